@@ -1,0 +1,106 @@
+"""Turning whatever holds a user's numbers into tensors, or saying what is wrong with it."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Names = tuple[Hashable, ...]
+
+
+def column_names(value: Any) -> Names | None:
+    """The column names of a data frame, and ``None`` for anything else."""
+    return tuple(value.columns) if hasattr(value, "columns") and hasattr(value, "to_numpy") else None
+
+
+def match_columns(value: Any, names: Names | None, argument: str) -> Any:
+    """The columns ``names`` of a data frame, in that order. Anything without names, on either side, passes as it is."""
+    given = column_names(value)
+    if given is not None and len(set(given)) < len(given):
+        repeated = next(name for name in given if given.count(name) > 1)
+        raise ValueError(f"{argument} has more than one column named {repeated!r}. Give each its own name.")
+    if names is None or given is None or given == names:
+        return value
+    missing = [name for name in names if name not in given]
+    if missing:
+        raise ValueError(f"{argument} lacks the column {missing[0]!r}. The model was built on {list(names)}.")
+    return value[list(names)]
+
+
+def as_float64(value: Any, argument: str, device: torch.device | None = None) -> Tensor:
+    """Numbers as a float64 tensor, on ``device`` if given. Tensors keep their graph, and memory is shared if it can be."""
+    if isinstance(value, Tensor):
+        if value.is_complex():
+            raise TypeError(f"{argument} must be real, got {value.dtype}.")
+        return value.to(device=device, dtype=torch.float64)
+    array = _numeric_array(value, argument)
+    # PyTorch takes neither read-only memory nor negative strides.
+    return torch.from_numpy(np.require(array, np.float64, ["C", "W", "E"])).to(device=device)
+
+
+def _numeric_array(value: Any, argument: str) -> np.ndarray:
+    if value is None:
+        raise TypeError(f"{argument} must be a tensor, an array, a list or a data frame, got None.")
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.float64).filled(np.nan)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise ValueError(f"{argument} must be rectangular, but its rows differ in length.") from None
+    if array.dtype.kind in "biuf":
+        return array
+    if array.dtype.kind in "US" and not isinstance(value, np.ndarray):
+        array = np.asarray(value, dtype=object)  # NumPy made text of a list's numbers too
+    numbers = np.empty(array.shape)
+    for index, item in np.ndenumerate(array):
+        if item is None or type(item).__name__ == "NAType":
+            numbers[index] = np.nan
+        elif isinstance(item, str | bytes | np.complexfloating | np.datetime64 | np.timedelta64) or not hasattr(
+            item, "__float__"
+        ):
+            place = _place(index, column_names(value), has_columns=array.ndim > 1)
+            shown = str(item) if isinstance(item, str) else item
+            raise TypeError(f"{argument} must hold real numbers, but has {shown!r}{place}. Encode it or leave it out.")
+        else:
+            numbers[index] = float(item)
+    return numbers
+
+
+def require(
+    valid: Tensor,
+    values: Tensor,
+    argument: str,
+    expected: str,
+    *,
+    has_columns: bool = False,
+    names: Names | None = None,
+    advice: str = "",
+) -> None:
+    """Raise a ``ValueError`` that names the first of ``values`` that is not ``valid``."""
+    if valid.all():
+        return
+    index = tuple(int(i) for i in np.unravel_index(int(valid.flatten().byte().argmin()), valid.shape))
+    if has_columns and values.shape[-1] == 1 and names is None:
+        place = _place(index[:-1], None, has_columns=False)
+    else:
+        place = _place(index, names, has_columns=has_columns)
+    raise ValueError(f"{argument} must be {expected}, but is {values[index].item():g}{place}. {advice}".strip())
+
+
+def require_finite(table: Tensor, argument: str, names: Names | None = None) -> None:
+    """Raise unless every entry of ``table``, (..., n, c), is finite."""
+    advice = "Drop or fill such rows first."
+    require(table.isfinite(), table, argument, "finite", has_columns=True, names=names, advice=advice)
+
+
+def _place(index: Sequence[int], names: Names | None, *, has_columns: bool) -> str:
+    """Words for a position, such as " at row 3, column 'age'". Rows count from 0."""
+    if not index:
+        return ""
+    *batch, row = index[:-1] if has_columns else index
+    place = f" at row {row}"
+    if has_columns:
+        place += f", column {names[index[-1]] if names else index[-1]!r}"
+    return f"{place} of batch member {', '.join(map(str, batch))}" if batch else place

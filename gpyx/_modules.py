@@ -1,0 +1,83 @@
+"""Treating a module's tensors as values: substituting them, copying them and noticing that they changed."""
+
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+
+AnyModule = TypeVar("AnyModule", bound=nn.Module)
+
+
+def _places(module: nn.Module) -> Iterator[tuple[dict[str, Any], str]]:
+    """The dictionary and key of each parameter, buffer and plain tensor attribute in a tree of modules."""
+    for part in module.modules():
+        store: dict[str, Any]
+        for store in (part._parameters, part._buffers, vars(part)):
+            yield from ((store, name) for name, value in store.items() if isinstance(value, Tensor))
+
+
+def _tensors(module: nn.Module) -> list[Tensor]:
+    return [store[name] for store, name in _places(module)]
+
+
+class Slots:
+    """The places where a module keeps floating-point tensors. They let a method run as a pure function of those."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._places = [(store, name) for store, name in _places(module) if store[name].is_floating_point()]
+
+    def tensors(self) -> tuple[Tensor, ...]:
+        """What the places hold now."""
+        return tuple(store[name] for store, name in self._places)
+
+    @contextmanager
+    def holding(self, tensors: Sequence[Tensor]) -> Iterator[None]:
+        """Put ``tensors`` in the places for the length of a ``with`` block."""
+        original = self.tensors()
+        try:
+            self._put(tensors)
+            yield
+        finally:
+            self._put(original)
+
+    def _put(self, tensors: Sequence[Tensor]) -> None:
+        for (store, name), tensor in zip(self._places, tensors, strict=True):
+            store[name] = tensor
+
+
+def copy_module(module: AnyModule, *, share: Sequence[object] = ()) -> AnyModule:
+    """A deep copy that holds the objects in ``share`` themselves, and no part of any autograd graph."""
+    memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in _tensors(module) if not tensor.is_leaf}
+    memo.update((id(item), item) for item in share)
+    return copy.deepcopy(module, memo)
+
+
+class Fingerprint:
+    """A record of a module's parts, settings and tensor values.
+
+    GPyTorch's setters write through ``.data`` and leave a tensor's version counter alone, so only values show a change.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self._layout, values = self._read(module)
+        self._values = [value.clone() for value in values]
+
+    def matches(self, module: nn.Module) -> bool:
+        """Whether ``module`` is still as recorded."""
+        layout, values = self._read(module)
+        return layout == self._layout and all(map(torch.equal, values, self._values))
+
+    @staticmethod
+    def _read(module: nn.Module) -> tuple[list[Any], list[Tensor]]:
+        layout: list[Any] = []
+        for part in module.modules():
+            layout += [part, *(value for value in vars(part).values() if type(value) in (float, str))]
+        # One flat tensor for each device and dtype, so that a GPU is asked once and not once for each parameter.
+        groups: dict[Any, list[Tensor]] = {}
+        for tensor in _tensors(module):
+            layout.append((tensor.shape, tensor.dtype, tensor.device))
+            groups.setdefault((tensor.dtype, tensor.device), []).append(tensor.detach().reshape(-1))
+        return layout, [torch.cat(group) for group in groups.values()]

@@ -1,0 +1,89 @@
+"""GPyTorch's pattern of raw parameter, constraint, prior and setter, written once."""
+
+from functools import partial
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.constraints import GreaterThan, Interval, Positive
+from gpytorch.priors import Prior
+from torch import Tensor
+
+
+class Constrained:
+    """A class attribute ``name`` that reads and writes ``raw_name`` through its constraint. See :func:`register`."""
+
+    def __init__(self, doc: str) -> None:
+        self.__doc__ = doc
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._raw = f"raw_{name}"
+
+    def __get__(self, module: gpytorch.Module, owner: type | None = None) -> Tensor:
+        if module is None:
+            return self  # type: ignore[return-value]
+        raw, constraint = getattr(module, self._raw), module.constraint_for_parameter_name(self._raw)
+        return raw if constraint is None else constraint.transform(raw)
+
+    def __set__(self, module: gpytorch.Module, value: Any) -> None:
+        raw, constraint = getattr(module, self._raw), module.constraint_for_parameter_name(self._raw)
+        value = torch.as_tensor(value, dtype=raw.dtype, device=raw.device)
+        module.initialize(**{self._raw: value if constraint is None else constraint.inverse_transform(value)})
+
+
+def register(
+    module: gpytorch.Module,
+    name: str,
+    value: Tensor,
+    *,
+    learn: bool = True,
+    prior: Prior | None = None,
+    constraint: Interval | None = None,
+) -> None:
+    """Give ``module`` the tensor behind its :class:`Constrained` attribute ``name``, starting at ``value``.
+
+    It is a buffer unless ``learn``. Values that ``constraint`` excludes start just inside it.
+    """
+    raw = f"raw_{name}"
+    value = value.detach().clone(memory_format=torch.contiguous_format)
+    if learn:
+        module.register_parameter(raw, torch.nn.Parameter(value))
+    else:
+        module.register_buffer(raw, value)
+    if constraint is not None:
+        if not learn:
+            raise ValueError(f"A constraint on {name} has no effect unless they are learned. Leave it out.")
+        module.register_constraint(raw, constraint.to(value))
+        if constraint.initial_value is None:
+            setattr(module, name, inside(constraint, value))
+    if prior is not None:
+        if not isinstance(prior, Prior):
+            raise TypeError(f"The prior on {name} must be a gpytorch.priors.Prior, got {type(prior).__name__}.")
+        module.register_prior(f"{name}_prior", prior, partial(_get, name), partial(_set, name))
+
+
+def _get(name: str, module: gpytorch.Module) -> Tensor:
+    return getattr(module, name)
+
+
+def _set(name: str, module: gpytorch.Module, value: Tensor) -> None:
+    setattr(module, name, value)
+
+
+def inside(constraint: Interval, value: Tensor) -> Tensor:
+    """``value``, with the entries on or beyond a bound of ``constraint`` moved a little inside it."""
+    lower, upper = constraint.lower_bound, constraint.upper_bound
+    margin = 0.01 * torch.where((upper - lower).isfinite(), upper - lower, torch.ones_like(value))
+    return torch.where(value <= lower, lower + margin, torch.where(value >= upper, upper - margin, value))
+
+
+def log_scale(lower_bound: Tensor | None = None) -> Interval:
+    """A constraint under which the raw parameter is the logarithm of the value less ``lower_bound``, or of the value.
+
+    Unlike under GPyTorch's softplus, a step is then a ratio at any size, so an unused input's lengthscale grows fast.
+    """
+    if lower_bound is None:
+        return Positive(transform=torch.exp, inv_transform=torch.log)
+    constraint = GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log).to(lower_bound)
+    constraint.lower_bound = lower_bound.clone()  # the constructor would round it to float32
+    return constraint

@@ -1,0 +1,14 @@
+"""Exact inference under Gaussian noise."""
+
+import math
+
+from torch import Tensor
+
+from ..linalg import Covariance, Observations
+
+
+def gaussian_log_evidence(covariance: Covariance, observations: Observations) -> Tensor:
+    """log N(y; 0, K + S) less VFE's trace term if there is one, summed over the columns of y: (...), in float64."""
+    quadratic, logdet, penalty = covariance.terms(observations)
+    per_column = logdet + penalty + covariance.num_rows * math.log(2 * math.pi)
+    return -0.5 * (quadratic.sum(-1) + quadratic.shape[-1] * per_column)

@@ -1,0 +1,84 @@
+"""The kernel of the sparse spectrum GP."""
+
+import math
+from typing import Any
+
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from .._checks import check_count, check_flag, check_positive
+from .._parameters import Constrained, register
+from .._random import RandomStream
+from ..linalg import State
+from ..spectra import draw_frequencies, fourier_features
+from .feature import FeatureKernel
+from .dims import check_num_dims, resolve_num_dims
+
+
+class SparseSpectrumKernel(FeatureKernel):
+    """k(x, x') = (1/h) Σᵣ cos(ωᵣᵀ(x − x') / ℓ): a stationary kernel of unit variance with m = 2h features.
+
+    The frequencies ωᵣ start as draws from the spectrum of an RBF or Matérn kernel, which the sum approaches as h grows.
+    Learning them learns the kernel itself (Lázaro-Gredilla, 2010, chapter 2).
+
+    Args:
+        num_frequencies: h.
+        num_dims: The number of input columns that the kernel sees. It may be left to ``active_dims``.
+        nu: The Matérn smoothness, any number above 0. ``None`` or infinity gives the RBF spectrum.
+        learn_frequencies: Whether the ωᵣ are parameters, or a buffer.
+        frequency_prior, frequency_constraint: On ``unit_frequencies``, the ωᵣ, of shape (..., h, d).
+        seed: For the draws, which all batch members share.
+        **kwargs: Those of GPyTorch's ``Kernel``. Each column has its own lengthscale unless ``ard_num_dims=None``.
+
+    Example:
+        >>> import torch
+        >>> kernel = SparseSpectrumKernel(num_frequencies=50, num_dims=3, nu=1.5)
+        >>> kernel.features(torch.zeros(7, 3)).shape
+        torch.Size([7, 100])
+    """
+
+    has_lengthscale = True
+    unit_frequencies = Constrained("The frequencies ωᵣ before they are divided by the lengthscales, (..., h, d).")
+
+    def __init__(
+        self,
+        num_frequencies: int,
+        num_dims: int | None = None,
+        *,
+        nu: float | None = None,
+        learn_frequencies: bool = True,
+        frequency_prior: Prior | None = None,
+        frequency_constraint: Interval | None = None,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        num_dims = resolve_num_dims(num_dims, kwargs)
+        super().__init__(**{"ard_num_dims": num_dims, **kwargs})
+        self.num_dims = num_dims
+        self.num_frequencies = check_count("num_frequencies", num_frequencies)
+        self.nu = math.inf if nu is None else check_positive("nu", nu, infinite=True)
+        draws = draw_frequencies(self.num_frequencies, num_dims, self.nu, RandomStream(seed))
+        register(
+            self,
+            "unit_frequencies",
+            draws.to(self.raw_lengthscale).expand(*self.batch_shape, -1, -1),
+            learn=check_flag("learn_frequencies", learn_frequencies),
+            prior=frequency_prior,
+            constraint=frequency_constraint,
+        )
+
+    @property
+    def frequencies(self) -> Tensor:
+        """The angular frequencies ωᵣ / ℓ, (..., h, d)."""
+        return self.unit_frequencies / self.lengthscale
+
+    def _prepare(self) -> State:
+        return (self.frequencies,)
+
+    def _features(self, state: State, x: Tensor, *more: Tensor) -> Tensor:
+        check_num_dims(self, x)
+        return fourier_features(x, *state)
+
+    def _multiplier(self) -> float:
+        return 1 / self.num_frequencies

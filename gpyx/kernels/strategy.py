@@ -1,0 +1,97 @@
+"""How a stock ``ExactGP`` predicts with a feature kernel: from the weights' posterior, without the training rows."""
+
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
+from linear_operator import LinearOperator
+from linear_operator.operators import DiagLinearOperator, ZeroLinearOperator
+from torch import Tensor
+
+from ..linalg import FeatureOperator, LowRankPosterior, Observations
+from ..linalg.operator import diagonal_of
+from .lowrank import joint_moments, low_rank_covariance
+
+
+def gaussian_observations(
+    likelihood: Likelihood, mean: Tensor, targets: Tensor, *params: Any, **kwargs: Any
+) -> Observations | None:
+    """The targets less the mean, with the likelihood's noise. ``None`` if that is not diagonal, or NaN is allowed."""
+    if settings.observation_nan_policy.value() != "ignore":
+        return None
+    nothing = ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=mean.dtype, device=mean.device)
+    observed = likelihood(MultivariateNormal(mean, nothing), *params, **kwargs)
+    noise = observed.lazy_covariance_matrix
+    if not isinstance(noise, DiagLinearOperator):
+        return None
+    return Observations((targets - observed.mean).unsqueeze(-1), diagonal_of(noise))
+
+
+def feature_strategy(
+    train_inputs: list[Tensor], train_prior: MultivariateNormal, targets: Tensor, likelihood: Likelihood
+) -> DefaultPredictionStrategy:
+    """A :class:`FeaturePredictionStrategy` where it applies, and GPyTorch's default otherwise."""
+    applies = (
+        low_rank_covariance(train_prior) is not None
+        and gaussian_observations(likelihood, train_prior.mean, targets, train_inputs) is not None
+    )
+    strategy = FeaturePredictionStrategy if applies else DefaultPredictionStrategy
+    return strategy(train_inputs, train_prior, targets, likelihood)
+
+
+class FeaturePredictionStrategy(DefaultPredictionStrategy):
+    """Predicts in O(m²) a point, and takes fantasy rows by extending the sums over the training rows."""
+
+    def __init__(self, *args: Any, posterior: LowRankPosterior | None = None, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self._posterior = posterior
+
+    def _condition(self) -> LowRankPosterior:
+        prior = self.train_prior_dist
+        sites = gaussian_observations(self.likelihood, prior.mean, self.train_labels, self.train_inputs)
+        covariance = low_rank_covariance(prior)
+        assert sites is not None and covariance is not None
+        return covariance.condition(sites)
+
+    def posterior(self) -> LowRankPosterior:
+        """The weights' posterior: constant and cached, unless ``detach_test_caches(False)`` asks for its gradients."""
+        if settings.detach_test_caches.off() and torch.is_grad_enabled():
+            return self._condition()
+        if self._posterior is None:
+            with torch.no_grad():
+                self._posterior = self._condition()
+        return self._posterior
+
+    def exact_prediction(
+        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: FeatureOperator
+    ) -> tuple[Tensor, LinearOperator]:
+        posterior = self.posterior().reading(test_train_covar.feature_map)
+        kernel = self.train_prior_dist.lazy_covariance_matrix.kernel
+        mean, covariance = joint_moments(kernel, posterior, test_train_covar.left, selected=True)
+        mean = test_mean + mean.squeeze(-1)
+        shape = (*mean.shape, mean.shape[-1])
+        if settings.skip_posterior_variances.on():
+            return mean, ZeroLinearOperator(*shape, dtype=mean.dtype, device=mean.device)
+        return mean, covariance if covariance.shape == shape else covariance.expand(*shape)
+
+    def get_fantasy_strategy(
+        self,
+        inputs: list[Tensor],
+        targets: Tensor,
+        full_inputs: list[Tensor],
+        full_targets: Tensor,
+        full_output: MultivariateNormal,
+        **kwargs: Any,
+    ) -> "FeaturePredictionStrategy":
+        new = slice(self.num_train, None)
+        likelihood = self.likelihood.get_fantasy_likelihood(**kwargs)
+        earlier = self.posterior()
+        tracked = settings.detach_test_caches.off() or any(tensor.requires_grad for tensor in (targets, *inputs))
+        with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
+            sites = gaussian_observations(likelihood, full_output.mean[..., new], targets, inputs, **kwargs)
+            covariance = full_output.lazy_covariance_matrix[..., new, new].evaluate_kernel().covariance()
+            posterior = covariance.extend(earlier, sites)
+        return type(self)(full_inputs, full_output, full_targets, likelihood, posterior=posterior)

@@ -1,0 +1,32 @@
+"""Gaussian algebra for low-rank-plus-diagonal and dense covariances. Internal, and unaware of any model.
+
+Every per-row tensor here has the shape (..., n, c). One with a single row stands for the same value in all rows.
+"""
+
+from .cholesky import cholesky
+from .dense import DenseCovariance, DensePosterior
+from .features import FeatureMap, Features, Inputs, State
+from .interface import Covariance, Marginals, Posterior, Terms
+from .lowrank import LowRankCovariance
+from .operator import FeatureOperator
+from .posterior import LowRankPosterior
+from .sites import Observations, Sites
+
+__all__ = [
+    "Covariance",
+    "DenseCovariance",
+    "DensePosterior",
+    "FeatureMap",
+    "FeatureOperator",
+    "Features",
+    "Inputs",
+    "LowRankCovariance",
+    "LowRankPosterior",
+    "Marginals",
+    "Observations",
+    "Posterior",
+    "Sites",
+    "State",
+    "Terms",
+    "cholesky",
+]

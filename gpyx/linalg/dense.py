@@ -1,0 +1,130 @@
+"""The dense twin of the low-rank algebra: the same interface for any covariance function, in O(n³)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from linear_operator import LinearOperator, to_dense, to_linear_operator
+from linear_operator.operators import MatmulLinearOperator, SumLinearOperator
+from torch import Tensor
+
+from .autograd import differentiable_backward
+from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant
+from .chunks import map_rows, row_slices, take_rows
+from .interface import Marginals, Posterior, Terms
+from .sites import Observations, Sites
+
+CovarianceFunction = Callable[..., Tensor | LinearOperator]
+"""Called as a GPyTorch kernel is: ``k(x)``, ``k(x1, x2)`` and ``k(x, diag=True)``."""
+
+
+def _solve(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+    factor = cholesky(matrix)
+    return factor, torch.cholesky_solve(values, factor)
+
+
+def _quadratic_and_logdet(values: Tensor, factor: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
+    return (values * alpha).sum(-2), log_determinant(factor)
+
+
+class _DenseTerms(torch.autograd.Function):
+    """yᵀC⁻¹y and log|C|, whose gradients for C are −ααᵀ and C⁻¹, where α = C⁻¹y."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        factor, alpha = _solve(matrix, values)
+        ctx.save_for_backward(matrix, values, factor, alpha)
+        return _quadratic_and_logdet(values, factor, alpha)
+
+    @staticmethod
+    def backward(ctx: Any, *arrived: Tensor) -> tuple[Tensor | None, ...]:
+        matrix, values, factor, alpha = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            inputs = (matrix, values)
+            return tuple(differentiable_backward(lambda c, y: _quadratic_and_logdet(y, *_solve(c, y)), inputs, arrived))
+        quadratic, logdet = arrived
+        scaled = alpha * quadratic[..., None, :]
+        of_matrix = None
+        if ctx.needs_input_grad[0]:
+            of_matrix = torch.cholesky_inverse(factor).mT.mul_(logdet[..., None, None])
+            of_matrix -= (scaled @ alpha.mT).sum_to_size(matrix.shape)
+        return of_matrix, 2 * scaled.sum_to_size(values.shape)
+
+
+def _observations(sites: Sites) -> Observations:
+    assert isinstance(sites, Observations)
+    return sites
+
+
+def dense_terms(matrix: Tensor, sites: Sites) -> Terms:
+    """The parts of the evidence for the prior covariance ``matrix``."""
+    values, variance = _observations(sites)
+    quadratic, logdet = _DenseTerms.apply(add_diagonal(matrix.double(), variance.double()), values.double())
+    return Terms(quadratic, logdet, torch.zeros_like(logdet))
+
+
+@dataclass(frozen=True)
+class DensePosterior:
+    """Mean k(x, X) α and covariance k(x, x') − k(x, X) (L Lᵀ)⁻¹ k(X, x'), with L and α in float64."""
+
+    kernel: CovarianceFunction
+    x: Tensor
+    factor: Tensor
+    alpha: Tensor
+
+    def _mean_and_root(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        batch = torch.broadcast_shapes(x.shape[:-2], self.x.shape[:-2])
+        cross = to_dense(self.kernel(x.expand(*batch, -1, -1), self.x.expand(*batch, -1, -1))).double()
+        # Leading dimensions that the factor lacks are solved as more columns, not against copies of the factor.
+        rows = cross.flatten(0, -2) if self.factor.ndim == 2 else cross
+        root = torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
+        return (cross @ self.alpha).to(x.dtype), root.reshape(cross.shape) if self.factor.ndim == 2 else root
+
+    def marginals(self, *inputs: Tensor) -> Marginals:
+        def at(rows: slice) -> tuple[Tensor, Tensor]:
+            (x,) = take_rows(inputs, rows)
+            mean, root = self._mean_and_root(x)
+            variance = (self.kernel(x, diag=True) - root.square().sum(-1)).clamp_min(0)
+            return mean, variance.unsqueeze(-1).to(x.dtype)
+
+        x = inputs[0]
+        return Marginals(*map_rows(at, row_slices(x.shape[-2], self.factor.shape[:-1].numel(), x.device)))
+
+    def joint(self, x: Tensor) -> tuple[Tensor, LinearOperator]:
+        """The mean, (..., n, k), and the lazy covariance at new rows."""
+        mean, root = self._mean_and_root(x)
+        root = root.to(x.dtype)
+        prior = to_linear_operator(self.kernel(x.expand(*root.shape[:-2], -1, -1)))
+        return mean, SumLinearOperator(prior, MatmulLinearOperator(-root, root.mT))
+
+
+@dataclass(frozen=True)
+class DenseCovariance:
+    """The covariance ``kernel(x)``. It is factorised in float64 whatever the kernel's precision."""
+
+    kernel: CovarianceFunction
+    x: Tensor
+
+    @property
+    def num_rows(self) -> int:
+        return self.x.shape[-2]
+
+    def matrix(self) -> Tensor:
+        """The n × n prior covariance."""
+        return to_dense(self.kernel(self.x))
+
+    def terms(self, sites: Sites) -> Terms:
+        return dense_terms(self.matrix(), sites)
+
+    def condition(self, sites: Sites, earlier: Posterior | None = None) -> DensePosterior:
+        values, variance = _observations(sites)
+        factor, alpha = _solve(add_diagonal(self.matrix().double(), variance.double()), values.double())
+        return DensePosterior(self.kernel, self.x, factor, alpha)
+
+    def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
+        assert isinstance(posterior, DensePosterior)
+        values, variance = _observations(sites)
+        total = inverse_factor(posterior.factor).square().sum(-2).reciprocal().unsqueeze(-1)
+        mean = values - posterior.alpha * total
+        return Marginals(mean.to(self.x.dtype), (total - variance).clamp_min(0).to(self.x.dtype))

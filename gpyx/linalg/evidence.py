@@ -1,0 +1,171 @@
+"""The low-rank evidence and its hand-derived backward pass, a chunk of rows at a time.
+
+With weights w and targets b from the sites, A = I + ΦᵀWΦ, μ = A⁻¹Φᵀb and α = b − WΦμ = (K + S)⁻¹y:
+
+    ∂ log|K + S| / ∂Φ = 2 W Φ A⁻¹          ∂ log|K + S| / ∂dᵢ = wᵢ − wᵢ² φᵢᵀA⁻¹φᵢ
+    ∂ yᵀ(K + S)⁻¹y / ∂Φ = −2 α μᵀ          ∂ yᵀ(K + S)⁻¹y / ∂dᵢ = −αᵢ²
+
+A chunk needs only its own features and the m × m results, so the backward pass computes the features again and hands
+their gradient to autograd. The two passes take about nm² and 2nm² flops.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .autograd import as_leaves, differentiable_backward, pull_back
+from .chunks import take_rows
+from .features import FeatureFunction, Features, Inputs, State
+from .interface import Terms
+from .sites import Sensitivity, Sites, sites_at
+from .sums import System, solve_system
+
+
+class _Chunk(NamedTuple):
+    rows: slice
+    inputs: Inputs
+    features: Features
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """All that an evaluation needs besides its tensors, which autograd wants as one flat list."""
+
+    function: FeatureFunction
+    num_state: int
+    num_inputs: int
+    site_type: type[Sites]
+    slices: Sequence[slice]
+    dtype: torch.dtype
+    keep_graphs: bool
+
+    def split(self, tensors: Sequence[Tensor]) -> tuple[State, Inputs, Sites]:
+        end = self.num_state + self.num_inputs
+        return tuple(tensors[: self.num_state]), tuple(tensors[self.num_state : end]), self.site_type(*tensors[end:])
+
+    def solve(self, *tensors: Tensor, kept: Sequence[_Chunk] = ()) -> System:
+        state, inputs, sites = self.split(tensors)
+
+        def chunks() -> Iterator[tuple[slice, Features]]:
+            for index, rows in enumerate(self.slices):
+                yield rows, kept[index].features if kept else self.function(state, take_rows(inputs, rows))
+
+        return solve_system(chunks, sites, self.dtype, self.slices[-1].stop)
+
+    def recorded(self, state: State, inputs: Inputs, rows: slice) -> _Chunk:
+        """A chunk whose graph runs from ``state`` and from its own rows of the inputs to its features."""
+        with torch.enable_grad():
+            leaves = as_leaves(take_rows(inputs, rows))
+            return _Chunk(rows, leaves, self.function(state, leaves))
+
+
+class _Backward:
+    """The m × m part of the backward pass, done once, and its application to each chunk."""
+
+    def __init__(self, system: System, quadratic: Tensor, logdet: Tensor, penalty: Tensor, num_rows: int) -> None:
+        self.dtype = system.product_dtype
+        self.quadratic = quadratic[..., None, :]
+        self.logdet = logdet[..., None, None]
+        self.penalty = penalty[..., None, None]
+        inverse = torch.cholesky_inverse(system.factor)
+        self.inverse = 2 * self.logdet * inverse
+        self.mean = system.mean.to(self.dtype)
+        self.scaled_mean = (-2 * self.quadratic * system.mean).to(self.dtype)
+        # The mean over rows of wᵢ φᵢᵀA⁻¹φᵢ is tr(I − A⁻¹) / n.
+        self.mean_leverage = (1 - inverse.diagonal(dim1=-2, dim2=-1)).sum(-1)[..., None, None] / num_rows
+
+    def __call__(self, features: Features, sites: Sites) -> tuple[Features, tuple[Tensor | None, ...]]:
+        """The gradients of a chunk's features and of its sites."""
+        phi = features.phi.to(self.dtype)
+        weight, target, _, _ = sites.absorb(features.diagonal)
+        alpha = target - weight * (phi @ self.mean)
+        if weight.shape[-2] == 1 and features.diagonal is None:
+            # One weight for all rows folds into the small matrix, and only the sum of its gradient matters.
+            gradient = _product_like(phi, (weight * self.inverse).to(self.dtype))
+            leverage = self.logdet * self.mean_leverage
+        else:
+            gradient = _product_like(phi, self.inverse.to(self.dtype))
+            leverage = 0.5 * weight * (gradient * phi).sum(-1, keepdim=True)
+            gradient *= weight.to(self.dtype)
+        gradient = _add_product(gradient, alpha.to(self.dtype), self.scaled_mean.mT)
+        diagonal = weight * (self.logdet - leverage) - (self.quadratic * alpha.square()).sum(-1, keepdim=True)
+        penalized = None
+        if features.penalized is not None:
+            penalized = (self.penalty * weight).expand(*diagonal.shape)
+            diagonal = diagonal - penalized * weight * features.penalized
+        return Features(gradient, diagonal, penalized), sites.gradients(Sensitivity(alpha, self.quadratic, diagonal))
+
+
+def _product_like(phi: Tensor, symmetric: Tensor) -> Tensor:
+    """``phi @ symmetric``, laid out in memory as ``phi`` is, so that later elementwise steps run along both."""
+    return (symmetric @ phi.mT).mT if phi.stride(-2) == 1 else phi @ symmetric
+
+
+def _add_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """``total + left @ right``, in place where that is possible."""
+    if total.ndim == left.ndim == right.ndim == 2:
+        return total.addmm_(left, right)
+    return total + left @ right
+
+
+class _StreamedTerms(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, plan: _Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
+        ctx.plan = plan
+        ctx.save_for_backward(*tensors)
+        state, inputs, _ = plan.split(tensors)
+        ctx.state = as_leaves(state)
+        ctx.kept = [plan.recorded(ctx.state, inputs, rows) for rows in plan.slices] if plan.keep_graphs else []
+        ctx.system = plan.solve(*tensors, kept=ctx.kept)
+        return _broadcast_terms(ctx.system)
+
+    @staticmethod
+    def backward(ctx: Any, *arrived: Tensor) -> tuple[Tensor | None, ...]:
+        plan: _Plan = ctx.plan
+        tensors = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return None, *differentiable_backward(lambda *args: _broadcast_terms(plan.solve(*args)), tensors, arrived)
+        _, inputs, sites = plan.split(tensors)
+        kept, ctx.kept = ctx.kept, []
+        quadratic, logdet, penalty = arrived
+        backward = _Backward(ctx.system, quadratic, logdet, penalty, plan.slices[-1].stop)
+        totals: list[Tensor | None] = [None] * len(tensors)
+        for index, rows in enumerate(plan.slices):
+            chunk = kept[index] if kept else plan.recorded(ctx.state, inputs, rows)
+            of_features, of_sites = backward(chunk.features, sites_at(sites, rows))
+            parts = [*pull_back(chunk.features, of_features, (*ctx.state, *chunk.inputs)), *of_sites]
+            for position, (tensor, part) in enumerate(zip(tensors, parts, strict=True)):
+                if part is not None and tensor.requires_grad:
+                    total = totals[position]
+                    total = totals[position] = torch.zeros_like(tensor) if total is None else total
+                    target = total if position < plan.num_state else take_rows([total], rows)[0]
+                    target += part.sum_to_size(target.shape)
+        return None, *totals
+
+
+def _broadcast_terms(system: System) -> tuple[Tensor, ...]:
+    """The terms with one batch shape, so that the gradients that come back have it too."""
+    quadratic, logdet, penalty = system.terms()
+    batch = torch.broadcast_shapes(quadratic.shape[:-1], logdet.shape, penalty.shape)
+    return quadratic.expand(*batch, -1).clone(), logdet.expand(batch).clone(), penalty.expand(batch).clone()
+
+
+def streamed_terms(
+    function: FeatureFunction,
+    state: State,
+    inputs: Inputs,
+    sites: Sites,
+    *,
+    slices: Sequence[slice],
+    dtype: torch.dtype,
+    keep_graphs: bool,
+) -> Terms:
+    """The parts of the evidence for features ``function(state, inputs)`` of type ``dtype``, and float64 ``sites``.
+
+    With ``keep_graphs`` the backward pass uses the forward pass's features instead of computing them again.
+    """
+    plan = _Plan(function, len(state), len(inputs), type(sites), slices, dtype, keep_graphs and torch.is_grad_enabled())
+    return Terms(*_StreamedTerms.apply(plan, *state, *inputs, *sites))

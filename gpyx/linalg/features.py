@@ -1,0 +1,107 @@
+"""A low-rank kernel as the algebra sees it: a pure function from rows to features, and the tensors that it reads."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+State = tuple[Tensor, ...]
+Inputs = tuple[Tensor, ...]
+"""x, then whatever else describes each row's input (such as its variance), all of shape (..., n, d)."""
+
+
+def add_present(tensors: Iterable[Tensor | None]) -> Tensor | None:
+    """The sum of the tensors that are not ``None``, if there are any."""
+    present = [tensor for tensor in tensors if tensor is not None]
+    return reduce(torch.add, present) if present else None
+
+
+class Features(NamedTuple):
+    """Some rows' features Φ, (..., n, m), and the variance that the features miss, (..., n, 1), split by its role."""
+
+    phi: Tensor
+    diagonal: Tensor | None = None
+    """Part of the training covariance, which is ΦΦᵀ + diag(diagonal), as in FITC."""
+    penalized: Tensor | None = None
+    """Left out of the training covariance, and charged for in the evidence, as in VFE."""
+    omitted: Tensor | None = None
+    """Left out of the training covariance at no charge, as in DTC."""
+
+    def residual(self) -> Tensor | None:
+        """All of the missed variance. Predictions include it, whatever its role in training."""
+        return add_present(self[1:])
+
+    def scaled(self, scale: Tensor | float) -> "Features":
+        """The features of ``scale`` times the kernel."""
+        if isinstance(scale, float) and scale == 1:
+            return self
+        return Features(self.phi * scale**0.5, *(None if part is None else part * scale for part in self[1:]))
+
+    @staticmethod
+    def joined(parts: Sequence["Features"]) -> "Features":
+        """The features of a sum of kernels."""
+        rows = torch.broadcast_shapes(*(part.phi.shape[:-1] for part in parts))
+        phi = torch.cat([part.phi.expand(*rows, -1) for part in parts], -1)
+        return Features(phi, *map(add_present, zip(*(part[1:] for part in parts), strict=True)))
+
+
+FeatureFunction = Callable[[State, Inputs], Features]
+
+
+@dataclass(frozen=True)
+class FeatureMap:
+    """The kernel ``scale`` · (Φ Φᵀ + diag), with Φ = ``function(state, inputs)``.
+
+    ``function`` reads no differentiable tensor but its arguments. That lets the backward pass call it again a chunk at
+    a time, add up the gradients of ``state``, and go once through whatever produced ``state``. ``scale``, a number or
+    (..., 1, 1), is kept apart because the algebra can apply it without a pass over the features.
+    """
+
+    function: FeatureFunction
+    state: State = ()
+    scale: Tensor | float = 1.0
+
+    def __call__(self, *inputs: Tensor) -> Features:
+        return self.function(self.state, inputs).scaled(self.scale)
+
+    def scaled(self, scale: Tensor | float) -> "FeatureMap":
+        """The map of ``scale`` times the kernel."""
+        return replace(self, scale=self.scale * scale)
+
+    def on_columns(self, columns: Tensor | None) -> "FeatureMap":
+        """The map that reads only these columns of its inputs."""
+        return self if columns is None else replace(self, function=partial(_on_columns, self.function, columns))
+
+    @staticmethod
+    def sum(maps: Sequence["FeatureMap"]) -> "FeatureMap":
+        """The map of a sum of kernels."""
+        state: State = ()
+        parts = []
+        for part in maps:
+            span = slice(len(state), len(state) + len(part.state))
+            state += part.state
+            if isinstance(part.scale, Tensor):
+                state += (part.scale,)
+            parts.append((part.function, span, None if isinstance(part.scale, Tensor) else part.scale))
+        return FeatureMap(partial(_sum, parts), state)
+
+
+def given_features(state: State, inputs: Inputs) -> Features:
+    """The feature function for features that are already computed: the inputs are Φ."""
+    return Features(*inputs)
+
+
+def _on_columns(function: FeatureFunction, columns: Tensor, state: State, inputs: Inputs) -> Features:
+    return function(state, tuple(tensor.index_select(-1, columns) for tensor in inputs))
+
+
+def _sum(parts: Sequence[tuple[FeatureFunction, slice, float | None]], state: State, inputs: Inputs) -> Features:
+    return Features.joined(
+        [
+            function(state[span], inputs).scaled(state[span.stop] if scale is None else scale)
+            for function, span, scale in parts
+        ]
+    )

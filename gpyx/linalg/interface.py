@@ -1,0 +1,50 @@
+"""The small interface that the low-rank algebra and its dense twin share."""
+
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from .sites import Sites
+
+
+class Terms(NamedTuple):
+    """The parts of a Gaussian evidence, in float64, for prior covariance K, noise S and values y."""
+
+    quadratic: Tensor
+    """yᵀ(K + S)⁻¹y for each column, (..., k)."""
+    logdet: Tensor
+    """log|K + S|, (...)."""
+    penalty: Tensor
+    """The penalized variance of each row over its noise, summed: twice VFE's trace term, (...)."""
+
+
+class Marginals(NamedTuple):
+    """Pointwise Gaussians. The columns share a variance."""
+
+    mean: Tensor
+    """(..., n, k)."""
+    variance: Tensor
+    """(..., n, 1)."""
+
+
+class Posterior(Protocol):
+    """A zero-mean prior times the sites. Its results are differentiable in the new inputs."""
+
+    def marginals(self, *inputs: Tensor) -> Marginals:
+        """The latent function at new rows, in chunks."""
+
+
+class Covariance(Protocol):
+    """The prior covariance of the training rows."""
+
+    @property
+    def num_rows(self) -> int: ...
+
+    def terms(self, sites: Sites) -> Terms:
+        """The parts of the evidence, differentiable in the kernel, the inputs and the sites."""
+
+    def condition(self, sites: Sites, earlier: Posterior | None = None) -> Posterior:
+        """The posterior. ``earlier``, that of the first rows under the same kernel and sites, may save work."""
+
+    def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
+        """The prediction at each training row from all sites but its own."""

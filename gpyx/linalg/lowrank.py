@@ -1,0 +1,95 @@
+"""The covariance Φ Φᵀ + diag(d), whose n × m features exist only a chunk at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from .cholesky import add_diagonal
+from .chunks import map_rows, row_slices, take_rows, worth_keeping
+from .dense import dense_terms
+from .evidence import streamed_terms
+from .features import FeatureMap, Features, Inputs
+from .interface import Marginals, Posterior, Terms
+from .posterior import LowRankPosterior
+from .sites import Sites, sites_at, widened
+from .sums import solve_system
+
+
+@dataclass(frozen=True)
+class LowRankCovariance:
+    """The covariance that ``feature_map`` gives the rows of ``inputs``. Its methods take O(nm²) time."""
+
+    feature_map: FeatureMap
+    inputs: Inputs
+
+    @property
+    def num_rows(self) -> int:
+        return self.inputs[0].shape[-2]
+
+    @cached_property
+    def first_row(self) -> Features:
+        """The features of one row, which tell their number, batch shape, precision and kinds of residual."""
+        with torch.no_grad():
+            return self.feature_map(*take_rows(self.inputs, slice(0, 1)))
+
+    def slices(self) -> list[slice]:
+        """The chunks of rows."""
+        return row_slices(self.num_rows, self.first_row.phi.numel(), self.first_row.phi.device)
+
+    def chunks(self) -> Iterator[tuple[slice, Features]]:
+        """Each chunk's rows and features."""
+        for rows in self.slices():
+            yield rows, self.feature_map(*take_rows(self.inputs, rows))
+
+    def terms(self, sites: Sites) -> Terms:
+        phi = self.first_row.phi
+        if self.num_rows < phi.shape[-1] and self.first_row.penalized is None:
+            return dense_terms(self._matrix(), sites)  # the smaller of the two equal problems
+        scale = torch.as_tensor(self.feature_map.scale, dtype=torch.float64, device=phi.device)
+        sites, log_scale = widened(sites).rescaled(torch.atleast_2d(scale))
+        quadratic, logdet, penalty = streamed_terms(
+            self.feature_map.function,
+            self.feature_map.state,
+            self.inputs,
+            sites,
+            slices=self.slices(),
+            dtype=phi.dtype,
+            keep_graphs=worth_keeping(self.num_rows, phi.numel(), phi.device),
+        )
+        return Terms(quadratic, logdet + self.num_rows * log_scale[..., 0, 0], penalty)
+
+    def _matrix(self) -> Tensor:
+        features = self.feature_map(*self.inputs)
+        phi = features.phi.double()
+        return phi @ phi.mT if features.diagonal is None else add_diagonal(phi @ phi.mT, features.diagonal.double())
+
+    def condition(self, sites: Sites, earlier: Posterior | None = None) -> LowRankPosterior:
+        if not isinstance(earlier, LowRankPosterior):
+            return self.extend(None, sites)
+        new = slice(earlier.num_rows, None)
+        return LowRankCovariance(self.feature_map, take_rows(self.inputs, new)).extend(earlier, sites_at(sites, new))
+
+    def extend(self, earlier: LowRankPosterior | None, sites: Sites) -> LowRankPosterior:
+        """The posterior given the rows that ``earlier`` has seen, and these."""
+        sums, seen = (None, 0) if earlier is None else (earlier.system.sums, earlier.num_rows)
+        system = solve_system(self.chunks, widened(sites), self.first_row.phi.dtype, seen + self.num_rows, sums)
+        return LowRankPosterior.of(self.feature_map, system, seen + self.num_rows)
+
+    def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
+        assert isinstance(posterior, LowRankPosterior)
+        sites = widened(sites)
+
+        def at(rows: slice) -> tuple[Tensor, Tensor]:
+            features = self.feature_map(*take_rows(self.inputs, rows))
+            weight, target, _, _ = sites_at(sites, rows).absorb(features.diagonal)
+            mean, root = posterior.project(features.phi.to(posterior.system.product_dtype))
+            variance = root.square().sum(-1, keepdim=True)
+            remaining = (1 - weight * variance).clamp_min(torch.finfo(torch.float64).eps)
+            mean, variance, residual = (mean - variance * target) / remaining, variance / remaining, features.residual()
+            dtype = features.phi.dtype
+            return mean.to(dtype), (variance if residual is None else variance + residual).to(dtype)
+
+        return Marginals(*map_rows(at, self.slices()))

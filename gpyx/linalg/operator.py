@@ -1,0 +1,252 @@
+"""The low-rank covariance as a ``LinearOperator``, for GPyTorch's own models and objectives."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from linear_operator import LinearOperator, to_linear_operator
+from linear_operator.operators import (
+    ConstantDiagLinearOperator,
+    DiagLinearOperator,
+    RootLinearOperator,
+    SumLinearOperator,
+)
+from torch import Tensor
+
+from .cholesky import add_diagonal
+from .features import FeatureFunction, FeatureMap, Features, add_present, given_features
+from .lowrank import LowRankCovariance
+from .sites import Observations
+
+_Parts = tuple[Tensor, Tensor | None, Tensor | None]
+
+
+def diagonal_of(operator: DiagLinearOperator) -> Tensor:
+    """A diagonal operator's entries as (..., n, 1), or as (..., 1, 1) if they are all one value."""
+    constant = isinstance(operator, ConstantDiagLinearOperator)
+    return (operator.diag_values if constant else operator._diag).unsqueeze(-1)
+
+
+class FeatureOperator(LinearOperator):
+    """``scale`` · Φ(left) Φ(right)ᵀ, whose features are computed only when they are used.
+
+    Without ``right`` it is the covariance of the rows of ``left``, with the kernel's residual diagonal and any added
+    ``diagonal``. That form is closed under sums and positive scales, and its solves and determinant take O(nm²).
+    """
+
+    def __init__(
+        self,
+        left: Tensor,
+        scale: Tensor,
+        *state: Tensor,
+        function: FeatureFunction,
+        batch: torch.Size,
+        right: Tensor | None = None,
+        diagonal: Tensor | None = None,
+    ) -> None:
+        super().__init__(left, scale, *state, function=function, batch=batch, right=right, diagonal=diagonal)
+        self.left, self.right, self.added = left, right, diagonal
+        self.feature_map = FeatureMap(function, state, scale)
+        self._batch = batch
+        self._constant_parts: _Parts | None = None
+
+    @classmethod
+    def from_map(
+        cls,
+        feature_map: FeatureMap,
+        left: Tensor,
+        right: Tensor | None = None,
+        *,
+        diagonal: Tensor | None = None,
+        batch: tuple[int, ...] = (),
+    ) -> "FeatureOperator":
+        """The operator of a feature map whose state has the batch shape ``batch``."""
+        scale = torch.atleast_2d(torch.as_tensor(feature_map.scale, dtype=left.dtype, device=left.device))
+        shapes = [tensor.shape[:-2] for tensor in (left, right, diagonal, scale) if tensor is not None]
+        options = {"batch": torch.broadcast_shapes(batch, *shapes), "right": right, "diagonal": diagonal}
+        return cls(left, scale, *feature_map.state, function=feature_map.function, **options)
+
+    @classmethod
+    def from_features(
+        cls, left: Tensor, right: Tensor | None = None, diagonal: Tensor | None = None
+    ) -> "FeatureOperator":
+        """The operator of features that are already computed."""
+        return cls.from_map(FeatureMap(given_features), left, right, diagonal=diagonal)
+
+    def covariance(self) -> LowRankCovariance:
+        """The prior covariance of the rows of ``left``, without the added diagonal."""
+        return LowRankCovariance(self.feature_map, (self.left,))
+
+    def _parts(self) -> _Parts:
+        """Both sides' features and the whole diagonal, each with the full batch shape."""
+        reusable = not torch.is_grad_enabled()  # iterative solvers multiply many times, and without a graph
+        if reusable and self._constant_parts is not None:
+            return self._constant_parts
+        features = self.feature_map(self.left)
+        left = features.phi.expand(*self._batch, -1, -1)
+        if self.right is not None:
+            parts: _Parts = left, self.feature_map(self.right).phi.expand(*self._batch, -1, -1), None
+        else:
+            _refuse_penalty(features)
+            diagonal = add_present([features.diagonal, self.added])
+            parts = left, None, None if diagonal is None else diagonal.expand(*left.shape[:-1], 1)
+        if reusable:
+            self._constant_parts = parts
+        return parts
+
+    def _with_parts(self, change: Callable[[Tensor], Tensor]) -> "FeatureOperator":
+        left, right, diagonal = self._parts()
+        return self.from_features(change(left), *(None if part is None else change(part) for part in (right, diagonal)))
+
+    def _with(self, feature_map: FeatureMap, diagonal: Tensor | None) -> "FeatureOperator":
+        return self.from_map(feature_map, self.left, self.right, diagonal=diagonal, batch=self._batch)
+
+    def _size(self) -> torch.Size:
+        right = self.left if self.right is None else self.right
+        return torch.Size((*self._batch, self.left.shape[-2], right.shape[-2]))
+
+    def _matmul(self, rhs: Tensor) -> Tensor:
+        if rhs.ndim == 1:
+            return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
+        left, right, diagonal = self._parts()
+        product = left @ ((left if right is None else right).mT @ rhs)
+        return product if diagonal is None else product + diagonal * rhs
+
+    def _transpose_nonbatch(self) -> "FeatureOperator":
+        return self if self.right is None else self.from_map(self.feature_map, self.right, self.left, batch=self._batch)
+
+    def _diagonal(self) -> Tensor:
+        left, right, diagonal = self._parts()
+        product = (left * (left if right is None else right)).sum(-1)
+        return product if diagonal is None else product + diagonal.squeeze(-1)
+
+    def to_dense(self) -> Tensor:
+        left, right, diagonal = self._parts()
+        product = left @ (left if right is None else right).mT
+        return product if diagonal is None else add_diagonal(product, diagonal)
+
+    def _expand_batch(self, batch_shape: torch.Size) -> "FeatureOperator":
+        return self.from_map(self.feature_map, self.left, self.right, diagonal=self.added, batch=batch_shape)
+
+    def _permute_batch(self, *dims: int) -> "FeatureOperator":
+        return self._with_parts(lambda part: part.permute(*dims, -2, -1))
+
+    def _unsqueeze_batch(self, dim: int) -> "FeatureOperator":
+        return self._with_parts(lambda part: part.unsqueeze(dim))
+
+    def repeat(self, *sizes: Any) -> LinearOperator:
+        if tuple(sizes[-2:]) != (1, 1) or set(sizes) == {1}:
+            return super().repeat(*sizes)
+        return self._with_parts(lambda part: part.repeat(*sizes))
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
+            return self._with_parts(lambda part: part[(*batch_indices, row_index)])
+        left, right, diagonal = self._parts()
+        block = self.from_features(
+            left[(*batch_indices, row_index)], (left if right is None else right)[(*batch_indices, col_index)]
+        )
+        if diagonal is None:
+            return block
+        on_diagonal = DiagLinearOperator(diagonal.squeeze(-1))._getitem(row_index, col_index, *batch_indices)
+        return SumLinearOperator(block, on_diagonal)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        left, right, diagonal = self._parts()
+        product = left[(*batch_indices, row_index)] * (left if right is None else right)[(*batch_indices, col_index)]
+        if diagonal is None:
+            return product.sum(-1)
+        return product.sum(-1) + diagonal[(*batch_indices, row_index, 0)] * (row_index == col_index)
+
+    def mul(self, other: Any) -> LinearOperator:
+        # The base class takes a batch of scales as a constant only if it leaves the batch shape as it is.
+        if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
+            return self._mul_constant(other[..., 0, 0])
+        return super().mul(other)
+
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        if not (other > 0).all():
+            return super(FeatureOperator, self._expand_batch(other.shape))._mul_constant(other)
+        scale = other[..., None, None]
+        return self._with(self.feature_map.scaled(scale), None if self.added is None else self.added * scale)
+
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        # The base class would multiply two approximate roots.
+        return to_linear_operator(self.to_dense() * other.to_dense())
+
+    def __add__(self, other: Any) -> LinearOperator:
+        if self.right is None and isinstance(other, DiagLinearOperator):
+            return self._with(self.feature_map, add_present([self.added, diagonal_of(other)]))
+        if not isinstance(other, FeatureOperator) or (self.right is None) != (other.right is None):
+            return SumLinearOperator(self, other) if isinstance(other, RootLinearOperator) else super().__add__(other)
+        lefts, rights, diagonals = zip(self._parts(), other._parts(), strict=True)
+        right = None if self.right is None else _side_by_side(rights)
+        return self.from_features(_side_by_side(lefts), right, add_present(diagonals))
+
+    def add_diagonal(self, diag: Tensor) -> LinearOperator:
+        if self.right is not None:
+            return super().add_diagonal(diag)
+        return self._with(self.feature_map, add_present([self.added, torch.atleast_1d(diag).unsqueeze(-1)]))
+
+    def inv_quad_logdet(
+        self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
+    ) -> tuple[Tensor | None, Tensor | None]:
+        if self.added is None:
+            return super().inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
+        values = self.left.new_zeros(self.shape[-1]) if inv_quad_rhs is None else inv_quad_rhs
+        covariance = self.covariance()
+        _refuse_penalty(covariance.first_row)
+        terms = covariance.terms(Observations(values.unsqueeze(-1) if values.ndim == 1 else values, self.added))
+        quadratic = terms.quadratic.expand(*torch.broadcast_shapes(self._batch, terms.quadratic.shape[:-1]), -1)
+        return (
+            None if inv_quad_rhs is None else (quadratic.sum(-1) if reduce_inv_quad else quadratic).to(self.dtype),
+            terms.logdet.expand(quadratic.shape[:-1]).to(self.dtype) if logdet else None,
+        )
+
+    def inv_quad(self, inv_quad_rhs: Tensor, reduce_inv_quad: bool = True) -> Tensor | None:
+        if self.added is None:
+            return super().inv_quad(inv_quad_rhs, reduce_inv_quad)
+        return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
+
+    def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Tensor:
+        if self.added is None or num_tridiag:
+            return super()._solve(rhs, preconditioner, num_tridiag)
+        left, _, diagonal = self._parts()
+        assert diagonal is not None
+        posterior = LowRankCovariance(FeatureMap(given_features), (left,)).condition(Observations(rhs, diagonal))
+        return ((rhs - left.to(posterior.mean.dtype) @ posterior.mean) / diagonal).to(rhs.dtype)
+
+    def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
+        if self.added is None:
+            return super().solve(right_tensor, left_tensor)
+        vector = right_tensor.ndim == 1
+        solution = self._solve(right_tensor.unsqueeze(-1)).squeeze(-1) if vector else self._solve(right_tensor)
+        return solution if left_tensor is None else left_tensor @ solution
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        left, right, diagonal = self._parts()
+        if method is not None or right is not None or diagonal is not None:
+            return super().root_decomposition(method=method)
+        # Callers expect no more columns than rows. Φ = Rᵀ Qᵀ gives the square root Rᵀ.
+        return RootLinearOperator(left if left.shape[-1] <= left.shape[-2] else torch.linalg.qr(left.mT).R.mT)
+
+    def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
+        left, right, diagonal = self._parts()
+        if right is not None:
+            return super().zero_mean_mvn_samples(num_samples)
+        samples = left @ left.new_empty(*self._batch, left.shape[-1], num_samples).normal_()
+        if diagonal is not None:
+            samples = samples + diagonal.sqrt() * torch.randn_like(samples)
+        return samples.movedim(-1, 0).contiguous()
+
+
+def _side_by_side(blocks: tuple[Any, ...]) -> Tensor:
+    return Features.joined([Features(block) for block in blocks]).phi
+
+
+def _refuse_penalty(features: Features) -> None:
+    if features.penalized is not None:
+        raise RuntimeError(
+            "VFE is an objective and not a covariance, so GPyTorch's objectives would leave out its trace term. Use "
+            "gpyx.mlls.StreamedMarginalLogLikelihood, with no dense kernel beside this one, or approximation='fitc'."
+        )

@@ -1,0 +1,77 @@
+"""Gaussian factors, one for each row, that multiply the prior. Noise, EP and Laplace's method all give such factors."""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol, Self
+
+from torch import Tensor
+
+from .chunks import take_rows
+
+
+class Absorbed(NamedTuple):
+    """Sites as the low-rank part of the prior sees them, once its diagonal part is integrated out."""
+
+    weight: Tensor
+    """w, (..., n or 1, 1): the weights' posterior precision is A = I + Φᵀ diag(w) Φ."""
+    target: Tensor
+    """b, (..., n, k): their posterior mean is A⁻¹ Φᵀ b."""
+    logdet: Tensor
+    """Each row's share of the log determinant, (..., n or 1, 1)."""
+    quadratic: Tensor
+    """Each row's share of the quadratic form, (..., n, k)."""
+
+
+class Sensitivity(NamedTuple):
+    """What the backward pass knows of a chunk, for the sites to turn into gradients of their own tensors."""
+
+    alpha: Tensor
+    """α = (K + S)⁻¹ y, (..., n, k)."""
+    quadratic: Tensor
+    """The gradient that arrived for the quadratic form, (..., 1, k)."""
+    diagonal: Tensor
+    """The gradient for the diagonal of K + S."""
+
+
+class Sites(Protocol):
+    """A tuple of per-row tensors that describes Gaussian factors on a zero-mean latent function."""
+
+    def __init__(self, *tensors: Tensor) -> None: ...
+
+    def __iter__(self) -> Iterator[Tensor]: ...
+
+    def rescaled(self, scale: Tensor) -> tuple[Self, Tensor]:
+        """The same sites on f / √scale, and what that takes from each row's share of the log determinant."""
+
+    def absorb(self, diagonal: Tensor | None) -> Absorbed:
+        """Integrate out independent variation of variance ``diagonal``."""
+
+    def gradients(self, sensitivity: Sensitivity) -> tuple[Tensor | None, ...]:
+        """The gradient for each of the tensors, before any sum over the dimensions that it broadcasts along."""
+
+
+class Observations(NamedTuple):
+    """The latent function seen through Gaussian noise: ``values``, (..., n, k), of ``variance``, (..., n or 1, 1)."""
+
+    values: Tensor
+    variance: Tensor
+
+    def rescaled(self, scale: Tensor) -> tuple["Observations", Tensor]:
+        return Observations(self.values * scale.rsqrt(), self.variance / scale), scale.log()
+
+    def absorb(self, diagonal: Tensor | None) -> Absorbed:
+        total = self.variance if diagonal is None else self.variance + diagonal
+        target = self.values / total
+        return Absorbed(total.reciprocal(), target, total.log(), self.values * target)
+
+    def gradients(self, sensitivity: Sensitivity) -> tuple[Tensor, Tensor]:
+        return 2 * sensitivity.alpha * sensitivity.quadratic, sensitivity.diagonal
+
+
+def sites_at(sites: Sites, rows: slice) -> Sites:
+    """The sites of those rows."""
+    return type(sites)(*take_rows(sites, rows))
+
+
+def widened(sites: Sites) -> Sites:
+    """The sites in float64. They are few next to the features, and the evidence is a difference of their sums."""
+    return type(sites)(*(tensor.double() for tensor in sites))

@@ -1,0 +1,129 @@
+"""The sums over rows through which a low-rank model sees its data, and the m × m system that they define."""
+
+import warnings
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..exceptions import PrecisionWarning
+from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant, try_cholesky
+from .chunks import sum_rows
+from .features import Features
+from .interface import Terms
+from .sites import Sites, sites_at
+
+_GRAM_BLOCK = 128
+# The most that float32 rounding may change the precision matrix, relative to itself, and the evidence of a row.
+_MAX_RELATIVE_ROUNDING = 2e-2
+_MAX_ROUNDING_PER_ROW = 1e-4
+
+Chunks = Iterable[tuple[slice, Features]]
+
+
+class Sums(NamedTuple):
+    """Sums in float64. Those of two sets of rows add up to those of their union."""
+
+    gram: Tensor
+    """Φᵀ diag(w) Φ, (..., m, m)."""
+    projection: Tensor
+    """Φᵀ b, (..., m, k)."""
+    quadratic: Tensor
+    logdet: Tensor
+    penalty: Tensor
+
+    def plus(self, other: "Sums | None") -> "Sums":
+        return self if other is None else Sums(*map(torch.add, self, other))
+
+
+class System(NamedTuple):
+    """The posterior N(mean, A⁻¹) of the weights of the features, where A = I + gram = factor · factorᵀ."""
+
+    sums: Sums
+    factor: Tensor
+    mean: Tensor
+    product_dtype: torch.dtype
+    """The precision that products with the features need."""
+
+    def terms(self) -> Terms:
+        """The parts of the evidence, by the matrix inversion and determinant lemmas."""
+        sums = self.sums
+        quadratic = sums.quadratic - (sums.projection * self.mean).sum(-2)
+        return Terms(quadratic, sums.logdet + log_determinant(self.factor), sums.penalty)
+
+
+def _add_lower_gram(total: Tensor | None, phi: Tensor, weight: Tensor) -> Tensor:
+    """Add Φᵀ diag(w) Φ to ``total`` in strips that stop at the diagonal, which saves up to half of the products."""
+    size = phi.shape[-1]
+    if total is None:
+        total = weight.new_zeros(*torch.broadcast_shapes(phi.shape[:-2], weight.shape[:-2]), size, size)
+    shared = weight.shape[-2] == 1
+    left = (phi if shared else phi * weight.to(phi.dtype)).mT
+    count = max(1, round(size / _GRAM_BLOCK))
+    for start, stop in pairwise(size * i // count for i in range(count + 1)):
+        strip = left[..., start:stop, :] @ phi[..., :stop]
+        if shared:
+            total[..., start:stop, :stop].addcmul_(strip, weight)
+        else:
+            total[..., start:stop, :stop].add_(strip)
+    return total
+
+
+def _accumulate(chunks: Chunks, sites: Sites, dtype: torch.dtype) -> Sums:
+    gram = None
+    totals: list[Tensor] = []
+    for rows, features in chunks:
+        phi = features.phi.to(dtype)
+        num_rows = phi.shape[-2]
+        absorbed = sites_at(sites, rows).absorb(features.diagonal)
+        gram = _add_lower_gram(gram, phi, absorbed.weight)
+        logdet = sum_rows(absorbed.logdet, num_rows).squeeze(-1)
+        charged = features.penalized
+        parts = [
+            (phi.mT @ absorbed.target.to(dtype)).double(),
+            absorbed.quadratic.sum(-2),
+            logdet,
+            torch.zeros_like(logdet) if charged is None else (charged * absorbed.weight).sum((-2, -1)),
+        ]
+        totals = list(map(torch.add, totals, parts)) if totals else parts
+    assert gram is not None
+    return Sums(gram.tril() + gram.tril(-1).mT, *totals)
+
+
+def _system_within_rounding(sums: Sums, dtype: torch.dtype, num_rows: int) -> System | None:
+    """The system, unless products in ``dtype`` were too coarse for it.
+
+    Entry (i, j) of the Gram matrix G is off by about ε √(Gᵢᵢ Gⱼⱼ). That changes A by about ε Σ Gᵢᵢ (A⁻¹)ᵢᵢ relative
+    to itself, and the quadratic form by about ε Σ Gᵢᵢ meanᵢ². Both grow with n · signal / noise.
+    """
+    factor, failed = try_cholesky(add_diagonal(sums.gram, 1.0))
+    mean = torch.cholesky_solve(sums.projection, factor)
+    with torch.no_grad():
+        error = torch.finfo(dtype).eps * sums.gram.diagonal(dim1=-2, dim2=-1).abs()
+        relative = (error * inverse_factor(factor).square().sum(-2)).sum(-1)
+        per_row = (error * mean.square().amax(-1)).sum(-1) / num_rows
+        sound = ~failed & (relative < _MAX_RELATIVE_ROUNDING) & (per_row < _MAX_ROUNDING_PER_ROW)
+    return System(sums, factor, mean, dtype) if sound.all() else None
+
+
+def solve_system(
+    chunks: Callable[[], Chunks], sites: Sites, dtype: torch.dtype, num_rows: int, earlier: Sums | None = None
+) -> System:
+    """Sum over ``chunks()``, add the ``earlier`` sums, and solve for the weights.
+
+    ``sites`` are in float64 and the features in ``dtype``. If that is too coarse, the sums are taken again in float64.
+    """
+    if dtype != torch.float64:
+        system = _system_within_rounding(_accumulate(chunks(), sites, dtype).plus(earlier), dtype, num_rows)
+        if system is not None:
+            return system
+        message = (
+            f"The signal is too strong for the noise to sum these rows in {dtype}, so the products were taken again in "
+            "float64. Use float64 from the start, or raise min_noise, to save that time."
+        )
+        warnings.warn(message, PrecisionWarning, stacklevel=2)
+    sums = _accumulate(chunks(), sites, torch.float64).plus(earlier)
+    factor = cholesky(add_diagonal(sums.gram, 1.0), "The precision matrix of the features' weights")
+    return System(sums, factor, torch.cholesky_solve(sums.projection, factor), torch.float64)

@@ -1,0 +1,9 @@
+"""Scores of a prediction against held-out targets. Lower is better, except for ``coverage``.
+
+Each takes what ``predict`` or ``loo`` returned and then the targets, and gives a float: the average over all rows,
+columns and batch members. Scores of point predictions also take plain values in place of the prediction.
+"""
+
+from .regression import coverage, mae, mnlp, nmse, rmse
+
+__all__ = ["coverage", "mae", "mnlp", "nmse", "rmse"]

@@ -1,0 +1,178 @@
+"""What every model has, whatever its mathematics: data in raw units, a precision, ``fit``, and a safe cache."""
+
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Self
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from .._arrays import Names
+from .._checks import check_flag
+from .._modules import Fingerprint, copy_module
+from .._random import RandomStream
+from ..exceptions import ConvergenceWarning, NumericalError
+from ..training import History, OptimizerChoice, Run
+from .data import Rows, read_x
+from .units import StoredUnits, Units
+
+_TOLERANCE = 1e-3
+_TOLERANCE_PER_ROW = 1e-6
+_STILL_FALLING_PER_ROW = 1e-2
+
+
+def resolve_device(x: Any, device: torch.device | str | None) -> torch.device:
+    """The device that was asked for, or else that of ``x``."""
+    if device is not None:
+        return torch.device(device)
+    return x.device if isinstance(x, Tensor) else torch.device("cpu")
+
+
+class Model(gpytorch.Module, ABC):
+    """The base of gpyx's models. A subclass gives :meth:`log_evidence`, and :meth:`_condition` if it caches anything."""
+
+    _default_max_iter = 300
+    _anchor: Tensor
+
+    def __init__(
+        self, rows: Rows, names: Names | None, *, standardize: bool, dtype: torch.dtype | None, seed: int | None
+    ) -> None:
+        super().__init__()
+        if dtype not in (None, torch.float32, torch.float64):
+            raise TypeError(f"dtype must be torch.float64 or torch.float32, got {dtype!r}.")
+        self._rows = rows
+        self._x_names = names
+        self._random = RandomStream(seed)
+        self._cache: tuple[Fingerprint, Model] | None = None
+        self._x_units = StoredUnits((Units.of if check_flag("standardize", standardize) else Units.identity)(rows.x))
+        self.register_buffer("_anchor", rows.x.new_empty(0, dtype=dtype), persistent=False)
+        self.history = History()
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """The precision that the model computes and answers in."""
+        return self._anchor.dtype
+
+    @property
+    def device(self) -> torch.device:
+        """The device of the model, its data and its answers."""
+        return self._anchor.device
+
+    @abstractmethod
+    def log_evidence(self) -> Tensor:
+        """The log marginal likelihood of y in its own units, without priors: one value for each batch member."""
+
+    def loss(self) -> Tensor:
+        """The scalar that :meth:`fit` minimises: minus the log evidence and the log priors, summed over the batch."""
+        loss = -self.log_evidence().sum()
+        for name, module, prior, closure, _ in self.named_priors():
+            try:
+                loss = loss - prior.log_prob(closure(module)).sum()
+            except ValueError as error:
+                raise NumericalError(f"A parameter is outside the support of {name}: {error}") from error
+        return loss
+
+    def fit(
+        self, *, max_iter: int | None = None, optimizer: OptimizerChoice = "lbfgs", progress: bool | None = None
+    ) -> Self:
+        """Minimise :meth:`loss` over the parameters that require a gradient, and return the model.
+
+        The model ends at the lowest finite loss that was seen, also after Ctrl-C, and ``history`` tells how it went.
+
+        Args:
+            max_iter: The most iterations for each stage of the fit. The default suits the model; for most it is 300.
+            optimizer: ``"lbfgs"``, ``"adam"``, any torch optimiser or its class, or a function that builds one from
+                a list of parameters.
+            progress: Whether to show a progress bar. By default terminals and notebooks get one.
+        """
+        tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows.y.numel()
+        run = Run(self._default_max_iter if max_iter is None else max_iter, optimizer, progress, tolerance)
+        try:
+            self._fit(run)
+        except KeyboardInterrupt:
+            run.history.stop_reason = "interrupted"
+        self.history = run.history
+        if run.history.stop_reason != "interrupted":
+            self._warn_about_fit(limit_chosen=max_iter is not None)
+        return self
+
+    def _fit(self, run: Run) -> None:
+        """The model's schedule."""
+        run.minimize(self)
+
+    def _warn_about_fit(self, *, limit_chosen: bool) -> None:
+        with torch.no_grad():
+            self.loss()  # the run dropped the warnings of the points that it tried; those of the result matter
+        losses, reason = self.history.losses, self.history.stop_reason
+        if reason == "failed":
+            message = "The fit ended because its steps led to no finite loss. The best state was kept; try min_noise."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        elif reason == "max_iter" and not limit_chosen:
+            gain = losses[-min(len(losses), 11)] - losses[-1]
+            if gain > _STILL_FALLING_PER_ROW * self._rows.y.numel():
+                message = f"The loss still fell by {gain:.3g} in the last ten iterations. Call fit again to go on."
+                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def _read_x(self, x: Any) -> Tensor:
+        """New inputs in raw units, checked against the training inputs."""
+        x = read_x(x, self.device, names=self._x_names, num_dims=self._rows.x.shape[-1])
+        batch = self._rows.batch_shape
+        try:
+            return x.expand(*torch.broadcast_shapes(x.shape[:-2], batch), -1, -1)
+        except RuntimeError:
+            raise ValueError(f"x of shape {tuple(x.shape)} does not suit a batch of {tuple(batch)} models.") from None
+
+    def _standardize_x(self, x: Tensor) -> Tensor:
+        return self._x_units().standardize(x).to(self.dtype)
+
+    def _snapshot(self) -> Self:
+        """A conditioned copy of the model as it is now, with constant parameters. It is made again after any change.
+
+        Predictions come from it, so they share no graph with the parameters or with each other, and what they
+        evaluate lazily does not change when the model does.
+        """
+        current = self._current_snapshot()
+        return self._take_snapshot(None) if current is None else current
+
+    def _current_snapshot(self) -> Self | None:
+        if self._cache is None or not self._cache[0].matches(self):
+            return None
+        return self._cache[1]  # type: ignore[return-value]
+
+    def _take_snapshot(self, earlier: Self | None) -> Self:
+        with torch.inference_mode(False), torch.no_grad():
+            snapshot = self._copy().requires_grad_(False)
+            snapshot._condition(earlier)
+            self._cache = Fingerprint(self), snapshot
+        return snapshot
+
+    def _condition(self, earlier: Self | None) -> None:
+        """Compute and store what predictions need. ``earlier`` is the snapshot of the same model on its first rows."""
+
+    def _copy(self) -> Self:
+        return copy_module(self, share=[self._rows, self._random])
+
+    def _with_rows(self, new: Rows) -> Self:
+        """A copy of the model that has these rows too."""
+        if new.batch_shape != self._rows.batch_shape:
+            raise ValueError(
+                f"New rows need the model's batch shape {tuple(self._rows.batch_shape)}, got x of shape "
+                f"{tuple(new.x.shape)}."
+            )
+        model = self._copy()
+        model._rows = self._rows.followed_by(new)
+        earlier = self._current_snapshot()
+        if earlier is not None:
+            model._take_snapshot(earlier)
+        return model
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)
+        self._rows = self._rows.map(lambda tensor: tensor.to(self.device))
+        self._cache = None
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": None}

@@ -1,0 +1,18 @@
+"""How y relates to the latent function. A model picks one response, and then knows nothing of its kind."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+
+from .base import Response
+from .gaussian import GaussianResponse
+
+__all__ = ["Response", "choose_response"]
+
+
+def choose_response(likelihood: Likelihood | None, per_row: Mapping[str, Any], *, min_noise: Any) -> Response:
+    """The response that a model's keywords describe."""
+    if likelihood is not None and not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood):
+        raise TypeError(f"likelihood must be a GPyTorch Gaussian likelihood, got {type(likelihood).__name__}.")
+    return GaussianResponse(likelihood, noise=per_row.get("noise"), min_noise=min_noise)

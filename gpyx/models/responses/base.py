@@ -1,0 +1,79 @@
+"""The interface between a model and its kind of target."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+import gpytorch
+import torch
+from torch import Tensor
+
+from ..._random import RandomStream
+from ...distributions import Normal, Prediction
+from ...linalg import Covariance, Marginals, Sites
+from ..data import PerRow, Rows
+from ..units import Units
+
+
+class Response(gpytorch.Module, ABC):
+    """Reads targets, and turns the latent prior into an evidence and latent marginals into predictions.
+
+    The model owns the likelihood, so that users can reach and replace it, and passes it to each method. ``mean`` is the
+    prior mean at the rows, (..., n, 1 or k). It, the covariance, the sites and all marginals are in standardised units.
+    """
+
+    sites_are_fixed = False
+    """Whether a row's site stays as it is when rows are added, so that a posterior can be extended."""
+
+    @abstractmethod
+    def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
+        """Check a user's targets and per-row keywords: those of a new model, or those to follow its ``earlier`` rows."""
+
+    @abstractmethod
+    def read_per_row(self, x: Tensor, per_row: Mapping[str, Any], training: Rows) -> PerRow:
+        """Check the per-row keywords of a prediction at ``x``."""
+
+    @abstractmethod
+    def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
+        """Fix the units. Returns the rows to keep, and the model's likelihood: the user's, a default, or ``None``."""
+
+    @abstractmethod
+    def units(self, rows: Rows) -> Units:
+        """From standardised latent values to the latent scale that the model reports."""
+
+    @abstractmethod
+    def rough_latent(self, rows: Rows) -> Tensor:
+        """Noisy standardised latent values, (..., n, k) in float64, from which to take starting values."""
+
+    @abstractmethod
+    def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
+        """The log evidence of y in its own units, (...)."""
+
+    @abstractmethod
+    def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Sites:
+        """The Gaussian factors on the latent function less its mean that give the posterior."""
+
+    @abstractmethod
+    def predictive(
+        self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream
+    ) -> Prediction:
+        """The distribution of y, given that of the latent function with its mean."""
+
+    def latent_predictive(self, latent: Marginals, training: Rows, random: RandomStream) -> Normal:
+        """The distribution of the latent function on the scale that the model reports."""
+        units, dtype = self.units(training), latent.mean.dtype
+        mean, variance = units.restore(latent.mean), units.scale.square() * latent.variance
+        return Normal(mean.squeeze(-1).to(dtype), variance.squeeze(-1).to(dtype), random)
+
+    def check_covariance(self, covariance: Covariance, rows: Rows) -> None:
+        """Refuse a prior that this response cannot work with."""
+
+    def follow_dtype(self, likelihood: Any, dtype: torch.dtype) -> None:
+        """Adapt to a model that was just cast to ``dtype``."""
+
+
+def refuse_unknown(per_row: Mapping[str, Any], known: str | None, reason: str) -> None:
+    """Raise if any per-row keyword but ``known`` was given."""
+    for name, value in per_row.items():
+        if value is not None and name != known:
+            raise ValueError(f"{name}= does not apply {reason}. Leave it out.")

@@ -1,0 +1,129 @@
+"""Targets with Gaussian noise, learned or known."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from torch import Tensor
+
+from ..._arrays import Names, column_names, require
+from ..._checks import check_positive
+from ..._random import RandomStream
+from ...distributions import Prediction
+from ...inference.gaussian import gaussian_log_evidence
+from ...linalg import Covariance, LowRankCovariance, Marginals, Observations
+from ..data import PerRow, Rows, read_per_row, read_y
+from ..noise import default_floor, set_noise_floor
+from ..units import StoredUnits, Units
+from .base import Response, refuse_unknown
+
+
+class GaussianResponse(Response):
+    """y = f + ε. The variance of ε is the likelihood's, the rows' known ``noise``, or with fixed noise their sum."""
+
+    sites_are_fixed = True
+
+    def __init__(self, likelihood: Likelihood | None, *, noise: Any, min_noise: Any) -> None:
+        super().__init__()
+        fixed = isinstance(likelihood, FixedNoiseGaussianLikelihood)
+        if noise is not None and likelihood is not None:
+            raise ValueError("noise= and likelihood= both set the noise. Give one of them.")
+        if min_noise is not None and (noise is not None or fixed):
+            raise ValueError("min_noise is a floor for learned noise, and known noise is used exactly. Give one.")
+        self._min_noise = None if min_noise is None else check_positive("min_noise", min_noise)
+        self._has_default_floor = likelihood is None and noise is None and min_noise is None
+        self._y_names: Names | None = None
+
+    def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
+        if earlier is None:
+            self._y_names = column_names(y)
+            return Rows(x, read_y(y, x), self._read_noise(x, per_row))
+        if per_row.get("noise") is not None and "noise" not in earlier.per_row:
+            raise ValueError("This model learns its noise, so new rows cannot have noise=. Build it with noise=.")
+        return Rows(x, read_y(y, x, self._y_names), self.read_per_row(x, per_row, earlier))
+
+    def read_per_row(self, x: Tensor, per_row: Mapping[str, Any], training: Rows) -> PerRow:
+        given, known = self._read_noise(x, per_row), training.per_row.get("noise")
+        if given or known is None:
+            return given
+        if known.shape[-2] > 1:
+            raise ValueError(
+                "The training rows have their own noise, so new rows need theirs: give noise=, or predict the "
+                "function alone with latent=True."
+            )
+        return {"noise": known}
+
+    @staticmethod
+    def _read_noise(x: Tensor, per_row: Mapping[str, Any]) -> PerRow:
+        refuse_unknown(per_row, "noise", "under Gaussian noise")
+        noise = per_row.get("noise")
+        return {} if noise is None else {"noise": read_per_row(noise, "noise", x, allow_zero=True)}
+
+    def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
+        units = (Units.of if standardize else Units.identity)(rows.y)
+        if "noise" in rows.per_row or isinstance(likelihood, FixedNoiseGaussianLikelihood):
+            # Columns share one factorisation, and so one standardised noise.
+            units = Units(units.shift, units.scale.square().mean(-1, keepdim=True).sqrt().expand_as(units.shift).clone())
+        self._y_units = StoredUnits(units)
+        if "noise" in rows.per_row:
+            return rows, None
+        if isinstance(likelihood, FixedNoiseGaussianLikelihood):
+            noise = read_per_row(likelihood.noise_covar.noise, "The likelihood's noise", rows.x, allow_zero=True)
+            return Rows(rows.x, rows.y, {**rows.per_row, "noise": noise * self._noise_scale(rows)}), likelihood
+        return rows, self._start_likelihood(rows, likelihood, dtype)
+
+    def _start_likelihood(self, rows: Rows, likelihood: Likelihood | None, dtype: torch.dtype) -> Likelihood:
+        variance = Units.of(self.rough_latent(rows)).scale.square().mean(-1)
+        self._latent_variance = variance.detach().cpu().numpy()
+        start = None
+        if likelihood is None:
+            likelihood, start = GaussianLikelihood(batch_shape=rows.batch_shape), variance / 4
+        likelihood.to(rows.x.device, dtype)
+        if self._min_noise is not None:
+            set_noise_floor(likelihood, self._min_noise / self.units(rows).scale.square().amin(-1), start)
+        elif start is not None:
+            set_noise_floor(likelihood, default_floor(dtype) * variance, start)
+        return likelihood
+
+    def follow_dtype(self, likelihood: Any, dtype: torch.dtype) -> None:
+        if self._has_default_floor and isinstance(likelihood, GaussianLikelihood):
+            set_noise_floor(likelihood, default_floor(dtype) * torch.from_numpy(self._latent_variance))
+
+    def check_covariance(self, covariance: Covariance, rows: Rows) -> None:
+        noise = rows.per_row.get("noise")
+        if noise is not None and isinstance(covariance, LowRankCovariance):
+            advice = "A low-rank model cannot interpolate: give a small noise, or use a dense kernel."
+            require(noise > 0, noise, "noise", "above 0", has_columns=True, advice=advice)
+
+    def units(self, rows: Rows) -> Units:
+        return self._y_units()
+
+    def rough_latent(self, rows: Rows) -> Tensor:
+        return self.units(rows).standardize(rows.y)
+
+    def _noise_scale(self, rows: Rows) -> Tensor:
+        return self.units(rows).scale[..., :1].square()
+
+    def _noise(self, likelihood: Any, per_row: PerRow, training: Rows) -> Tensor:
+        """The standardised noise variance, (..., n or 1, 1 or k)."""
+        if "noise" not in per_row:
+            return likelihood.noise.unsqueeze(-1)
+        if "noise" not in training.per_row:  # given for a prediction, in place of the learned noise
+            return per_row["noise"] / self.units(training).scale.square()
+        known = per_row["noise"] / self._noise_scale(training)
+        learned = getattr(likelihood, "second_noise_covar", None)
+        return known if learned is None else known + learned.noise.unsqueeze(-1)
+
+    def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Observations:
+        return Observations(self.rough_latent(rows) - mean, self._noise(likelihood, rows.per_row, rows))
+
+    def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
+        standardized = gaussian_log_evidence(covariance, self.sites(likelihood, covariance, mean, rows))
+        return standardized - len(rows) * self.units(rows).scale.log().sum((-2, -1))
+
+    def predictive(
+        self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream
+    ) -> Prediction:
+        noisy = Marginals(latent.mean, latent.variance + self._noise(likelihood, per_row, training))
+        return self.latent_predictive(noisy, training, random)

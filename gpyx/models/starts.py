@@ -1,0 +1,106 @@
+"""Starting values that follow from the data."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from gpytorch.means import ConstantMean, Mean, MultitaskMean
+from torch import Tensor
+
+from .._parameters import log_scale
+from .._random import RandomStream
+from ..exceptions import GpyxWarning, NumericalError
+from .base import Model
+from .units import Units
+
+_LENGTHSCALE_FACTORS = (1.0, 3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
+
+
+@dataclass(frozen=True)
+class Start:
+    """Standardised inputs ``x`` and rough ``latent`` values in float64, and the parts that start from them.
+
+    Lengthscales start at half of each input's range, and the signal at the variance of the targets (Lázaro-Gredilla,
+    2010, section 2.3.1).
+    """
+
+    x: Tensor
+    latent: Tensor
+    dtype: torch.dtype
+    random: RandomStream
+
+    @property
+    def num_rows(self) -> int:
+        return self.x.shape[-2]
+
+    @property
+    def num_dims(self) -> int:
+        return self.x.shape[-1]
+
+    def lengthscale(self) -> Tensor:
+        """(..., 1, d)."""
+        half_range = (self.x.amax(-2, keepdim=True) - self.x.amin(-2, keepdim=True)) / 2
+        return half_range.where(half_range > 1e-9 * Units.of(self.x).scale, 1.0)
+
+    def kernel_options(self) -> dict[str, object]:
+        """The keywords of a kernel with a lengthscale for each input and batch member."""
+        return {"ard_num_dims": self.num_dims, "batch_shape": self.x.shape[:-2], "lengthscale_constraint": log_scale()}
+
+    def scaled(self, base: Kernel) -> ScaleKernel:
+        """``base`` under a scale, with that and any lengthscales at their starting values."""
+        kernel = ScaleKernel(base, batch_shape=self.x.shape[:-2], outputscale_constraint=log_scale())
+        kernel.to(self.x.device, self.dtype)
+        kernel.outputscale = Units.of(self.latent).scale.square().mean((-2, -1)).to(self.dtype)
+        if base.has_lengthscale:
+            base.lengthscale = self.lengthscale().to(self.dtype)
+        return kernel
+
+    def rbf(self) -> ScaleKernel:
+        """The default kernel."""
+        return self.scaled(RBFKernel(**self.kernel_options()))
+
+    def mean(self) -> Mean:
+        """A constant for each column."""
+        levels = self.latent.mean(-2).to(self.dtype).unbind(-1)
+        means = [ConstantMean(batch_shape=level.shape).to(level).initialize(constant=level) for level in levels]
+        return means[0] if len(means) == 1 else MultitaskMean(means, num_tasks=len(means))
+
+
+class Defaults:
+    """Remembers the parameters that a model started itself, so that ``fit`` improves no start that a user has set."""
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
+        self._starts = [(parameter, parameter.detach().float().cpu().clone()) for parameter in parameters]
+
+    def untouched(self, parameter: Tensor) -> bool:
+        """Whether ``parameter`` is one of them, is trainable, and still has its starting value."""
+        start = next((value for known, value in self._starts if known is parameter), None)
+        if start is None or not parameter.requires_grad:
+            return False
+        return start.shape == parameter.shape and torch.equal(start, parameter.detach().float().cpu())
+
+
+@torch.no_grad()
+def scan_lengthscales(model: Model, kernel: Kernel) -> None:
+    """Multiply the kernel's lengthscales by the common factor, from 3 down to 0.01, that gives the best evidence.
+
+    From lengthscales far too long, a gradient leads to the optimum that explains everything as noise.
+    """
+    first = kernel.lengthscale
+    best, best_evidence = first, torch.full_like(first[..., :1], -math.inf)
+    try:
+        for factor in _LENGTHSCALE_FACTORS:
+            kernel.lengthscale = factor * first
+            try:
+                with warnings.catch_warnings():
+                    warnings.simplefilter("ignore", GpyxWarning)
+                    evidence = model.log_evidence()[..., None, None]
+            except NumericalError:
+                continue
+            best = best.where(evidence <= best_evidence, factor * first)
+            best_evidence = torch.maximum(evidence, best_evidence)
+    finally:
+        kernel.lengthscale = best

@@ -1,0 +1,73 @@
+"""A loss as an optimiser's closure that survives bad steps and remembers the best one."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..exceptions import NumericalError
+
+
+class _Evaluation(NamedTuple):
+    point: Tensor
+    loss: float
+    gradients: Sequence[Tensor | None]
+
+
+class Objective:
+    """Evaluates ``loss`` and sets the gradients of ``parameters``.
+
+    Where there is no finite answer it reports a clearly worse loss and a zero gradient, so a line search steps back.
+    """
+
+    def __init__(self, loss: Callable[[], Tensor], parameters: Sequence[Tensor]) -> None:
+        self._loss, self._parameters = loss, parameters
+        self.failed = False
+        """Whether the last call found no finite answer."""
+        self._best = self._last = self._evaluate()  # a failure at the start is the caller's to see
+
+    @property
+    def best_loss(self) -> float:
+        return self._best.loss
+
+    def __call__(self) -> float:
+        # L-BFGS starts each iteration by asking again for the point that its line search ended on.
+        point = self._point()
+        found = next((known for known in (self._last, self._best) if torch.equal(known.point, point)), None)
+        try:
+            self._last = found or self._evaluate()
+        except (NumericalError, torch.linalg.LinAlgError):
+            self.failed = True
+            for parameter in self._parameters:
+                parameter.grad = torch.zeros_like(parameter)
+            return self._best.loss + abs(self._last.loss - self._best.loss) + max(1.0, abs(self._best.loss))
+        self.failed = False
+        if self._last.loss < self._best.loss:
+            self._best = self._last
+        for parameter, gradient in zip(self._parameters, self._last.gradients, strict=True):
+            parameter.grad = None if gradient is None else gradient.clone(memory_format=torch.contiguous_format)
+        return self._last.loss
+
+    @torch.no_grad()
+    def restore_best(self) -> None:
+        """Put the parameters back to the lowest finite loss seen, and clear their gradients."""
+        values = self._best.point.split([parameter.numel() for parameter in self._parameters])
+        for parameter, value in zip(self._parameters, values, strict=True):
+            parameter.copy_(value.view_as(parameter))
+            parameter.grad = None
+
+    def _point(self) -> Tensor:
+        return torch.cat([parameter.detach().reshape(-1) for parameter in self._parameters])
+
+    @torch.enable_grad()
+    def _evaluate(self) -> _Evaluation:
+        loss = self._loss()
+        gradients = torch.autograd.grad(loss, self._parameters, allow_unused=True)
+        size = torch.cat([loss.detach().reshape(1), *(g.reshape(-1) for g in gradients if g is not None)])
+        # An optimiser squares the gradient, so one that overflows when squared is of no use either.
+        value, norm = torch.stack([size[0], size[1:].square().sum()]).tolist()
+        if not (math.isfinite(value) and math.isfinite(norm)):
+            raise NumericalError("The loss or its gradient is not finite. Check the parameters and their priors.")
+        return _Evaluation(self._point(), value, gradients)
