@@ -53,7 +53,9 @@ def prediction(device: str, rounds: int, m: int = 100) -> None:
     tasks: dict[str, Task] = {}
     for n in (1_000, 50_000):
         x, y = regression_data(n, DIMS, device)
-        tasks[f"predict, n = {n:,}"] = partial(moments, gpyx.SSGP(x, y, num_frequencies=m // 2, learn_frequencies=True).predict)
+        tasks[f"predict, n = {n:,}"] = partial(
+            moments, gpyx.SSGP(x, y, num_frequencies=m // 2, learn_frequencies=True).predict
+        )
         tasks[f"ExactGP, n = {n:,}"] = partial(moments, StockGP(x, y, ours(m)).eval())
         tasks[f"RFFKernel, n = {n:,}"] = partial(moments, StockGP(x, y, theirs(m)).eval())
     harness.report(harness.alternate(tasks, rounds, calls=20), of_RFFKernel="RFFKernel, n = 50,000")

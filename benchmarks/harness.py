@@ -81,7 +81,9 @@ def report(times: Mapping[str, list[float]], **references: str) -> None:
     width = max(map(len, times))
     print(f"{'':{width}}  {'ms':>10}", *(f"{column:>14}" for column in references))
     for name, own in times.items():
-        ratios = (statistics.median(a / b for a, b in zip(own, times[task], strict=True)) for task in references.values())
+        ratios = (
+            statistics.median(a / b for a, b in zip(own, times[task], strict=True)) for task in references.values()
+        )
         print(f"{name:{width}}  {1e3 * statistics.median(own):10.2f}", *(f"{ratio:14.3f}" for ratio in ratios))
     print()
 

@@ -30,7 +30,7 @@ def match_columns(value: Any, names: Names | None, argument: str) -> Any:
 
 
 def as_float64(value: Any, argument: str, device: torch.device | None = None) -> Tensor:
-    """Numbers as a float64 tensor, on ``device`` if given. Tensors keep their graph, and memory is shared if it can be."""
+    """Numbers as a float64 tensor, on ``device`` if given. It keeps any graph, and shares memory if it can."""
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{argument} must be real, got {value.dtype}.")
@@ -44,7 +44,7 @@ def _numeric_array(value: Any, argument: str) -> np.ndarray:
     if value is None:
         raise TypeError(f"{argument} must be a tensor, an array, a list or a data frame, got None.")
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     try:
         array = np.asarray(value)
     except ValueError:

@@ -1,8 +1,10 @@
 """Kernels given by finitely many features, and their sums."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
+import torch
 from gpytorch.kernels import AdditiveKernel, Kernel
 from linear_operator import LinearOperator
 from torch import Tensor
@@ -17,7 +19,6 @@ class FeatureKernel(LowRankKernel):
     """A kernel k(x, x') = φ(x)ᵀφ(x'). A subclass gives :meth:`features`, and trains in O(nm²) wherever it is used.
 
     Example:
-        >>> import torch
         >>> class QuadraticKernel(FeatureKernel):
         ...     def features(self, x):
         ...         return torch.cat([x, x**2], dim=-1)
@@ -66,8 +67,15 @@ class FeatureKernel(LowRankKernel):
         return feature_strategy(*args)
 
     def __add__(self, other: Kernel) -> Kernel:
-        total = super().__add__(other)
-        return FeatureSum(*total.kernels) if is_low_rank(total) else total
+        # A sum that selects columns cannot be flattened into its terms.
+        terms = [
+            term
+            for kernel in (self, other)
+            for term in (
+                kernel.kernels if isinstance(kernel, AdditiveKernel) and kernel.active_dims is None else [kernel]
+            )
+        ]
+        return (FeatureSum if all(map(is_low_rank, terms)) else AdditiveKernel)(*terms)
 
 
 class FeatureSum(FeatureKernel, AdditiveKernel):
@@ -77,7 +85,6 @@ class FeatureSum(FeatureKernel, AdditiveKernel):
     ``AdditiveKernel`` too, but predicts at a cost free of n only with this subclass.
 
     Example:
-        >>> import torch
         >>> from gpytorch.kernels import ScaleKernel
         >>> from gpyx.kernels import SparseSpectrumKernel
         >>> parts = [ScaleKernel(SparseSpectrumKernel(10, active_dims=[i], seed=i)) for i in range(2)]
@@ -85,16 +92,22 @@ class FeatureSum(FeatureKernel, AdditiveKernel):
         torch.Size([5, 40])
     """
 
-    def __init__(self, *kernels: Kernel) -> None:
+    def __init__(self, *kernels: Kernel, active_dims: Sequence[int] | Tensor | None = None) -> None:
         if not kernels:
             raise ValueError("FeatureSum needs at least one kernel.")
         for kernel in kernels:
             if not is_low_rank(kernel):
                 raise TypeError(f"FeatureSum takes feature kernels, got {type(kernel).__name__}. Add it with +.")
         super().__init__(*kernels)
+        if active_dims is not None:
+            self.active_dims = torch.as_tensor(active_dims, dtype=torch.long)
 
     def features(self, x: Tensor) -> Tensor:
         return self._sum_map()(x).phi
+
+    def expand_batch(self, *sizes: Any) -> "FeatureSum":
+        # The base class cannot reach kernels in a list.
+        return FeatureSum(*(kernel.expand_batch(*sizes) for kernel in self.kernels), active_dims=self.active_dims)
 
     def _sum_map(self) -> FeatureMap:
         return FeatureMap.sum([feature_map(kernel) for kernel in self.kernels])

@@ -26,6 +26,9 @@ from ..linalg import (
 class LowRankKernel(Kernel):
     """A leaf of such a tree. Its methods see inputs whose ``active_dims`` are already selected."""
 
+    _takes_input_variance = False
+    """Whether the features can be given the variance of each input after the inputs themselves."""
+
     def _feature_map(self) -> FeatureMap:
         raise NotImplementedError
 
@@ -46,9 +49,9 @@ class LowRankKernel(Kernel):
         if last_dim_is_batch:
             raise ValueError("Feature kernels do not take last_dim_is_batch. Sum kernels with active_dims instead.")
         same = _same_rows(x1, x2)
-        if not same and self.active_dims is not None and self._has_residual():
+        if not same and (self.active_dims is not None or not self._has_residual()):
             # A ScaleKernel inside a sum copies the active columns once for each side, which hides that they are one.
-            same = x1._base is None and x2._base is None and torch.equal(x1, x2)
+            same = _twin_copies(x1, x2)
         operator = FeatureOperator.from_map(self._feature_map(), x1, None if same else x2, batch=self.batch_shape)
         return operator._diagonal() if diag else operator
 
@@ -60,6 +63,19 @@ def _same_rows(x1: Tensor, x2: Tensor) -> bool:
     views = [(x.shape, x.stride(), x.storage_offset()) for x in (x1, x2)]
     bases = [x if x._base is None else x._base for x in (x1, x2)]
     return bases[0] is bases[1] and views[0] == views[1]
+
+
+def _twin_copies(x1: Tensor, x2: Tensor) -> bool:
+    """Whether both are whole tensors with equal values, whose gradients, if any, go to the same place."""
+    if x1._base is not None or x2._base is not None:
+        return False
+    if x1.requires_grad or x2.requires_grad:
+        first, second = x1.grad_fn, x2.grad_fn
+        if first is None or second is None or not first.name() == second.name() == "IndexSelectBackward0":
+            return False
+        if first.next_functions != second.next_functions:
+            return False
+    return torch.equal(x1, x2)
 
 
 def _behaves_as(kernel: Kernel, base: type[Kernel]) -> bool:
@@ -74,6 +90,14 @@ def is_low_rank(kernel: Kernel) -> bool:
     if _behaves_as(kernel, AdditiveKernel):
         return all(map(is_low_rank, kernel.kernels))
     return _behaves_as(kernel, LowRankKernel)
+
+
+def takes_input_variance(kernel: Kernel) -> bool:
+    """Whether this kernel has features for Gaussian inputs."""
+    leaves = (
+        part for part in kernel.modules() if isinstance(part, LowRankKernel) and not isinstance(part, AdditiveKernel)
+    )
+    return is_low_rank(kernel) and all(leaf._takes_input_variance for leaf in leaves)
 
 
 def feature_map(kernel: Kernel, *, selected: bool = False) -> FeatureMap:
@@ -125,7 +149,7 @@ def low_rank_covariance(prior: MultivariateNormal) -> LowRankCovariance | None:
 def joint_moments(
     kernel: Kernel, posterior: Posterior | None, *inputs: Tensor, selected: bool = False
 ) -> tuple[Tensor, LinearOperator]:
-    """The mean, (..., n, k), and lazy covariance at new rows of a zero-mean GP: its ``posterior``, or else its prior."""
+    """The mean, (..., n, k), and lazy covariance of a zero-mean GP at new rows: its ``posterior``, or its prior."""
     x = inputs[0]
     if isinstance(posterior, DensePosterior):
         return posterior.joint(x)

@@ -12,8 +12,8 @@ from .._parameters import Constrained, register
 from .._random import RandomStream
 from ..linalg import State
 from ..spectra import draw_frequencies, fourier_features
-from .feature import FeatureKernel
 from .dims import check_num_dims, resolve_num_dims
+from .feature import FeatureKernel
 
 
 class SparseSpectrumKernel(FeatureKernel):

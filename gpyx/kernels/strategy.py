@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..linalg import FeatureOperator, LowRankPosterior, Observations
 from ..linalg.operator import diagonal_of
+from ..linalg.sites import sites_at
 from .lowrank import joint_moments, low_rank_covariance
 
 
@@ -91,7 +92,8 @@ class FeaturePredictionStrategy(DefaultPredictionStrategy):
         earlier = self.posterior()
         tracked = settings.detach_test_caches.off() or any(tensor.requires_grad for tensor in (targets, *inputs))
         with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
-            sites = gaussian_observations(likelihood, full_output.mean[..., new], targets, inputs, **kwargs)
+            sites = gaussian_observations(likelihood, full_output.mean, full_targets, full_inputs)
+            assert sites is not None
             covariance = full_output.lazy_covariance_matrix[..., new, new].evaluate_kernel().covariance()
-            posterior = covariance.extend(earlier, sites)
+            posterior = covariance.extend(earlier, sites_at(sites, new))
         return type(self)(full_inputs, full_output, full_targets, likelihood, posterior=posterior)

@@ -1,25 +1,40 @@
 """Cutting per-row tensors into chunks of rows."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
 
 import torch
 from torch import Tensor
 
 # Elements in one chunk's widest matrix: a few megabytes stay in a CPU's cache, while a GPU needs far more to be busy.
-_CPU_ELEMENTS = 2**19
+_CPU_ELEMENTS = 3 * 2**19
 _ACCELERATOR_ELEMENTS = 2**25
 _MIN_ROWS = 512
-_KEPT_CHUNKS = 4
+_ROW_MULTIPLE = 48
+_KEPT_CHUNKS = 2
 
 
+@cache
 def _budget(device: torch.device) -> int:
-    return _CPU_ELEMENTS if device.type == "cpu" else _ACCELERATOR_ELEMENTS
+    if device.type != "cpu":
+        return _ACCELERATOR_ELEMENTS
+    # glibc returns free memory to the system beyond twice the largest block, up to 32 MiB, that it has seen freed.
+    # Freeing such a block once, untouched, spares every chunk the page faults of getting its temporaries anew.
+    torch.empty(31 * 2**20, dtype=torch.uint8, device=device)
+    return _CPU_ELEMENTS
+
+
+def even_slices(length: int, size: int, multiple: int) -> list[slice]:
+    """Equal slices of up to about ``size`` that cover ``length``. They start at multiples that suit vector units."""
+    count = max(1, math.ceil(length / size))
+    step = multiple * max(1, math.ceil(length / count / multiple))
+    return [slice(start, min(start + step, length)) for start in range(0, max(length, 1), step)]
 
 
 def row_slices(num_rows: int, width: int, device: torch.device) -> list[slice]:
-    """Slices of nearly equal length that cover the rows, for work that takes ``width`` elements a row."""
-    count = max(1, -(-num_rows // max(_MIN_ROWS, _budget(device) // max(width, 1))))
-    return [slice(num_rows * i // count, num_rows * (i + 1) // count) for i in range(count)]
+    """Chunks that cover the rows, for work that takes ``width`` elements a row."""
+    return even_slices(num_rows, max(_MIN_ROWS, _budget(device) // max(width, 1)), _ROW_MULTIPLE)
 
 
 def worth_keeping(num_rows: int, width: int, device: torch.device) -> bool:

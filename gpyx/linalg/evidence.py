@@ -21,7 +21,7 @@ from .chunks import take_rows
 from .features import FeatureFunction, Features, Inputs, State
 from .interface import Terms
 from .sites import Sensitivity, Sites, sites_at
-from .sums import System, solve_system
+from .sums import System, product_like, solve_system
 
 
 class _Chunk(NamedTuple):
@@ -65,13 +65,15 @@ class _Plan:
 class _Backward:
     """The m × m part of the backward pass, done once, and its application to each chunk."""
 
-    def __init__(self, system: System, quadratic: Tensor, logdet: Tensor, penalty: Tensor, num_rows: int) -> None:
+    def __init__(self, system: System, arrived: Sequence[Tensor], num_rows: int) -> None:
+        quadratic, logdet, penalty = arrived
         self.dtype = system.product_dtype
         self.quadratic = quadratic[..., None, :]
         self.logdet = logdet[..., None, None]
         self.penalty = penalty[..., None, None]
         inverse = torch.cholesky_inverse(system.factor)
-        self.inverse = 2 * self.logdet * inverse
+        self.inverse = (2 * self.logdet * inverse).to(self.dtype)
+        self.weighted_inverse: Tensor | None = None
         self.mean = system.mean.to(self.dtype)
         self.scaled_mean = (-2 * self.quadratic * system.mean).to(self.dtype)
         # The mean over rows of wᵢ φᵢᵀA⁻¹φᵢ is tr(I − A⁻¹) / n.
@@ -82,12 +84,14 @@ class _Backward:
         phi = features.phi.to(self.dtype)
         weight, target, _, _ = sites.absorb(features.diagonal)
         alpha = target - weight * (phi @ self.mean)
-        if weight.shape[-2] == 1 and features.diagonal is None:
+        if weight.shape[-2] < phi.shape[-2]:
             # One weight for all rows folds into the small matrix, and only the sum of its gradient matters.
-            gradient = _product_like(phi, (weight * self.inverse).to(self.dtype))
+            if self.weighted_inverse is None:
+                self.weighted_inverse = weight.to(self.dtype) * self.inverse
+            gradient = product_like(phi, self.weighted_inverse)
             leverage = self.logdet * self.mean_leverage
         else:
-            gradient = _product_like(phi, self.inverse.to(self.dtype))
+            gradient = product_like(phi, self.inverse)
             leverage = 0.5 * weight * (gradient * phi).sum(-1, keepdim=True)
             gradient *= weight.to(self.dtype)
         gradient = _add_product(gradient, alpha.to(self.dtype), self.scaled_mean.mT)
@@ -97,11 +101,6 @@ class _Backward:
             penalized = (self.penalty * weight).expand(*diagonal.shape)
             diagonal = diagonal - penalized * weight * features.penalized
         return Features(gradient, diagonal, penalized), sites.gradients(Sensitivity(alpha, self.quadratic, diagonal))
-
-
-def _product_like(phi: Tensor, symmetric: Tensor) -> Tensor:
-    """``phi @ symmetric``, laid out in memory as ``phi`` is, so that later elementwise steps run along both."""
-    return (symmetric @ phi.mT).mT if phi.stride(-2) == 1 else phi @ symmetric
 
 
 def _add_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -130,13 +129,13 @@ class _StreamedTerms(torch.autograd.Function):
             return None, *differentiable_backward(lambda *args: _broadcast_terms(plan.solve(*args)), tensors, arrived)
         _, inputs, sites = plan.split(tensors)
         kept, ctx.kept = ctx.kept, []
-        quadratic, logdet, penalty = arrived
-        backward = _Backward(ctx.system, quadratic, logdet, penalty, plan.slices[-1].stop)
+        backward = _Backward(ctx.system, arrived, plan.slices[-1].stop)
         totals: list[Tensor | None] = [None] * len(tensors)
         for index, rows in enumerate(plan.slices):
             chunk = kept[index] if kept else plan.recorded(ctx.state, inputs, rows)
             of_features, of_sites = backward(chunk.features, sites_at(sites, rows))
             parts = [*pull_back(chunk.features, of_features, (*ctx.state, *chunk.inputs)), *of_sites]
+            del chunk, of_features  # so that the next chunk reuses this memory while it is still in the cache
             for position, (tensor, part) in enumerate(zip(tensors, parts, strict=True)):
                 if part is not None and tensor.requires_grad:
                     total = totals[position]

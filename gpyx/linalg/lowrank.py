@@ -15,7 +15,7 @@ from .features import FeatureMap, Features, Inputs
 from .interface import Marginals, Posterior, Terms
 from .posterior import LowRankPosterior
 from .sites import Sites, sites_at, widened
-from .sums import solve_system
+from .sums import outer_square, solve_system
 
 
 @dataclass(frozen=True)
@@ -63,8 +63,8 @@ class LowRankCovariance:
 
     def _matrix(self) -> Tensor:
         features = self.feature_map(*self.inputs)
-        phi = features.phi.double()
-        return phi @ phi.mT if features.diagonal is None else add_diagonal(phi @ phi.mT, features.diagonal.double())
+        matrix = outer_square(features.phi.double())
+        return matrix if features.diagonal is None else add_diagonal(matrix, features.diagonal.double())
 
     def condition(self, sites: Sites, earlier: Posterior | None = None) -> LowRankPosterior:
         if not isinstance(earlier, LowRankPosterior):

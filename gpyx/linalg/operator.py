@@ -141,7 +141,8 @@ class FeatureOperator(LinearOperator):
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
-            return self._with_parts(lambda part: part[(*batch_indices, row_index)])
+            index: Any = (*batch_indices, row_index)
+            return self._with_parts(lambda part: part[index])
         left, right, diagonal = self._parts()
         block = self.from_features(
             left[(*batch_indices, row_index)], (left if right is None else right)[(*batch_indices, col_index)]

@@ -2,15 +2,14 @@
 
 import warnings
 from collections.abc import Callable, Iterable
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..exceptions import PrecisionWarning
 from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant, try_cholesky
-from .chunks import sum_rows
+from .chunks import even_slices, sum_rows
 from .features import Features
 from .interface import Terms
 from .sites import Sites, sites_at
@@ -61,14 +60,38 @@ def _add_lower_gram(total: Tensor | None, phi: Tensor, weight: Tensor) -> Tensor
         total = weight.new_zeros(*torch.broadcast_shapes(phi.shape[:-2], weight.shape[:-2]), size, size)
     shared = weight.shape[-2] == 1
     left = (phi if shared else phi * weight.to(phi.dtype)).mT
-    count = max(1, round(size / _GRAM_BLOCK))
-    for start, stop in pairwise(size * i // count for i in range(count + 1)):
-        strip = left[..., start:stop, :] @ phi[..., :stop]
+    for rows in even_slices(size, _GRAM_BLOCK, 8):
+        strip = left[..., rows, :] @ phi[..., : rows.stop]
         if shared:
-            total[..., start:stop, :stop].addcmul_(strip, weight)
+            total[..., rows, : rows.stop].addcmul_(strip, weight)
         else:
-            total[..., start:stop, :stop].add_(strip)
+            total[..., rows, : rows.stop].add_(strip)
     return total
+
+
+def _mirrored(lower: Tensor) -> Tensor:
+    return lower.tril() + lower.tril(-1).mT
+
+
+class _OuterSquare(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, phi: Tensor) -> Tensor:
+        ctx.save_for_backward(phi)
+        return _mirrored(_add_lower_gram(None, phi.mT, phi.new_ones(1, 1)))
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return product_like(ctx.saved_tensors[0].mT, gradient + gradient.mT).mT
+
+
+def outer_square(phi: Tensor) -> Tensor:
+    """Φ Φᵀ, in half the products of a plain one, forward and backward."""
+    return _OuterSquare.apply(phi)
+
+
+def product_like(phi: Tensor, symmetric: Tensor) -> Tensor:
+    """``phi @ symmetric``, laid out in memory as ``phi`` is, so that later elementwise steps run along both."""
+    return (symmetric @ phi.mT).mT if phi.stride(-2) == 1 else phi @ symmetric
 
 
 def _accumulate(chunks: Chunks, sites: Sites, dtype: torch.dtype) -> Sums:
@@ -88,8 +111,9 @@ def _accumulate(chunks: Chunks, sites: Sites, dtype: torch.dtype) -> Sums:
             torch.zeros_like(logdet) if charged is None else (charged * absorbed.weight).sum((-2, -1)),
         ]
         totals = list(map(torch.add, totals, parts)) if totals else parts
+        del features, phi  # so that the next chunk reuses this memory while it is still in the cache
     assert gram is not None
-    return Sums(gram.tril() + gram.tril(-1).mT, *totals)
+    return Sums(_mirrored(gram), *totals)
 
 
 def _system_within_rounding(sums: Sums, dtype: torch.dtype, num_rows: int) -> System | None:

@@ -31,7 +31,7 @@ def resolve_device(x: Any, device: torch.device | str | None) -> torch.device:
 
 
 class Model(gpytorch.Module, ABC):
-    """The base of gpyx's models. A subclass gives :meth:`log_evidence`, and :meth:`_condition` if it caches anything."""
+    """The base of gpyx's models. A subclass gives :meth:`log_evidence`, and :meth:`_condition` for what it caches."""
 
     _default_max_iter = 300
     _anchor: Tensor
@@ -89,6 +89,7 @@ class Model(gpytorch.Module, ABC):
         """
         tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows.y.numel()
         run = Run(self._default_max_iter if max_iter is None else max_iter, optimizer, progress, tolerance)
+        run.check_serves(self)
         try:
             self._fit(run)
         except KeyboardInterrupt:
@@ -139,7 +140,7 @@ class Model(gpytorch.Module, ABC):
     def _current_snapshot(self) -> Self | None:
         if self._cache is None or not self._cache[0].matches(self):
             return None
-        return self._cache[1]  # type: ignore[return-value]
+        return self._cache[1]
 
     def _take_snapshot(self, earlier: Self | None) -> Self:
         with torch.inference_mode(False), torch.no_grad():

@@ -32,16 +32,22 @@ class Rows:
         """The rows with ``change`` applied to each tensor."""
         return Rows(change(self.x), change(self.y), {name: change(value) for name, value in self.per_row.items()})
 
+    def plus(self, per_row: PerRow) -> "Rows":
+        """The rows with more known quantities."""
+        return Rows(self.x, self.y, {**self.per_row, **per_row})
+
     def followed_by(self, other: "Rows") -> "Rows":
-        """These rows and then the others, which have the same per-row quantities."""
+        """These rows and then the others. A per-row quantity that one side lacks is zero there."""
 
         def join(first: Tensor, second: Tensor) -> Tensor:
+            if first is second and first.shape[-2] == 1 < len(self):
+                return first
             parts = ((first, len(self)), (second, len(other)))
             return torch.cat([part.expand(*self.batch_shape, count, -1) for part, count in parts], -2)
 
+        zeros = {name: value.new_zeros(1, value.shape[-1]) for name, value in {**self.per_row, **other.per_row}.items()}
         per_row = {
-            name: value if other.per_row[name] is value and value.shape[-2] == 1 else join(value, other.per_row[name])
-            for name, value in self.per_row.items()
+            name: join(self.per_row.get(name, zero), other.per_row.get(name, zero)) for name, zero in zeros.items()
         }
         return Rows(join(self.x, other.x), join(self.y, other.y), per_row)
 
@@ -82,6 +88,21 @@ def read_y(y: Any, x: Tensor, names: Names | None = None) -> Tensor:
     tensor = shape_y(as_float64(y, "y", x.device).detach(), x)
     require_finite(tensor, "y", column_names(y))
     return tensor
+
+
+def read_x_variance(value: Any, x: Tensor, names: Names | None) -> Tensor:
+    """The variance of each input, as (..., n or 1, d): one number, one for each column, or one for each entry of x."""
+    tensor = as_float64(match_columns(value, names, "x_variance"), "x_variance", x.device)
+    if x.shape[-1] == 1 and tensor.shape == x.shape[-2:-1]:
+        tensor = tensor.unsqueeze(-1)
+    if tensor.shape not in ((), x.shape[-1:], x.shape[-2:], x.shape, (*x.shape[:-1], 1)):
+        raise ValueError(
+            f"x_variance must be one number, one for each column, or shaped like x, {tuple(x.shape)}. "
+            f"Got shape {tuple(tensor.shape)}."
+        )
+    tensor = torch.atleast_2d(tensor)
+    require(tensor.isfinite() & (tensor >= 0), tensor, "x_variance", "finite and not negative", has_columns=True)
+    return tensor.expand(*tensor.shape[:-1], x.shape[-1])
 
 
 def read_per_row(value: Any, argument: str, x: Tensor, *, allow_zero: bool) -> Tensor:

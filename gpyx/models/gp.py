@@ -11,16 +11,16 @@ from gpytorch.means import Mean
 from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 
-from .._arrays import column_names
+from .._arrays import Names, column_names
 from .._checks import check_count
 from ..distributions import Prediction
 from ..exceptions import NumericalError
-from ..kernels.lowrank import covariance_of, joint_moments
+from ..kernels.lowrank import covariance_of, joint_moments, takes_input_variance
 from ..linalg import Covariance, Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..training import Run
 from .base import Model, resolve_device
-from .data import read_x
+from .data import PerRow, read_x, read_x_variance
 from .functions import SampledFunctions
 from .responses import choose_response
 from .starts import Defaults, Start, scan_lengthscales
@@ -38,8 +38,12 @@ class GP(Model):
         kernel: Any GPyTorch kernel. The default is a scaled RBF kernel with a lengthscale for each input.
         mean: Any GPyTorch mean. The default is a constant.
         likelihood: The default is GPyTorch's ``GaussianLikelihood``.
+        inference: For other noise than Gaussian: ``"ep"``, ``"laplace"`` or an object with options.
+        transform: A monotone map of y from :mod:`gpyx.transforms`, learned with the kernel.
         noise: A known noise variance, one or one for each row, which is then not learned.
         min_noise: A floor for the learned noise variance. The default is 1e-8 of y's variance, or 1e-4 in float32.
+        exposure: What each row's rate is multiplied by, for counts.
+        x_variance: The known variance of the inputs: one number, one for each column, or one for each entry of x.
         standardize: Whether to centre and scale each column of x and y.
         dtype: ``torch.float64``, the default whatever the data's type, or ``torch.float32``.
         device: The default is that of x.
@@ -63,29 +67,44 @@ class GP(Model):
         *,
         mean: Mean | None = None,
         likelihood: Likelihood | None = None,
+        inference: Any = None,
+        transform: Any = None,
         noise: Any = None,
         min_noise: float | None = None,
+        exposure: Any = None,
+        x_variance: Any = None,
         standardize: bool = True,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         seed: int | None = None,
     ) -> None:
-        per_row = {"noise": noise}
-        response = choose_response(likelihood, per_row, min_noise=min_noise)
+        per_row = {"noise": noise, "exposure": exposure}
+        response = choose_response(likelihood, per_row, inference=inference, transform=transform, min_noise=min_noise)
         rows = response.read(read_x(x, resolve_device(x, device)).detach(), y, per_row, None)
         _check_parts(kernel, mean, rows.x)
+        rows = rows.plus(_input_variance(x_variance, rows.x, column_names(x), kernel)).map(torch.detach)
         super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
         own_likelihood = likelihood is None
         self._rows, likelihood = response.start(rows, likelihood, standardize=standardize, dtype=self.dtype)
-        start = Start(self._x_units().standardize(rows.x), response.rough_latent(rows).detach(), self.dtype, self._random)
+        start = Start(
+            self._x_units().standardize(rows.x), response.rough_latent(rows).detach(), self.dtype, self._random
+        )
         self.kernel = self._start_kernel(start, kernel)
+        _check_takes_variance(self.kernel, x_variance)
         self.mean = start.mean() if mean is None else mean
         self.likelihood = likelihood
         self._response = response
         self.to(self.device, self.dtype)
-        own = [part for part, is_own in ((self.kernel, kernel is None), (likelihood, own_likelihood)) if is_own and part]
+        own = [
+            part for part, is_own in ((self.kernel, kernel is None), (likelihood, own_likelihood)) if is_own and part
+        ]
         self._defaults = Defaults(parameter for part in own for parameter in part.parameters())
         self._check_prior()
+
+    @property
+    def transform(self) -> Any:
+        """The map of y, or ``None``."""
+        return getattr(self._response, "transform", None)
 
     def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
         """The model's kernel, given the one that was passed in, if any."""
@@ -111,7 +130,9 @@ class GP(Model):
 
     def _inputs(self, x: Tensor, per_row: Mapping[str, Any]) -> Inputs:
         """What the kernel sees of rows with raw inputs ``x``."""
-        return (self._standardize_x(x),)
+        if "x_variance" not in per_row:
+            return (self._standardize_x(x),)
+        return self._standardize_x(x), (per_row["x_variance"] / self._x_units.scale.square()).to(self.dtype)
 
     def _mean_at(self, x: Tensor) -> Tensor:
         """The prior mean at standardised inputs, (..., n, 1 or k)."""
@@ -128,8 +149,7 @@ class GP(Model):
 
     def log_evidence(self) -> Tensor:
         evidence = self._response.log_evidence(self.likelihood, *self._training_prior(), self._rows)
-        if not evidence.isfinite().all():
-            raise NumericalError("The evidence is not finite. Check the mean, the kernel and their parameters.")
+        _require_finite(evidence, "The evidence")
         return evidence.to(self.dtype)
 
     def _condition(self, earlier: Self | None) -> None:
@@ -138,21 +158,22 @@ class GP(Model):
         reused = earlier._posterior if earlier is not None and self._response.sites_are_fixed else None
         self._posterior = covariance.condition(sites, reused)
 
-    def predict(self, x: Any, latent: bool = False, *, noise: Any = None) -> Prediction:
+    def predict(
+        self, x: Any, latent: bool = False, *, noise: Any = None, exposure: Any = None, x_variance: Any = None
+    ) -> Prediction:
         """The pointwise distribution of y at new inputs, differentiable in ``x``.
 
         Args:
             x: (n,) or (..., n, d), in raw units. The columns of a data frame are matched by name.
             latent: Whether to predict the function f alone, without observation noise.
             noise: The new rows' noise variance. It is needed if the training rows each had their own.
+            exposure: The new rows' exposure, for counts.
+            x_variance: The variance of the new inputs, if they are uncertain.
         """
-        return self._predict(x, latent, {"noise": noise})
-
-    def _predict(self, x: Any, latent: bool, per_row: Mapping[str, Any]) -> Prediction:
-        x = self._read_x(x)
+        x, per_row = self._read_x(x), {"noise": noise, "exposure": exposure}
         known = None if latent else self._response.read_per_row(x, per_row, self._rows)
         model = self._snapshot()
-        inputs = model._inputs(x, per_row)
+        inputs = model._inputs(x, _input_variance(x_variance, x, self._x_names, self.kernel))
         return model._distribution(model._posterior.marginals(*inputs), model._mean_at(inputs[0]), known)
 
     def loo(self, latent: bool = False) -> Prediction:
@@ -166,24 +187,22 @@ class GP(Model):
     def _distribution(self, centred: Marginals, mean: Tensor, per_row: Mapping[str, Tensor] | None) -> Prediction:
         """The prediction of y at rows with these ``per_row`` quantities, or without them of the latent function."""
         latent = Marginals(centred.mean + mean, centred.variance)
-        if not (latent.mean + latent.variance).isfinite().all():
-            raise NumericalError("The prediction is not finite. Check the mean, the kernel and the size of x.")
+        _require_finite(latent.mean + latent.variance, "The prediction")
         if per_row is None:
             return self._response.latent_predictive(latent, self._rows, self._random)
         return self._response.predictive(self.likelihood, latent, per_row, self._rows, self._random)
 
-    def condition_on(self, x: Any, y: Any, *, noise: Any = None) -> Self:
+    def condition_on(self, x: Any, y: Any, *, noise: Any = None, exposure: Any = None, x_variance: Any = None) -> Self:
         """A new model with these rows added, and with copies of the hyperparameters and units.
 
         A low-rank model that has predicted since it last changed computes features for the new rows only.
         """
-        return self._condition_on(x, y, {"noise": noise})
-
-    def _condition_on(self, x: Any, y: Any, per_row: Mapping[str, Any]) -> Self:
-        new = self._response.read(self._read_x(x).detach(), y, per_row, self._rows)
+        new = self._response.read(self._read_x(x).detach(), y, {"noise": noise, "exposure": exposure}, self._rows)
+        uncertain = _input_variance(x_variance, new.x, self._x_names, self.kernel)
+        new = new.plus({name: value.detach() for name, value in uncertain.items()})
         if new.y.shape[-1] != self._rows.y.shape[-1]:
             raise ValueError(f"y must have the model's {self._rows.y.shape[-1]} columns, got {new.y.shape[-1]}.")
-        self._response.check_covariance(covariance_of(self.kernel, *self._inputs(new.x, per_row)), new)
+        self._response.check_covariance(covariance_of(self.kernel, *self._inputs(new.x, new.per_row)), new)
         return self._with_rows(new)
 
     def forward(self, x: Any) -> MultivariateNormal:
@@ -200,6 +219,7 @@ class GP(Model):
         mean, covariance = joint_moments(self.kernel, posterior, *inputs)
         units = self._response.units(self._rows)
         mean = units.restore(mean + self._mean_at(inputs[0])).to(self.dtype)
+        _require_finite(mean, "The mean")
         variance = units.scale.square().to(self.dtype).expand(*mean.shape[:-2], 1, -1)
         if mean.shape[-1] == 1:
             return MultivariateNormal(mean.squeeze(-1), covariance * variance)
@@ -238,6 +258,28 @@ class GP(Model):
         if self.dtype != dtype:
             self._response.follow_dtype(self.likelihood, self.dtype)
         return self
+
+
+def without_kernel(model: GP, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of a model that builds its own kernel."""
+    if "kernel" in options:
+        raise TypeError(f"{type(model).__name__} builds its own kernel. Pass yours to gpyx.GP instead.")
+    return options
+
+
+def _input_variance(value: Any, x: Tensor, names: Names | None, kernel: Kernel | None) -> PerRow:
+    _check_takes_variance(kernel, value)
+    return {} if value is None else {"x_variance": read_x_variance(value, x, names)}
+
+
+def _check_takes_variance(kernel: Kernel | None, x_variance: Any) -> None:
+    if x_variance is not None and kernel is not None and not takes_input_variance(kernel):
+        raise ValueError("x_variance needs a kernel with features for uncertain inputs. Use SSGP or SSWIM.")
+
+
+def _require_finite(result: Tensor, name: str) -> None:
+    if not result.isfinite().all():
+        raise NumericalError(f"{name} is not finite. Check the mean, the kernel, their parameters and the size of x.")
 
 
 def _check_parts(kernel: Kernel | None, mean: Mean | None, x: Tensor) -> None:

@@ -22,5 +22,7 @@ def set_noise_floor(likelihood: GaussianLikelihood, floor: Tensor, start: Tensor
     floor = floor.to(noise)
     if floor.numel() > noise.numel():  # one likelihood serves a batch
         floor = floor.max()
-    likelihood.noise_covar.register_constraint("raw_noise", log_scale(floor.reshape(noise.shape) if floor.ndim else floor))
+    likelihood.noise_covar.register_constraint(
+        "raw_noise", log_scale(floor.reshape(noise.shape) if floor.ndim else floor)
+    )
     likelihood.noise = noise.where(noise > floor, 1.5 * floor)

@@ -3,7 +3,9 @@
 import math
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
@@ -16,7 +18,7 @@ from ..exceptions import GpyxWarning, NumericalError
 from .base import Model
 from .units import Units
 
-_LENGTHSCALE_FACTORS = (1.0, 3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
+_LENGTHSCALE_FACTORS = (3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ class Start:
         half_range = (self.x.amax(-2, keepdim=True) - self.x.amin(-2, keepdim=True)) / 2
         return half_range.where(half_range > 1e-9 * Units.of(self.x).scale, 1.0)
 
-    def kernel_options(self) -> dict[str, object]:
+    def kernel_options(self) -> dict[str, Any]:
         """The keywords of a kernel with a lengthscale for each input and batch member."""
         return {"ard_num_dims": self.num_dims, "batch_shape": self.x.shape[:-2], "lengthscale_constraint": log_scale()}
 
@@ -73,34 +75,36 @@ class Defaults:
     """Remembers the parameters that a model started itself, so that ``fit`` improves no start that a user has set."""
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
-        self._starts = [(parameter, parameter.detach().float().cpu().clone()) for parameter in parameters]
+        self._starts = [(parameter, parameter.detach().double().cpu().clone()) for parameter in parameters]
 
     def untouched(self, parameter: Tensor) -> bool:
         """Whether ``parameter`` is one of them, is trainable, and still has its starting value."""
         start = next((value for known, value in self._starts if known is parameter), None)
         if start is None or not parameter.requires_grad:
             return False
-        return start.shape == parameter.shape and torch.equal(start, parameter.detach().float().cpu())
+        return start.shape == parameter.shape and torch.allclose(start, parameter.detach().to(start), 1e-6, 1e-7)
 
 
-@torch.no_grad()
 def scan_lengthscales(model: Model, kernel: Kernel) -> None:
     """Multiply the kernel's lengthscales by the common factor, from 3 down to 0.01, that gives the best evidence.
 
     From lengthscales far too long, a gradient leads to the optimum that explains everything as noise.
     """
-    first = kernel.lengthscale
-    best, best_evidence = first, torch.full_like(first[..., :1], -math.inf)
+    choose_lengthscales(model, kernel, [factor * kernel.lengthscale.detach() for factor in _LENGTHSCALE_FACTORS])
+
+
+@torch.no_grad()
+def choose_lengthscales(model: Model, kernel: Kernel, candidates: Iterable[Tensor]) -> None:
+    """Give each batch member of ``kernel`` its present lengthscales or a candidate, whichever has the best evidence."""
+    best = kernel.lengthscale
+    best_evidence = torch.full_like(best[..., :1], -math.inf)
     try:
-        for factor in _LENGTHSCALE_FACTORS:
-            kernel.lengthscale = factor * first
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore", GpyxWarning)
-                    evidence = model.log_evidence()[..., None, None]
-            except NumericalError:
-                continue
-            best = best.where(evidence <= best_evidence, factor * first)
-            best_evidence = torch.maximum(evidence, best_evidence)
+        for candidate in (best, *candidates):
+            kernel.lengthscale = candidate
+            with warnings.catch_warnings(), suppress(NumericalError):
+                warnings.simplefilter("ignore", GpyxWarning)
+                evidence = model.log_evidence()[..., None, None]
+                best = best.where(evidence <= best_evidence, candidate)
+                best_evidence = torch.maximum(evidence, best_evidence)
     finally:
         kernel.lengthscale = best

@@ -21,5 +21,7 @@ class History:
         return self.stop_reason == "converged"
 
     def __repr__(self) -> str:
-        course = f"{self.losses[0]:.6g} to {self.losses[-1]:.6g} in {len(self.losses)} values" if self.losses else "none"
+        course = (
+            f"{self.losses[0]:.6g} to {self.losses[-1]:.6g} in {len(self.losses)} values" if self.losses else "none"
+        )
         return f"History(losses: {course}; stop_reason={self.stop_reason!r})"

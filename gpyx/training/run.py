@@ -4,7 +4,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol, cast
 
@@ -20,9 +20,7 @@ from .objective import Objective
 OptimizerChoice = str | Optimizer | Callable[[list[Tensor]], Optimizer]
 
 # One iteration a step, so that the loop below sees each. Its own rule decides when to stop.
-_LBFGS = partial(
-    LBFGS, max_iter=1, max_eval=25, history_size=30, line_search_fn="strong_wolfe", tolerance_change=1e-12
-)
+_LBFGS = partial(LBFGS, max_iter=1, max_eval=25, history_size=30, line_search_fn="strong_wolfe", tolerance_change=1e-12)
 _NAMED: dict[str, Callable[[list[Tensor]], Optimizer]] = {"lbfgs": _LBFGS, "adam": partial(Adam, lr=0.05)}
 _WINDOW = 10
 _FIRST_ORDER_WINDOW = 50
@@ -55,10 +53,16 @@ class Run:
         elif not (isinstance(self.optimizer, Optimizer) or callable(self.optimizer)):
             raise TypeError(f"optimizer must be a name, a torch optimiser or its class, got {self.optimizer!r}.")
 
+    def check_serves(self, model: Trainable) -> None:
+        """Raise if the optimiser was built for another model."""
+        if isinstance(self.optimizer, Optimizer):
+            held = {id(tensor) for group in self.optimizer.param_groups for tensor in group["params"]}
+            if not held & set(map(id, model.parameters())):
+                raise ValueError("optimizer holds none of this model's parameters. Build it on model.parameters().")
+
     def aside(self, max_iter: int, *, tolerance: float | None = None) -> "Run":
         """A run for a helper model: L-BFGS, no more iterations than this run has, and a history of its own."""
-        options = {"max_iter": min(max_iter, self.max_iter), "tolerance": tolerance or self.tolerance}
-        return replace(self, optimizer="lbfgs", history=History(), **options)  # type: ignore[arg-type]
+        return Run(min(max_iter, self.max_iter), "lbfgs", self.progress, tolerance or self.tolerance)
 
     def minimize(
         self, model: Trainable, *, frozen: Iterable[Tensor] = (), max_iter: int | None = None, label: str = "fit"
@@ -95,9 +99,6 @@ class Run:
         optimizer = choice if isinstance(choice, Optimizer) else choice(parameters)
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"optimizer must build a torch optimiser, but gave {type(optimizer).__name__}.")
-        held = {id(tensor) for group in optimizer.param_groups for tensor in group["params"]}
-        if not held & set(map(id, parameters)):
-            raise ValueError("optimizer holds none of this model's parameters. Build it on model.parameters().")
         return optimizer
 
     def _iterate(

@@ -11,8 +11,14 @@ from .gaussian import GaussianResponse
 __all__ = ["Response", "choose_response"]
 
 
-def choose_response(likelihood: Likelihood | None, per_row: Mapping[str, Any], *, min_noise: Any) -> Response:
+def choose_response(
+    likelihood: Likelihood | None, per_row: Mapping[str, Any], *, inference: Any, transform: Any, min_noise: Any
+) -> Response:
     """The response that a model's keywords describe."""
+    if transform is not None:
+        raise ValueError("transform is not available.")
     if likelihood is not None and not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood):
         raise TypeError(f"likelihood must be a GPyTorch Gaussian likelihood, got {type(likelihood).__name__}.")
+    if inference is not None:
+        raise ValueError("Gaussian noise has exact inference. Leave inference out.")
     return GaussianResponse(likelihood, noise=per_row.get("noise"), min_noise=min_noise)

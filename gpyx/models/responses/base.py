@@ -27,7 +27,7 @@ class Response(gpytorch.Module, ABC):
 
     @abstractmethod
     def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
-        """Check a user's targets and per-row keywords: those of a new model, or those to follow its ``earlier`` rows."""
+        """Check a user's targets and per-row keywords: of a new model, or to follow its ``earlier`` rows."""
 
     @abstractmethod
     def read_per_row(self, x: Tensor, per_row: Mapping[str, Any], training: Rows) -> PerRow:

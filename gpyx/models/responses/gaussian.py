@@ -64,13 +64,15 @@ class GaussianResponse(Response):
         units = (Units.of if standardize else Units.identity)(rows.y)
         if "noise" in rows.per_row or isinstance(likelihood, FixedNoiseGaussianLikelihood):
             # Columns share one factorisation, and so one standardised noise.
-            units = Units(units.shift, units.scale.square().mean(-1, keepdim=True).sqrt().expand_as(units.shift).clone())
+            units = Units(
+                units.shift, units.scale.square().mean(-1, keepdim=True).sqrt().expand_as(units.shift).clone()
+            )
         self._y_units = StoredUnits(units)
         if "noise" in rows.per_row:
             return rows, None
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
             noise = read_per_row(likelihood.noise_covar.noise, "The likelihood's noise", rows.x, allow_zero=True)
-            return Rows(rows.x, rows.y, {**rows.per_row, "noise": noise * self._noise_scale(rows)}), likelihood
+            return rows.plus({"noise": noise * self._noise_scale(rows)}), likelihood
         return rows, self._start_likelihood(rows, likelihood, dtype)
 
     def _start_likelihood(self, rows: Rows, likelihood: Likelihood | None, dtype: torch.dtype) -> Likelihood:

@@ -1,0 +1,28 @@
+# Every target sets up what it needs in an environment of its own, under .venv.
+PYTHON ?= python3
+VENV ?= .venv
+# The PyTorch that the tests and figures were run with. `make TORCH=torch test` takes the newest instead.
+TORCH ?= torch==2.13.0
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint benchmark
+
+$(VENV)/installed: pyproject.toml
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet "$(TORCH)"
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+demo: $(VENV)/installed
+	$(BIN)/gpyx demo
+
+test: $(VENV)/installed
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
+
+lint: $(VENV)/installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+benchmark: $(VENV)/installed
+	$(BIN)/python -m benchmarks.core

@@ -1,0 +1,24 @@
+"""The scores that a config may name: all of ``gpyx.metrics``, and figures of the fitted model."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from .. import metrics
+from .tables import keywords
+
+
+@torch.no_grad()
+def _log_evidence(model: Any) -> float:
+    return float(model.log_evidence().sum())
+
+
+SCORES: dict[str, Callable[..., float]] = {name: getattr(metrics, name) for name in metrics.__all__}
+SCORES["log_evidence"] = _log_evidence
+
+
+def score(name: str, **available: Any) -> float:
+    """A score, given those of the ``available`` values that its parameters name."""
+    function = SCORES[name]
+    return function(**{key: available[key] for key in keywords(function) if key in available})

@@ -1,0 +1,28 @@
+import pytest
+import torch
+from hypothesis import settings
+
+pytest.register_assert_rewrite("tests.suite")
+settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
+settings.load_profile("quick")
+torch.set_num_threads(1)  # the tests are small, and run in several processes
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
+def device(request):
+    return torch.device(request.param)
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Chunks of seven rows at most, whose features are never kept, so that small tests take the streaming path."""
+    from gpyx.linalg import chunks
+
+    monkeypatch.setattr(chunks, "_budget", lambda device: 1)
+    monkeypatch.setattr(chunks, "_MIN_ROWS", 7)
+    monkeypatch.setattr(chunks, "_ROW_MULTIPLE", 1)
