@@ -32,13 +32,16 @@ def training(device: str, rounds: int, n: int = 50_000, m: int = 500, calls: int
     x, y = regression_data(n, DIMS, device)
     tasks = {
         "floor": harness.floor_task(n, m, x),
+        "tall floor": harness.tall_floor_task(n, m, x),
         "gpyx.SSGP": ssgp_step(x, y, m),
         "gpyx.SSGP in float32": ssgp_step(x, y, m, torch.float32),
         "ExactGP, streamed objective": training_step(StockGP(x, y, ours(m)), gpyx.mlls.StreamedMarginalLogLikelihood),
         "ExactGP, GPyTorch's objective": training_step(StockGP(x, y, ours(m))),
         "RFFKernel": training_step(StockGP(x, y, theirs(m))),
     }
-    harness.report(harness.alternate(tasks, rounds, calls), floors="floor", of_RFFKernel="RFFKernel")
+    harness.report(
+        harness.alternate(tasks, rounds, calls), floors="floor", tall_floors="tall floor", of_RFFKernel="RFFKernel"
+    )
 
 
 def prediction(device: str, rounds: int, m: int = 100) -> None:

@@ -56,6 +56,17 @@ def floor_task(n: int, m: int, like: Tensor) -> Task:
     return task
 
 
+def tall_floor_task(n: int, m: int, like: Tensor) -> Task:
+    """The same flops as products of the model's own shape: 1,000 rows of features with an m × m matrix."""
+    rows, matrix, out = torch.randn(1000, m).to(like), torch.randn(m, m).to(like), like.new_empty(1000, m)
+
+    def task() -> None:
+        for _ in range(round(1.5 * n / 1000)):
+            torch.mm(rows, matrix, out=out)
+
+    return task
+
+
 def _seconds(task: Task, calls: int) -> float:
     start = time.perf_counter()
     for _ in range(calls):

@@ -5,29 +5,42 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import gpytorch
 import torch
 from torch import Tensor, nn
 
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
 
+_BOOKKEEPING = frozenset(vars(gpytorch.Module()))
+"""The attributes that every module has. Skipping them makes a walk several times as fast."""
 
-def _places(module: nn.Module) -> Iterator[tuple[dict[str, Any], str]]:
-    """The dictionary and key of each parameter, buffer and plain tensor attribute in a tree of modules."""
+_Place = tuple[dict[str, Any], str]
+
+
+def _walk(module: nn.Module) -> tuple[list[_Place], list[Any]]:
+    """The dictionary and key of each tensor in a tree of modules; and the modules with their numbers and strings."""
+    places: list[_Place] = []
+    settings: list[Any] = []
     for part in module.modules():
+        settings.append(part)
         store: dict[str, Any]
-        for store in (part._parameters, part._buffers, vars(part)):
-            yield from ((store, name) for name, value in store.items() if isinstance(value, Tensor))
-
-
-def _tensors(module: nn.Module) -> list[Tensor]:
-    return [store[name] for store, name in _places(module)]
+        for store in (part._parameters, part._buffers):
+            places += [(store, name) for name, value in store.items() if value is not None]
+        store = vars(part)
+        for name in sorted(store.keys() - _BOOKKEEPING):
+            value = store[name]
+            if type(value) in (float, str):
+                settings.append(value)
+            elif isinstance(value, Tensor):
+                places.append((store, name))
+    return places, settings
 
 
 class Slots:
     """The places where a module keeps floating-point tensors. They let a method run as a pure function of those."""
 
     def __init__(self, module: nn.Module) -> None:
-        self._places = [(store, name) for store, name in _places(module) if store[name].is_floating_point()]
+        self._places = [(store, name) for store, name in _walk(module)[0] if store[name].is_floating_point()]
 
     def tensors(self) -> tuple[Tensor, ...]:
         """What the places hold now."""
@@ -50,7 +63,8 @@ class Slots:
 
 def copy_module(module: AnyModule, *, share: Sequence[object] = ()) -> AnyModule:
     """A deep copy that holds the objects in ``share`` themselves, and no part of any autograd graph."""
-    memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in _tensors(module) if not tensor.is_leaf}
+    tensors = (store[name] for store, name in _walk(module)[0])
+    memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
     memo.update((id(item), item) for item in share)
     return copy.deepcopy(module, memo)
 
@@ -72,12 +86,13 @@ class Fingerprint:
 
     @staticmethod
     def _read(module: nn.Module) -> tuple[list[Any], list[Tensor]]:
-        layout: list[Any] = []
-        for part in module.modules():
-            layout += [part, *(value for value in vars(part).values() if type(value) in (float, str))]
+        places, layout = _walk(module)
         # One flat tensor for each device and dtype, so that a GPU is asked once and not once for each parameter.
         groups: dict[Any, list[Tensor]] = {}
-        for tensor in _tensors(module):
-            layout.append((tensor.shape, tensor.dtype, tensor.device))
-            groups.setdefault((tensor.dtype, tensor.device), []).append(tensor.detach().reshape(-1))
-        return layout, [torch.cat(group) for group in groups.values()]
+        with torch.no_grad():
+            for store, name in places:
+                tensor = store[name]
+                kind = tensor.dtype, tensor.device
+                layout.append((tensor.shape, kind))
+                groups.setdefault(kind, []).append(tensor.flatten())
+            return layout, [torch.cat(group) for group in groups.values()]

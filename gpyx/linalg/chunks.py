@@ -42,6 +42,12 @@ def worth_keeping(num_rows: int, width: int, device: torch.device) -> bool:
     return num_rows * width <= _KEPT_CHUNKS * _budget(device)
 
 
+def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:
+    """``torch.broadcast_shapes``, but many times as fast in the usual case, which shows when predicting one point."""
+    distinct = {shape for shape in shapes if shape}
+    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(distinct.pop() if distinct else ())
+
+
 def take_rows(tensors: Iterable[Tensor], rows: slice) -> tuple[Tensor, ...]:
     """Those rows of each tensor. A tensor with one row is shared by all rows, and passes whole."""
     return tuple(tensor if tensor.shape[-2] == 1 else tensor[..., rows, :] for tensor in tensors)

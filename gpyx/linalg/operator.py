@@ -1,12 +1,14 @@
 """The low-rank covariance as a ``LinearOperator``, for GPyTorch's own models and objectives."""
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import torch
 from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import (
     ConstantDiagLinearOperator,
+    ConstantMulLinearOperator,
     DiagLinearOperator,
     RootLinearOperator,
     SumLinearOperator,
@@ -14,6 +16,7 @@ from linear_operator.operators import (
 from torch import Tensor
 
 from .cholesky import add_diagonal
+from .chunks import broadcast_shapes
 from .features import FeatureFunction, FeatureMap, Features, add_present, given_features
 from .lowrank import LowRankCovariance
 from .sites import Observations
@@ -61,9 +64,9 @@ class FeatureOperator(LinearOperator):
         batch: tuple[int, ...] = (),
     ) -> "FeatureOperator":
         """The operator of a feature map whose state has the batch shape ``batch``."""
-        scale = torch.atleast_2d(torch.as_tensor(feature_map.scale, dtype=left.dtype, device=left.device))
+        scale = feature_map.scale if isinstance(feature_map.scale, Tensor) else left.new_full((1, 1), feature_map.scale)
         shapes = [tensor.shape[:-2] for tensor in (left, right, diagonal, scale) if tensor is not None]
-        options = {"batch": torch.broadcast_shapes(batch, *shapes), "right": right, "diagonal": diagonal}
+        options: dict[str, Any] = {"batch": broadcast_shapes(batch, *shapes), "right": right, "diagonal": diagonal}
         return cls(left, scale, *feature_map.state, function=feature_map.function, **options)
 
     @classmethod
@@ -117,7 +120,7 @@ class FeatureOperator(LinearOperator):
 
     def _diagonal(self) -> Tensor:
         left, right, diagonal = self._parts()
-        product = (left * (left if right is None else right)).sum(-1)
+        product = torch.linalg.vecdot(left, left if right is None else right)
         return product if diagonal is None else product + diagonal.squeeze(-1)
 
     def to_dense(self) -> Tensor:
@@ -140,13 +143,11 @@ class FeatureOperator(LinearOperator):
         return self._with_parts(lambda part: part.repeat(*sizes))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        rows, columns = itemgetter((*batch_indices, row_index)), itemgetter((*batch_indices, col_index))
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
-            index: Any = (*batch_indices, row_index)
-            return self._with_parts(lambda part: part[index])
+            return self._with_parts(rows)
         left, right, diagonal = self._parts()
-        block = self.from_features(
-            left[(*batch_indices, row_index)], (left if right is None else right)[(*batch_indices, col_index)]
-        )
+        block = self.from_features(rows(left), columns(left if right is None else right))
         if diagonal is None:
             return block
         on_diagonal = DiagLinearOperator(diagonal.squeeze(-1))._getitem(row_index, col_index, *batch_indices)
@@ -162,13 +163,16 @@ class FeatureOperator(LinearOperator):
     def mul(self, other: Any) -> LinearOperator:
         # The base class takes a batch of scales as a constant only if it leaves the batch shape as it is.
         if isinstance(other, Tensor) and other.shape[-2:] == (1, 1):
-            return self._mul_constant(other[..., 0, 0])
+            return self._scaled(other)
         return super().mul(other)
 
     def _mul_constant(self, other: Tensor) -> LinearOperator:
-        if not (other > 0).all():
-            return super(FeatureOperator, self._expand_batch(other.shape))._mul_constant(other)
-        scale = other[..., None, None]
+        return self._scaled(other[..., None, None])
+
+    def _scaled(self, scale: Tensor) -> LinearOperator:
+        if not scale.min().item() > 0:
+            expanded = self._expand_batch(broadcast_shapes(self._batch, scale.shape[:-2]))
+            return ConstantMulLinearOperator(expanded, scale[..., 0, 0])
         return self._with(self.feature_map.scaled(scale), None if self.added is None else self.added * scale)
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
@@ -198,7 +202,7 @@ class FeatureOperator(LinearOperator):
         covariance = self.covariance()
         _refuse_penalty(covariance.first_row)
         terms = covariance.terms(Observations(values.unsqueeze(-1) if values.ndim == 1 else values, self.added))
-        quadratic = terms.quadratic.expand(*torch.broadcast_shapes(self._batch, terms.quadratic.shape[:-1]), -1)
+        quadratic = terms.quadratic.expand(*broadcast_shapes(self._batch, terms.quadratic.shape[:-1]), -1)
         return (
             None if inv_quad_rhs is None else (quadratic.sum(-1) if reduce_inv_quad else quadratic).to(self.dtype),
             terms.logdet.expand(quadratic.shape[:-1]).to(self.dtype) if logdet else None,

@@ -14,6 +14,7 @@ from .._checks import check_flag
 from .._modules import Fingerprint, copy_module
 from .._random import RandomStream
 from ..exceptions import ConvergenceWarning, NumericalError
+from ..linalg.chunks import broadcast_shapes
 from ..training import History, OptimizerChoice, Run
 from .data import Rows, read_x
 from .units import StoredUnits, Units
@@ -121,7 +122,7 @@ class Model(gpytorch.Module, ABC):
         x = read_x(x, self.device, names=self._x_names, num_dims=self._rows.x.shape[-1])
         batch = self._rows.batch_shape
         try:
-            return x.expand(*torch.broadcast_shapes(x.shape[:-2], batch), -1, -1)
+            return x.expand(*broadcast_shapes(x.shape[:-2], batch), -1, -1)
         except RuntimeError:
             raise ValueError(f"x of shape {tuple(x.shape)} does not suit a batch of {tuple(batch)} models.") from None
 
