@@ -1,0 +1,190 @@
+"""Targets that have additive noise after a learned transform."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from torch import Tensor
+
+from ..._random import RandomStream
+from ...distributions import Prediction
+from ...distributions.transformed import Transformed
+from ...exceptions import NumericalError
+from ...linalg import Covariance, Marginals, Sites
+from ...transforms.base import Transform, check_transform
+from ..data import PerRow, Rows
+from ..units import Units
+from .base import Response
+
+_SKETCH_SIZE = 64
+_NO_KNOWN_NOISE = "does not go with a transform, under which the noise is not in the units of y. Leave one out."
+
+
+def refuse_known_noise(likelihood: Any, noise: Any, min_noise: Any) -> None:
+    """Raise if the noise is given in the units of y."""
+    fixed = likelihood if isinstance(likelihood, FixedNoiseGaussianLikelihood) else None
+    for name, value in (("noise=", noise), ("min_noise=", min_noise), ("FixedNoiseGaussianLikelihood", fixed)):
+        if value is not None:
+            raise ValueError(f"{name} {_NO_KNOWN_NOISE}")
+
+
+def _rows_last(table: Tensor, batch_dims: int) -> Tensor:
+    """(..., *batch, n, k) as a transform takes it: (..., k, *batch, n), or (..., *batch, n) for one column."""
+    return table.squeeze(-1) if table.shape[-1] == 1 else table.movedim(-1, -batch_dims - 2)
+
+
+class _Sketch(torch.nn.Module):
+    """A fixed number of order statistics of each column, dense in the tails, and the share of the rows each stands for.
+
+    A few rows are all kept, with their exact shares.
+    """
+
+    values: Tensor
+    shares: Tensor
+
+    def __init__(self, y: Tensor) -> None:
+        super().__init__()
+        n = y.shape[-2]
+        spread = np.rint((n - 1) * (1 - np.cos(np.linspace(0, np.pi, _SKETCH_SIZE))) / 2)
+        ranks = np.arange(_SKETCH_SIZE).clip(max=n - 1) if n <= _SKETCH_SIZE else spread.astype(np.int64)
+        shares = np.diff([-0.5, *(ranks[1:] + ranks[:-1]) / 2, n - 0.5]) / n
+        self.register_buffer("values", y.sort(-2).values.index_select(-2, torch.from_numpy(ranks).to(y.device)))
+        self.register_buffer("shares", torch.from_numpy(shares).to(y).unsqueeze(-1))
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        return super()._apply(lambda tensor: tensor.to(fn(tensor).device), recurse)  # stays in float64, as y does
+
+
+class _Standardized(Transform):
+    """A transform and then its output's ``units``, on values that are shaped like y."""
+
+    def __init__(self, transform: Transform, units: Units) -> None:
+        super().__init__()
+        self._inner, self._units = transform, units
+        self._batch_dims, self._single = units.shift.ndim - 2, units.shift.shape[-1] == 1
+
+    def _each(self, function: Any, values: Tensor) -> Tensor:
+        if self._single:
+            return function(values)
+        return function(_rows_last(values, self._batch_dims)).movedim(-self._batch_dims - 2, -1)
+
+    def _shift_and_scale(self) -> tuple[Tensor, ...]:
+        return tuple(part.squeeze(-1) for part in self._units)
+
+    def forward(self, y: Tensor) -> Tensor:
+        shift, scale = self._shift_and_scale()
+        return (self._each(self._inner, y) - shift) / scale
+
+    def inverse(self, z: Tensor) -> Tensor:
+        shift, scale = self._shift_and_scale()
+        return self._each(self._inner.inverse, shift + scale * z)
+
+    def log_derivative(self, y: Tensor) -> Tensor:
+        return self._each(self._inner.log_derivative, y) - self._shift_and_scale()[1].log()
+
+
+class TransformedResponse(Response):
+    """g(y) has the ``inner`` response, and the evidence gains Σ log g′(y) (Snelson et al., 2004).
+
+    The standardisation of g(y) follows g's parameters, so that a change of shape needs no matching change of the mean,
+    the signal and the noise. It is computed from a sketch of the first targets, which is part of the model's state.
+    """
+
+    def __init__(self, inner: Response, transform: Any) -> None:
+        super().__init__()
+        self.transform = check_transform(transform)
+        if not inner.is_additive:
+            raise ValueError(
+                "transform needs real-valued targets with additive noise. This likelihood has its own link."
+            )
+        self.inner = inner
+        self.sites_are_fixed = inner.sites_are_fixed
+
+    def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
+        refuse_known_noise(None, per_row.get("noise"), None)
+        rows = self.inner.read(x, y, per_row, earlier)
+        if earlier is not None and rows.y.shape[-1] == earlier.y.shape[-1]:
+            self.transform.check(_rows_last(rows.y, len(rows.batch_shape)))
+        return rows
+
+    def read_per_row(self, x: Tensor, per_row: Mapping[str, Any], training: Rows) -> PerRow:
+        refuse_known_noise(None, per_row.get("noise"), None)
+        return self.inner.read_per_row(x, per_row, training)
+
+    def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
+        y, transform = _rows_last(rows.y, len(rows.batch_shape)), self.transform.to(rows.y.device)
+        _check_batch(transform, y, rows.batch_shape)
+        if any(parameter.requires_grad for parameter in transform.parameters()) and (y.amax(-1) == y.amin(-1)).any():
+            raise ValueError("y is constant, so no transform can be learned from it. Leave transform out.")
+        if transform._needs_positive and not (y > 0).all():  # before the transform takes its units from such targets
+            transform.check(y)
+        if standardize:
+            transform.adapt(y)
+        transform.check(y)
+        self._sketch = _Sketch(rows.y) if standardize else None
+        with torch.no_grad():
+            kept, likelihood = self.inner.start(self._warped(rows), likelihood, standardize=standardize, dtype=dtype)
+        return Rows(kept.x, rows.y, kept.per_row), likelihood
+
+    def _output_units(self, rows: Rows) -> Units:
+        identity = Units.identity(rows.y)
+        if self._sketch is None:
+            return identity
+        values, shares = self._sketch.values, self._sketch.shares
+        z = _Standardized(self.transform, identity)(values.squeeze(-1)).reshape(values.shape)
+        shift = (shares * z).sum(-2, keepdim=True)
+        variance = (shares * (z - shift).square()).sum(-2, keepdim=True)
+        return Units(shift, variance.where(values[..., -1:, :] > values[..., :1, :], 1.0).sqrt())
+
+    def _map(self, rows: Rows) -> _Standardized:
+        return _Standardized(self.transform, self._output_units(rows))
+
+    def _warped(self, rows: Rows, warp: _Standardized | None = None) -> Rows:
+        z = (warp or self._map(rows))(rows.y.squeeze(-1)).reshape(rows.y.shape)
+        if not z.isfinite().all():
+            raise NumericalError("The transformed targets are not finite. Check the transform's parameters.")
+        return Rows(rows.x, z, rows.per_row)
+
+    def units(self, rows: Rows) -> Units:
+        outer, inner = self._output_units(rows), self.inner.units(rows)
+        return Units(outer.restore(inner.shift), outer.scale * inner.scale)
+
+    def rough_latent(self, rows: Rows) -> Tensor:
+        return self.inner.rough_latent(self._warped(rows))
+
+    def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
+        warp = self._map(rows)
+        jacobian = warp.log_derivative(rows.y.squeeze(-1)).reshape(rows.y.shape).sum((-2, -1))
+        return self.inner.log_evidence(likelihood, covariance, mean, self._warped(rows, warp)) + jacobian
+
+    def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Sites:
+        return self.inner.sites(likelihood, covariance, mean, self._warped(rows))
+
+    def predictive(
+        self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream
+    ) -> Prediction:
+        # The inner response needs the rows only for their shape and their known quantities.
+        return Transformed(self.inner.predictive(likelihood, latent, per_row, training, random), self._map(training))
+
+    def check_covariance(self, covariance: Covariance, rows: Rows) -> None:
+        self.inner.check_covariance(covariance, rows)
+
+    def follow_dtype(self, likelihood: Any, dtype: torch.dtype) -> None:
+        self.inner.follow_dtype(likelihood, dtype)
+
+
+@torch.no_grad()
+def _check_batch(transform: Transform, y: Tensor, batch: torch.Size) -> None:
+    try:
+        suits = transform(y[..., :1]).shape == y[..., :1].shape
+    except RuntimeError as error:
+        if "size" not in str(error):
+            raise
+        suits = False
+    if not suits:
+        raise ValueError(
+            f"transform holds a batch of parameters or units that does not suit the model's batch {tuple(batch)}. "
+            "Give it that batch_shape, or none, and do not reuse one from a model of another shape."
+        )

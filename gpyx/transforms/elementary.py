@@ -1,0 +1,248 @@
+"""Maps of the whole real line onto itself."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from .._checks import check_count
+from .._parameters import Constrained
+from .._roots import solve_increasing
+from .parametric import Parametric
+
+
+def _log_hypot(u: Tensor) -> Tensor:
+    """log √(1 + u²), without overflow."""
+    return torch.hypot(u, torch.ones_like(u)).log()
+
+
+class _Shifted(Parametric):
+    shift = Constrained("a, (...).")
+    scale = Constrained("b > 0, (...).")
+
+    @torch.no_grad()
+    def _lift(self, y: Tensor) -> None:
+        if self._is_open("shift"):
+            lowest = self(y).amin(-1)
+            lowest = lowest if lowest.shape == self.shift.shape else lowest.min()
+            self.shift = self.shift + (1 - lowest).clamp_min(0).to(self.shift)
+
+
+class Affine(_Shifted):
+    """g(y) = a + b y. A model standardises g's output, so it matters only in front of another transform.
+
+    Args:
+        shift, scale: The starting a and b > 0. The defaults are 0 and 1.
+        shift_prior, shift_constraint, scale_prior, scale_constraint: GPyTorch's.
+        learn: Whether a model learns the parameters.
+        standardize: Whether a model first centres and scales y, so that the parameters, their priors and their
+            constraints refer to values of order one. By default it does unless a parameter is given a value.
+        batch_shape: For a batch of parameter values.
+
+    Example:
+        >>> Affine(1.0, 2.0, learn=False)(torch.tensor([3.0]))
+        tensor([7.])
+    """
+
+    def __init__(
+        self,
+        shift: Any = None,
+        scale: Any = None,
+        *,
+        shift_prior: Prior | None = None,
+        shift_constraint: Interval | None = None,
+        scale_prior: Prior | None = None,
+        scale_constraint: Interval | None = None,
+        learn: bool = True,
+        standardize: bool | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        super().__init__(learn=learn, standardize=standardize, batch_shape=batch_shape)
+        self._add("shift", shift, 0.0, shift_prior, shift_constraint)
+        self._add("scale", scale, 1.0, scale_prior, scale_constraint, positive=True)
+
+    def _map(self, u: Tensor) -> Tensor:
+        shift, scale = self._values(u)
+        return shift + scale * u
+
+    def _inverse(self, z: Tensor) -> Tensor:
+        shift, scale = self._values(z)
+        return (z - shift) / scale
+
+    def _log_slope(self, u: Tensor) -> Tensor:
+        _, scale, _ = torch.broadcast_tensors(*self._values(u), u)
+        return scale.log()
+
+
+class ArcSinh(_Shifted):
+    """g(y) = a + b asinh((y − c) / d): linear near c, and logarithmic in both tails.
+
+    Args:
+        shift, scale, center, width: The starting a, b > 0, c and d > 0. The defaults are 0, 1, 0 and 1.
+
+    The other arguments are as for :class:`Affine`.
+
+    Example:
+        >>> ArcSinh(center=2.0, learn=False)(torch.tensor([2.0]))
+        tensor([0.])
+    """
+
+    center = Constrained("c, (...).")
+    width = Constrained("d > 0, (...).")
+
+    def __init__(
+        self,
+        shift: Any = None,
+        scale: Any = None,
+        center: Any = None,
+        width: Any = None,
+        *,
+        shift_prior: Prior | None = None,
+        shift_constraint: Interval | None = None,
+        scale_prior: Prior | None = None,
+        scale_constraint: Interval | None = None,
+        center_prior: Prior | None = None,
+        center_constraint: Interval | None = None,
+        width_prior: Prior | None = None,
+        width_constraint: Interval | None = None,
+        learn: bool = True,
+        standardize: bool | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        super().__init__(learn=learn, standardize=standardize, batch_shape=batch_shape)
+        self._add("shift", shift, 0.0, shift_prior, shift_constraint)
+        self._add("scale", scale, 1.0, scale_prior, scale_constraint, positive=True)
+        self._add("center", center, 0.0, center_prior, center_constraint)
+        self._add("width", width, 1.0, width_prior, width_constraint, positive=True)
+
+    def _map(self, u: Tensor) -> Tensor:
+        shift, scale, center, width = self._values(u)
+        return shift + scale * ((u - center) / width).asinh()
+
+    def _inverse(self, z: Tensor) -> Tensor:
+        shift, scale, center, width = self._values(z)
+        return center + width * ((z - shift) / scale).sinh()
+
+    def _log_slope(self, u: Tensor) -> Tensor:
+        _, scale, center, width = torch.broadcast_tensors(*self._values(u))
+        return (scale / width).log() - _log_hypot((u - center) / width)
+
+
+class SinhArcSinh(Parametric):
+    """g(y) = sinh(b asinh(y) − a). A positive a suits a long upper tail, and b < 1 two heavy tails.
+
+    Args:
+        skew, tail: The starting a and b > 0. The defaults, 0 and 1, give the identity.
+
+    The other arguments are as for :class:`Affine`.
+
+    Example:
+        >>> SinhArcSinh(learn=False)(torch.tensor([0.5]))
+        tensor([0.5000])
+    """
+
+    skew = Constrained("a, (...).")
+    tail = Constrained("b > 0, (...).")
+
+    def __init__(
+        self,
+        skew: Any = None,
+        tail: Any = None,
+        *,
+        skew_prior: Prior | None = None,
+        skew_constraint: Interval | None = None,
+        tail_prior: Prior | None = None,
+        tail_constraint: Interval | None = None,
+        learn: bool = True,
+        standardize: bool | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        super().__init__(learn=learn, standardize=standardize, batch_shape=batch_shape)
+        self._add("skew", skew, 0.0, skew_prior, skew_constraint)
+        self._add("tail", tail, 1.0, tail_prior, tail_constraint, positive=True)
+
+    def _map(self, u: Tensor) -> Tensor:
+        skew, tail = self._values(u)
+        return (tail * u.asinh() - skew).sinh()
+
+    def _inverse(self, z: Tensor) -> Tensor:
+        skew, tail = self._values(z)
+        return ((z.asinh() + skew) / tail).sinh()
+
+    def _log_slope(self, u: Tensor) -> Tensor:
+        skew, tail = self._values(u)
+        inner = tail * u.asinh() - skew
+        return tail.log() + torch.logaddexp(inner, -inner) - math.log(2) - _log_hypot(u)
+
+
+class TanhSum(Parametric):
+    """g(y) = y + Σᵢ aᵢ tanh(bᵢ (y − cᵢ)) (Snelson et al., 2004). Its inverse is numerical, and differentiable.
+
+    Args:
+        num_terms: The number of steps. The default is the length of the values given, or else 3.
+        height, steepness, center: The starting aᵢ > 0, bᵢ > 0 and cᵢ, (..., terms). By default the heights sum to 1,
+            the steepness is 1, and the centres are spread over (−1.5, 1.5).
+
+    The other arguments are as for :class:`Affine`.
+
+    Example:
+        >>> transform = TanhSum(2, learn=False)
+        >>> transform.inverse(transform(torch.tensor([0.25])))
+        tensor([0.2500])
+    """
+
+    height = Constrained("The aᵢ > 0, (..., terms).")
+    steepness = Constrained("The bᵢ > 0, (..., terms).")
+    center = Constrained("The cᵢ, (..., terms).")
+
+    def __init__(
+        self,
+        num_terms: int | None = None,
+        *,
+        height: Any = None,
+        steepness: Any = None,
+        center: Any = None,
+        height_prior: Prior | None = None,
+        height_constraint: Interval | None = None,
+        steepness_prior: Prior | None = None,
+        steepness_constraint: Interval | None = None,
+        center_prior: Prior | None = None,
+        center_constraint: Interval | None = None,
+        learn: bool = True,
+        standardize: bool | None = None,
+        batch_shape: Sequence[int] = (),
+    ) -> None:
+        super().__init__(learn=learn, standardize=standardize, batch_shape=batch_shape)
+        if num_terms is None:
+            shapes = (torch.as_tensor(value).shape for value in (height, steepness, center) if value is not None)
+            num_terms = max((shape[-1] for shape in shapes if shape), default=3)
+        count = check_count("num_terms", num_terms)
+        ones = torch.ones(count, dtype=torch.float64)
+        self._add("height", height, ones / count, height_prior, height_constraint, positive=True)
+        self._add("steepness", steepness, ones, steepness_prior, steepness_constraint, positive=True)
+        self._add("center", center, 3 * (ones.cumsum(0) - 0.5) / count - 1.5, center_prior, center_constraint)
+
+    def _value_and_slope(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        height, steepness, center = self._values(u)
+        steps = (steepness * (u.unsqueeze(-2) - center)).tanh()
+        return u + (height * steps).sum(-2), 1 + (height * steepness * (1 - steps.square())).sum(-2)
+
+    def _map(self, u: Tensor) -> Tensor:
+        return self._value_and_slope(u)[0]
+
+    def _inverse(self, z: Tensor) -> Tensor:
+        target = z.where(z.isfinite(), 0.0)
+        reach = torch.broadcast_tensors(*self._values(z))[0].detach().sum(-2)
+
+        def excess(u: Tensor) -> tuple[Tensor, Tensor]:
+            value, slope = self._value_and_slope(u)
+            return value - target, slope
+
+        return solve_increasing(excess, target - reach, target + reach).where(z.isfinite(), z)
+
+    def _log_slope(self, u: Tensor) -> Tensor:
+        return self._value_and_slope(u)[1].log()

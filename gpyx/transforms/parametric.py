@@ -1,0 +1,124 @@
+"""What the transforms with parameters share: registering them, and working in the units of the targets."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from .._arrays import as_float64, require
+from .._checks import check_flag
+from .._parameters import log_scale, register
+from .base import Transform
+
+
+class Parametric(Transform):
+    """g(y) = h(u) with u = (y − ``input_shift``) / ``input_scale``. A subclass gives h, its inverse and log h′.
+
+    The units are 0 and 1 until :meth:`adapt` takes them from the targets, which keeps h's parameters of order one. By
+    default it does so only if no parameter was given a value, since such a value describes a map of y itself.
+    """
+
+    input_shift: Tensor
+    input_scale: Tensor
+
+    def __init__(self, *, learn: bool, standardize: bool | None, batch_shape: Sequence[int]) -> None:
+        super().__init__()
+        self.batch_shape = torch.Size(batch_shape)
+        self._learn = check_flag("learn", learn)
+        self._standardize = None if standardize is None else check_flag("standardize", standardize)
+        self._open: dict[str, list[float]] = {}
+        self._names: list[str] = []
+        self.register_buffer("input_shift", torch.zeros(self.batch_shape, dtype=torch.float64))
+        self.register_buffer("input_scale", torch.ones(self.batch_shape, dtype=torch.float64))
+
+    def _add(
+        self,
+        name: str,
+        value: Any,
+        default: float | Tensor,
+        prior: Prior | None,
+        constraint: Interval | None,
+        *,
+        positive: bool = False,
+    ) -> None:
+        """Register a parameter with the shape of ``default`` after the batch dimensions."""
+        default = torch.as_tensor(default, dtype=torch.float64)
+        start = default if value is None else as_float64(value, name)
+        require(start.isfinite(), start, name, "finite")
+        if positive:
+            require(start > 0, start, name, "above 0")
+        try:
+            start = start.expand(torch.broadcast_shapes(start.shape, (*self.batch_shape, *default.shape)))
+        except RuntimeError:
+            wanted = (*self.batch_shape, *default.shape)
+            raise ValueError(f"{name} of shape {tuple(start.shape)} does not broadcast to {wanted}.") from None
+        if constraint is None and positive and self._learn:
+            constraint = log_scale()
+        register(self, name, start, learn=self._learn, prior=prior, constraint=constraint)
+        self._names.append(name)
+        if value is None:
+            self._open[name] = getattr(self, name).flatten().tolist()
+
+    def _is_open(self, name: str) -> bool:
+        """Whether a parameter was given no value, at construction or since."""
+        value = getattr(self, name).detach().flatten()
+        return name in self._open and torch.allclose(value, value.new_tensor(self._open[name]), 1e-6, 1e-7)
+
+    def _values(self, like: Tensor) -> list[Tensor]:
+        """The parameters in the order of registration, each with a dimension for the rows."""
+        return [getattr(self, name).to(like).unsqueeze(-1) for name in self._names]
+
+    @torch.no_grad()
+    def adapt(self, y: Tensor) -> None:
+        wanted = all(map(self._is_open, self._names)) if self._standardize is None else self._standardize
+        if wanted and (self.input_shift == 0).all() and (self.input_scale == 1).all():
+            shift, scale = self._units_of(y.double())
+            self.input_shift, self.input_scale = shift, scale.where(scale.isfinite() & (scale > 0), 1.0)
+
+    def _units_of(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The median and the mean distance from it, which a long tail moves less than it does the moments."""
+        median = y.median(-1, keepdim=True).values
+        return median.squeeze(-1), (y - median).abs().mean(-1)
+
+    def _units(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        return self.input_shift.to(like).unsqueeze(-1), self.input_scale.to(like).unsqueeze(-1)
+
+    def forward(self, y: Tensor) -> Tensor:
+        y = floating(y)
+        shift, scale = self._units(y)
+        return self._map((y - shift) / scale)
+
+    def inverse(self, z: Tensor) -> Tensor:
+        z = floating(z)
+        shift, scale = self._units(z)
+        return shift + scale * self._inverse(z)
+
+    def log_derivative(self, y: Tensor) -> Tensor:
+        y = floating(y)
+        shift, scale = self._units(y)
+        return self._log_slope((y - shift) / scale) - scale.log()
+
+    @abstractmethod
+    def _map(self, u: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _inverse(self, z: Tensor) -> Tensor: ...
+
+    @abstractmethod
+    def _log_slope(self, u: Tensor) -> Tensor: ...
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        shift, scale = self.input_shift, self.input_scale
+        super()._apply(fn, recurse)
+        device = self.input_shift.device
+        self.input_shift, self.input_scale = shift.to(device), scale.to(device)  # large offsets need float64
+        return self
+
+
+def floating(values: Any) -> Tensor:
+    """A floating-point tensor as it is, and any other numbers in float64."""
+    return values if isinstance(values, Tensor) and values.is_floating_point() else as_float64(values, "The argument")
