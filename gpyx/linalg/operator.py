@@ -143,7 +143,7 @@ class FeatureOperator(LinearOperator):
         return self._with_parts(lambda part: part.repeat(*sizes))
 
     def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
-        rows, columns = itemgetter((*batch_indices, row_index)), itemgetter((*batch_indices, col_index))
+        rows, columns = (itemgetter((*batch_indices, index)) for index in (row_index, col_index))
         if isinstance(row_index, slice) and isinstance(col_index, slice) and row_index == col_index:
             return self._with_parts(rows)
         left, right, diagonal = self._parts()
@@ -158,7 +158,7 @@ class FeatureOperator(LinearOperator):
         product = left[(*batch_indices, row_index)] * (left if right is None else right)[(*batch_indices, col_index)]
         if diagonal is None:
             return product.sum(-1)
-        return product.sum(-1) + diagonal[(*batch_indices, row_index, 0)] * (row_index == col_index)
+        return product.sum(-1) + diagonal.squeeze(-1)[(*batch_indices, row_index)] * (row_index == col_index)
 
     def mul(self, other: Any) -> LinearOperator:
         # The base class takes a batch of scales as a constant only if it leaves the batch shape as it is.
