@@ -1,6 +1,6 @@
 """Sparse, warped and transformed Gaussian processes for PyTorch and GPyTorch."""
 
-from . import distributions, kernels, metrics, mlls
+from . import distributions, kernels, metrics, mlls, transforms
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
 from .models import GP, SSGP
 
@@ -18,4 +18,5 @@ __all__ = [
     "kernels",
     "metrics",
     "mlls",
+    "transforms",
 ]

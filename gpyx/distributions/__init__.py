@@ -2,5 +2,6 @@
 
 from .base import Prediction
 from .normal import Normal
+from .transformed import Transformed
 
-__all__ = ["Normal", "Prediction"]
+__all__ = ["Normal", "Prediction", "Transformed"]

@@ -7,6 +7,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 
 from .base import Response
 from .gaussian import GaussianResponse
+from .transformed import TransformedResponse, refuse_known_noise
 
 __all__ = ["Response", "choose_response"]
 
@@ -16,7 +17,9 @@ def choose_response(
 ) -> Response:
     """The response that a model's keywords describe."""
     if transform is not None:
-        raise ValueError("transform is not available.")
+        refuse_known_noise(likelihood, per_row.get("noise"), min_noise)
+        inner = choose_response(likelihood, per_row, inference=inference, transform=None, min_noise=None)
+        return TransformedResponse(inner, transform)
     if likelihood is not None and not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood):
         raise TypeError(f"likelihood must be a GPyTorch Gaussian likelihood, got {type(likelihood).__name__}.")
     if inference is not None:

@@ -24,6 +24,8 @@ class Response(gpytorch.Module, ABC):
 
     sites_are_fixed = False
     """Whether a row's site stays as it is when rows are added, so that a posterior can be extended."""
+    is_additive = False
+    """Whether y is the latent function plus noise, so that a transform of y can take its place."""
 
     @abstractmethod
     def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:

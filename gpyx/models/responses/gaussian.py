@@ -23,6 +23,7 @@ class GaussianResponse(Response):
     """y = f + ε. The variance of ε is the likelihood's, the rows' known ``noise``, or with fixed noise their sum."""
 
     sites_are_fixed = True
+    is_additive = True
 
     def __init__(self, likelihood: Likelihood | None, *, noise: Any, min_noise: Any) -> None:
         super().__init__()
