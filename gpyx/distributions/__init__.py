@@ -1,7 +1,8 @@
 """What ``predict`` and ``loo`` return."""
 
 from .base import Prediction
+from .mixture import Mixture
 from .normal import Normal
 from .transformed import Transformed
 
-__all__ = ["Normal", "Prediction", "Transformed"]
+__all__ = ["Mixture", "Normal", "Prediction", "Transformed"]

@@ -1,6 +1,15 @@
 """GPyTorch kernels."""
 
+from .arcsine import ArcSineKernel
 from .feature import FeatureKernel, FeatureSum
+from .network import CosineNetworkKernel, ErfNetworkKernel
 from .spectrum import SparseSpectrumKernel
 
-__all__ = ["FeatureKernel", "FeatureSum", "SparseSpectrumKernel"]
+__all__ = [
+    "ArcSineKernel",
+    "CosineNetworkKernel",
+    "ErfNetworkKernel",
+    "FeatureKernel",
+    "FeatureSum",
+    "SparseSpectrumKernel",
+]

@@ -18,6 +18,11 @@ def start_from_exact_gp(model: GP, run: Run, kernel: Kernel) -> None:
 
     With few features and many irrelevant inputs, a sparse model's own gradient does not find the relevant ones.
     """
+    choose_lengthscales(model, kernel, [fit_pilot(model, run).kernel.base_kernel.lengthscale.detach().to(model.dtype)])
+
+
+def fit_pilot(model: GP, run: Run) -> GP:
+    """That exact GP, whose inputs are the model's standardised ones."""
     x, latent = model._x_units().standardize(model._rows.x), model._response.rough_latent(model._rows).detach()
     if x.shape[-2] > _ROWS:
         chosen = torch.from_numpy(model._random.numpy().choice(x.shape[-2], _ROWS, replace=False)).to(x.device)
@@ -30,4 +35,4 @@ def start_from_exact_gp(model: GP, run: Run, kernel: Kernel) -> None:
     exact.register_prior("lengthscale_prior", LogNormalPrior(centre, torch.ones_like(centre)), "lengthscale")
     scan_lengthscales(pilot, exact)
     run.aside(_ITERATIONS, tolerance=_TOLERANCE).minimize(pilot, label="start")
-    choose_lengthscales(model, kernel, [exact.lengthscale.detach().to(model.dtype)])
+    return pilot
