@@ -7,6 +7,9 @@ With weights w and targets b from the sites, A = I + ΦᵀWΦ, μ = A⁻¹Φᵀb
 
 A chunk needs only its own features and the m × m results, so the backward pass computes the features again and hands
 their gradient to autograd. The two passes take about nm² and 2nm² flops.
+
+Inducing features are Φ = K_xu L⁻ᵀ. If all rows have one weight, the backward pass needs no Φ: L⁻¹ joins the m × m
+matrices, and its own gradient follows from the Gram matrix.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,11 +20,16 @@ import torch
 from torch import Tensor
 
 from .autograd import as_leaves, differentiable_backward, pull_back
+from .cholesky import add_diagonal
 from .chunks import take_rows
 from .features import FeatureFunction, Features, Inputs, State
 from .interface import Terms
 from .sites import Sensitivity, Sites, sites_at
 from .sums import System, product_like, solve_system
+from .whitened import Whitened, whiten
+
+# The most that rounding may change a row's gradient, of order one, for L⁻¹ to join the m × m matrices.
+_MAX_FOLDING_ERROR = 1e-5
 
 
 class _Chunk(NamedTuple):
@@ -41,6 +49,8 @@ class _Plan:
     slices: Sequence[slice]
     dtype: torch.dtype
     keep_graphs: bool
+    folded: Whitened | None
+    """``function``, if its L⁻¹ joins the m × m matrices of the backward pass."""
 
     def split(self, tensors: Sequence[Tensor]) -> tuple[State, Inputs, Sites]:
         end = self.num_state + self.num_inputs
@@ -51,7 +61,10 @@ class _Plan:
 
         def chunks() -> Iterator[tuple[slice, Features]]:
             for index, rows in enumerate(self.slices):
-                yield rows, kept[index].features if kept else self.function(state, take_rows(inputs, rows))
+                if not kept:
+                    yield rows, self.function(state, take_rows(inputs, rows))
+                else:
+                    yield rows, whiten(state[0], kept[index].features) if self.folded else kept[index].features
 
         return solve_system(chunks, sites, self.dtype, self.slices[-1].stop)
 
@@ -59,7 +72,7 @@ class _Plan:
         """A chunk whose graph runs from ``state`` and from its own rows of the inputs to its features."""
         with torch.enable_grad():
             leaves = as_leaves(take_rows(inputs, rows))
-            return _Chunk(rows, leaves, self.function(state, leaves))
+            return _Chunk(rows, leaves, (self.folded.unwhitened if self.folded else self.function)(state, leaves))
 
 
 class _Backward:
@@ -84,7 +97,7 @@ class _Backward:
         phi = features.phi.to(self.dtype)
         weight, target, _, _ = sites.absorb(features.diagonal)
         alpha = target - weight * (phi @ self.mean)
-        if weight.shape[-2] < phi.shape[-2]:
+        if weight.shape[-2] < phi.shape[-2] or self.weighted_inverse is not None:  # the last chunk may be one row
             # One weight for all rows folds into the small matrix, and only the sum of its gradient matters.
             if self.weighted_inverse is None:
                 self.weighted_inverse = weight.to(self.dtype) * self.inverse
@@ -101,6 +114,41 @@ class _Backward:
             penalized = (self.penalty * weight).expand(*diagonal.shape)
             diagonal = diagonal - penalized * weight * features.penalized
         return Features(gradient, diagonal, penalized), sites.gradients(Sensitivity(alpha, self.quadratic, diagonal))
+
+
+class _FoldedBackward(_Backward):
+    """The same for chunks that hold K_xu and k(x, x) in place of Φ and the residual, under one weight for all rows."""
+
+    def __init__(
+        self, system: System, arrived: Sequence[Tensor], num_rows: int, whitening: Tensor, role: str | None
+    ) -> None:
+        super().__init__(system, arrived, num_rows)
+        gram, inverse, scaled_mean = system.sums.gram, self.inverse.double(), self.scaled_mean.double()
+        if role == "penalized":
+            inverse = add_diagonal(inverse, -2 * self.penalty)
+        self.explained = gram.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None] / num_rows
+        # Φᵀ times the gradient of Φ, where Φᵀα = μ.
+        projected = gram @ inverse + system.mean @ scaled_mean.mT
+        self.of_whitening = torch.linalg.solve_triangular(whitening.mT, projected.mT, upper=True, left=False)
+        self.inverse = (whitening.mT @ inverse @ whitening).to(self.dtype)
+        self.mean = (whitening.mT @ system.mean).to(self.dtype)
+        self.scaled_mean = (whitening.mT @ scaled_mean).to(self.dtype)
+
+    def __call__(self, features: Features, sites: Sites) -> tuple[Features, tuple[Tensor | None, ...]]:
+        if features.penalized is not None:  # only the sum of the residuals matters
+            features = features._replace(penalized=features.penalized - self.explained / sites.absorb(None).weight)
+        return super().__call__(features, sites)
+
+
+@torch.no_grad()
+def _can_fold(whitening: Tensor, sites: Sites, num_rows: int, dtype: torch.dtype) -> bool:
+    """Whether the rows share a weight, and K_uu is conditioned well enough for products with its inverse."""
+    weight = sites_at(sites, slice(0, 2)).absorb(None).weight
+    if weight.shape[-2] == min(2, num_rows):
+        return False
+    variance = whitening.diagonal(dim1=-2, dim2=-1).amin(-1).pow(-2)[..., None, None]
+    size = whitening.square().sum((-2, -1), keepdim=True) * variance * (1 + weight.abs() * variance)
+    return bool((torch.finfo(dtype).eps * size < _MAX_FOLDING_ERROR).all())
 
 
 def _add_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -127,10 +175,14 @@ class _StreamedTerms(torch.autograd.Function):
         tensors = ctx.saved_tensors
         if torch.is_grad_enabled():
             return None, *differentiable_backward(lambda *args: _broadcast_terms(plan.solve(*args)), tensors, arrived)
-        _, inputs, sites = plan.split(tensors)
+        state, inputs, sites = plan.split(tensors)
         kept, ctx.kept = ctx.kept, []
-        backward = _Backward(ctx.system, arrived, plan.slices[-1].stop)
         totals: list[Tensor | None] = [None] * len(tensors)
+        if plan.folded is None:
+            backward = _Backward(ctx.system, arrived, plan.slices[-1].stop)
+        else:
+            backward = _FoldedBackward(ctx.system, arrived, plan.slices[-1].stop, state[0], plan.folded.role)
+            totals[0] = backward.of_whitening.sum_to_size(state[0].shape)
         for index, rows in enumerate(plan.slices):
             chunk = kept[index] if kept else plan.recorded(ctx.state, inputs, rows)
             of_features, of_sites = backward(chunk.features, sites_at(sites, rows))
@@ -166,5 +218,13 @@ def streamed_terms(
 
     With ``keep_graphs`` the backward pass uses the forward pass's features instead of computing them again.
     """
-    plan = _Plan(function, len(state), len(inputs), type(sites), slices, dtype, keep_graphs and torch.is_grad_enabled())
+    recording, folded = torch.is_grad_enabled(), None
+    if (
+        recording
+        and isinstance(function, Whitened)
+        and function.role != "diagonal"
+        and _can_fold(state[0], sites, slices[-1].stop, dtype)
+    ):
+        folded = function
+    plan = _Plan(function, len(state), len(inputs), type(sites), slices, dtype, keep_graphs and recording, folded)
     return Terms(*_StreamedTerms.apply(plan, *state, *inputs, *sites))

@@ -1,0 +1,60 @@
+"""Gaussian bumps as the exponential of one matrix product, and the kernels that are such bumps."""
+
+from typing import NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from torch import Tensor
+
+_MAX_DIFFERENCES = 2**19
+
+
+class RBF(NamedTuple):
+    """k(x, x') = ``variance`` · exp(−½ Σ (x − x')² / ``lengthscale``²), of shapes (..., 1, 1) and (..., 1, d or 1)."""
+
+    variance: Tensor
+    lengthscale: Tensor
+
+
+def is_rbf(kernel: Kernel) -> bool:
+    """Whether the kernel is an ``RBFKernel`` on all columns, under any number of scales."""
+    if type(kernel).forward is ScaleKernel.forward:
+        return kernel.active_dims is None and is_rbf(kernel.base_kernel)
+    return type(kernel).forward is RBFKernel.forward and kernel.active_dims is None
+
+
+def rbf_parameters(kernel: Kernel) -> RBF:
+    """The parameters of a kernel that passes :func:`is_rbf`."""
+    if isinstance(kernel, ScaleKernel):
+        variance, lengthscale = rbf_parameters(kernel.base_kernel)
+        return RBF(variance * kernel.outputscale[..., None, None], lengthscale)
+    lengthscale = kernel.lengthscale
+    return RBF(lengthscale.new_ones(1, 1), lengthscale)
+
+
+def check_lengthscales(lengthscale: Tensor, num_dims: int) -> None:
+    """Raise unless there is one lengthscale, or one for each column."""
+    if lengthscale.shape[-1] not in (1, num_dims):
+        raise ValueError(f"The kernel has {lengthscale.shape[-1]} lengthscales, but the features {num_dims} columns.")
+
+
+def side_by_side(*tables: Tensor) -> Tensor:
+    """The columns of tables whose other dimensions broadcast."""
+    rows = torch.broadcast_shapes(*(table.shape[:-1] for table in tables))
+    return torch.cat([table.expand(*rows, -1) for table in tables], -1)
+
+
+def squared_distances(a: Tensor, b: Tensor) -> Tensor:
+    """‖aᵢ − bⱼ‖², (..., m, m'): from differences, which do not cancel, unless those would take much memory."""
+    if a.numel() * b.shape[-2] <= _MAX_DIFFERENCES:
+        return (a.unsqueeze(-2) - b.unsqueeze(-3)).square().sum(-1)
+    centre = a.detach().mean(-2, keepdim=True)
+    a, b = a - centre, b - centre
+    return a.square().sum(-1, keepdim=True) + b.square().sum(-1).unsqueeze(-2) - 2 * a @ b.mT
+
+
+def exp_(exponent: Tensor) -> Tensor:
+    """exp in place, kept above the subnormal numbers, whose products are many times slower than others."""
+    with torch.no_grad():
+        exponent.clamp_min_(-100.0 if exponent.dtype == torch.float64 else -30.0)
+    return exponent.exp_()

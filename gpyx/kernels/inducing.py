@@ -1,0 +1,158 @@
+"""Any kernel, made low-rank through inducing variables."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import LinearOperator, to_linear_operator
+from linear_operator.operators import MatmulLinearOperator, SumLinearOperator
+from torch import Tensor
+
+from .._checks import check_choice, check_positive
+from .._modules import Slots, copy_module
+from ..inducing import InducingFeatures
+from ..inducing.rbf import is_rbf, rbf_parameters
+from ..linalg import FeatureMap, Features, Inputs, State, cholesky
+from ..linalg.cholesky import add_diagonal, inverse_factor
+from ..linalg.whitened import Whitened
+from .feature import FeatureKernel
+
+APPROXIMATIONS = {"fitc": "diagonal", "vfe": "penalized", "dtc": "omitted", "sor": None}
+"""The role that each gives to the variance that the inducing variables miss."""
+
+
+class InducingFeatureKernel(FeatureKernel):
+    """Q(x, x') = K_xu K_uu⁻¹ K_ux', for m inducing variables u of a GP with the covariance K = ``base_kernel``.
+
+    =========  ====================  =====================================
+    name       training covariance   predictive covariance has besides
+    =========  ====================  =====================================
+    ``fitc``   Q + diag(K − Q)       diag(K − Q)
+    ``vfe``    Q, at a penalty       K − Q
+    ``dtc``    Q                     K − Q
+    ``sor``    Q                     nothing
+    =========  ====================  =====================================
+
+    VFE's penalty, tr(K − Q) over twice the noise (Titsias, 2009), is part of the objective, so in a stock ``ExactGP``
+    it needs :class:`gpyx.mlls.StreamedMarginalLogLikelihood`.
+
+    Args:
+        base_kernel: Any GPyTorch kernel that ``features`` can serve.
+        features: The inducing variables, from :mod:`gpyx.inducing`. They are kept as ``inducing``.
+        approximation: One of the four names.
+        jitter: The share by which K_uu's diagonal is raised. The default is 1e-11, or 1e-6 in float32.
+        **kwargs: ``active_dims`` and ``batch_shape``.
+
+    Example:
+        >>> from gpytorch.kernels import MaternKernel
+        >>> from gpyx.inducing import Points
+        >>> kernel = InducingFeatureKernel(MaternKernel(), Points(torch.linspace(0, 1, 10)))
+        >>> kernel.features(torch.zeros(7, 1)).shape
+        torch.Size([7, 10])
+    """
+
+    def __init__(
+        self,
+        base_kernel: Kernel,
+        features: InducingFeatures,
+        approximation: str = "fitc",
+        *,
+        jitter: float | None = None,
+        **kwargs: Any,
+    ) -> None:
+        if not isinstance(base_kernel, Kernel):
+            raise TypeError(f"base_kernel must be a GPyTorch kernel, got {base_kernel!r}.")
+        if not isinstance(features, InducingFeatures):
+            raise TypeError(
+                f"features must be from gpyx.inducing, got {type(features).__name__}. For points use Points(z)."
+            )
+        features.check_kernel(base_kernel)
+        batch = torch.broadcast_shapes(kwargs.pop("batch_shape", None) or (), features.batch_shape)
+        super().__init__(batch_shape=batch, **kwargs)
+        self.base_kernel = base_kernel
+        self.inducing = features
+        self.approximation = check_choice("approximation", approximation, APPROXIMATIONS)
+        self.jitter = None if jitter is None else check_positive("jitter", jitter)
+
+    @property
+    def _role(self) -> str | None:
+        return APPROXIMATIONS[check_choice("approximation", self.approximation, APPROXIMATIONS)]
+
+    def _has_residual(self) -> bool:
+        return self._role is not None
+
+    def _prepare(self) -> State:
+        """L⁻¹, and then what the features prepare. All are in float64, since L⁻¹ magnifies K_uu's rounding."""
+        slots = Slots(self)
+        tensors = slots.tensors()
+        narrow = any(tensor.dtype != torch.float64 for tensor in self.parameters())
+        with slots.holding([tensor.double() for tensor in tensors]):
+            covariance, state = self.inducing._prepare(self.base_kernel)
+        if covariance.ndim < 2 or covariance.shape[-1] != covariance.shape[-2]:
+            name = type(self.inducing).__name__
+            raise ValueError(f"{name}.covariance must have shape (..., m, m), but gave {tuple(covariance.shape)}.")
+        covariance = covariance.double()
+        diagonal = covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
+        # A variable without variance, such as the origin under a linear kernel, gets its share of the others'.
+        level = diagonal.where(diagonal > 0, diagonal.amax(-2, keepdim=True))
+        jitter = (self.jitter or (1e-6 if narrow else 1e-11)) * level
+        factor = cholesky(add_diagonal(covariance, jitter), "The covariance of the inducing variables")
+        return inverse_factor(factor), *state
+
+    def _feature_map(self) -> FeatureMap:
+        prepared, slots = self._prepare(), Slots(self)
+        function = partial(_unwhitened, self, self._role, slots, len(prepared))
+        return FeatureMap(Whitened(function, self._role), (*prepared, *slots.tensors()))
+
+    def features(self, x: Tensor) -> Tensor:
+        """φ(x) = L⁻¹ K_ux, where L Lᵀ = K_uu: (..., n, d) to (..., n, m)."""
+        return self._feature_map()(x).phi
+
+    def _omitted_covariance(self, x: Tensor) -> LinearOperator | None:
+        if self._role not in ("penalized", "omitted"):
+            return None
+        phi = self.features(x)
+        whole = to_linear_operator(self.base_kernel(x.expand(*phi.shape[:-2], -1, -1)))
+        return SumLinearOperator(whole, MatmulLinearOperator(-phi, phi.mT))
+
+    def expand_batch(self, *sizes: Any) -> "InducingFeatureKernel":
+        shape = torch.Size(sizes[0] if len(sizes) == 1 and not isinstance(sizes[0], int) else sizes)
+        if shape == self.batch_shape:
+            return self
+        return self._rebatched(torch.broadcast_shapes(shape, self.batch_shape), lambda part: part)
+
+    def __getitem__(self, index: Any) -> "InducingFeatureKernel":
+        return self._rebatched(self.batch_shape, lambda part: part[index]) if self.batch_shape else self
+
+    def _rebatched(self, shape: torch.Size, select: Callable[[Any], Any]) -> "InducingFeatureKernel":
+        """A copy with ``select`` applied to the batch ``shape``. GPyTorch's own methods do not reach the features."""
+        kernel = copy_module(self)
+        kernel.batch_shape = select(torch.empty(shape, device="cpu", dtype=torch.bool)).shape
+        if self.base_kernel.batch_shape:
+            kernel.base_kernel = select(kernel.base_kernel.expand_batch(shape))
+        if own := len(self.inducing.batch_shape):
+            for tensor in (*kernel.inducing.parameters(recurse=False), *kernel.inducing.buffers(recurse=False)):
+                tensor.data = select(tensor.data.expand(*shape, *tensor.shape[own:])).contiguous()
+        return kernel
+
+
+def _unwhitened(
+    kernel: InducingFeatureKernel, role: str | None, slots: Slots, num_prepared: int, state: State, inputs: Inputs
+) -> Features:
+    x, base = inputs[0], kernel.base_kernel
+    with slots.holding(state[num_prepared:]):
+        cross = kernel.inducing._cross(base, tuple(tensor.to(x.dtype) for tensor in state[1:num_prepared]), x)
+        if cross.shape[-2:] != (x.shape[-2], state[0].shape[-1]):
+            raise ValueError(
+                f"{type(kernel.inducing).__name__}.cross_covariance must have shape (..., n, m) with m = "
+                f"{state[0].shape[-1]}, but gave {tuple(cross.shape)} for x of shape {tuple(x.shape)}."
+            )
+        if role is None:
+            return Features(cross)
+        if is_rbf(base):
+            variance = rbf_parameters(base).variance.to(cross.dtype).expand(*cross.shape[:-1], 1)
+        else:
+            variance = base(x.expand(*cross.shape[:-2], -1, -1), diag=True).unsqueeze(-1)
+    return Features(cross, **{role: variance})

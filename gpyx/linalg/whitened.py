@@ -1,0 +1,79 @@
+"""Features Φ = K_xu L⁻ᵀ, where L Lᵀ = K_uu: covariances with inducing variables, times a triangular matrix."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .chunks import even_slices
+from .features import FeatureFunction, Features, Inputs, State
+
+_BLOCK = 128
+_FUSED_ELEMENTS = 2**14
+
+
+def _blocks(size: int) -> list[slice]:
+    return even_slices(size, _BLOCK, 8)
+
+
+def _triangular_product(triangle: Tensor, columns: Tensor, *, upper: bool) -> Tensor:
+    """``triangle @ columns`` in strips that stop at the diagonal, which saves up to half of the products."""
+    batch = torch.broadcast_shapes(triangle.shape[:-2], columns.shape[:-2])
+    result = columns.new_empty(*batch, *columns.shape[-2:])
+    for rows in _blocks(triangle.shape[-1]):
+        inner = slice(rows.start, None) if upper else slice(rows.stop)
+        if batch:
+            result[..., rows, :] = triangle[..., rows, inner] @ columns[..., inner, :]
+        else:
+            torch.mm(triangle[rows, inner], columns[inner], out=result[rows])
+    return result
+
+
+class _Whiten(torch.autograd.Function):
+    """L⁻¹, (..., m, m), and K_ux, (..., m, n), to Φᵀ and the squared norms of its columns."""
+
+    @staticmethod
+    def forward(ctx: Any, inverse: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+        phi = _triangular_product(inverse, cross, upper=False)
+        ctx.save_for_backward(inverse, cross, phi)
+        return phi, phi.square().sum(-2, keepdim=True)
+
+    @staticmethod
+    def backward(ctx: Any, of_phi: Tensor, of_norms: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        inverse, cross, phi = ctx.saved_tensors
+        gradient = torch.addcmul(of_phi, phi, 2 * of_norms)
+        if torch.is_grad_enabled():
+            return gradient @ cross.mT, inverse.mT @ gradient
+        of_inverse = of_cross = None
+        if ctx.needs_input_grad[0]:
+            of_inverse = gradient.new_zeros(*gradient.shape[:-1], inverse.shape[-1])
+            for rows in _blocks(inverse.shape[-1]):
+                of_inverse[..., rows, : rows.stop] = gradient[..., rows, :] @ cross[..., : rows.stop, :].mT
+        if ctx.needs_input_grad[1]:
+            of_cross = _triangular_product(inverse.mT, gradient, upper=True)
+        return of_inverse, of_cross
+
+
+def whiten(inverse: Tensor, unwhitened: Features) -> Features:
+    """Φ and the variance that it misses, from the lower triangular L⁻¹, K_xu and the whole variance k(x, x)."""
+    cross, inverse = unwhitened.phi.mT, inverse.to(unwhitened.phi.dtype)
+    if cross.numel() < _FUSED_ELEMENTS:
+        phi = inverse @ cross
+        norms = phi.square().sum(-2, keepdim=True)
+    else:
+        phi, norms = _Whiten.apply(inverse, cross)
+    return Features(phi.mT, *(None if whole is None else (whole - norms.mT).clamp_min(0) for whole in unwhitened[1:]))
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """A feature function whose state starts with L⁻¹. The evidence knows this form, and differentiates it faster."""
+
+    unwhitened: FeatureFunction
+    """Gives K_xu in place of Φ, and k(x, x) in place of the residual. It does not read L⁻¹."""
+    role: str | None
+    """The field of :class:`Features` that holds the residual, if there is one."""
+
+    def __call__(self, state: State, inputs: Inputs) -> Features:
+        return whiten(state[0], self.unwhitened(state, inputs))

@@ -1,0 +1,225 @@
+"""Sparse GPs on inducing points or inter-domain features."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.means import ConstantMean, ZeroMean
+from linear_operator import to_linear_operator
+from torch import Tensor
+
+from .._checks import check_choice, check_count, check_flag
+from .._modules import copy_module
+from ..inducing import InducingFeatures, Points
+from ..inducing.base import TabulatedFeatures
+from ..inducing.pairs import covariance_with_prepared
+from ..inducing.windows import WindowFeatures
+from ..kernels.inducing import APPROXIMATIONS, InducingFeatureKernel
+from ..linalg import LowRankPosterior
+from ..training import Run
+from .gp import GP
+from .pilot import fit_pilot
+from .placement import KINDS, PLACEMENTS, start_features
+from .starts import Defaults, Start, choose_lengthscales
+
+
+@dataclass(frozen=True)
+class _Request:
+    """What the keywords ask of the features."""
+
+    features: str | InducingFeatures
+    count: int | None
+    placement: str
+    approximation: str
+    gaussian: bool
+
+
+class InducingGP(GP):
+    """A GP seen through m inducing variables, fitted in O(nm²) (Lázaro-Gredilla, 2010, chapter 4; Titsias, 2009).
+
+    With the default kernel, the first ``fit`` takes its starting lengthscales from an exact GP on a sample of the rows.
+
+    Args:
+        x, y: As for :class:`GP`.
+        kernel: The kernel to approximate: any for points, and a scaled or plain ``RBFKernel`` for the other features.
+        num_inducing: m. The default is 64 for each column, up to 256 and the number of rows.
+        features: ``"points"``, ``"multiscale"``, ``"frequency"``, ``"time-frequency"``, or an object from
+            :mod:`gpyx.inducing` in the raw units of x, of which the model takes a standardised copy. Features of your
+            own class are used as they are, and see what the kernel sees.
+        approximation: ``"vfe"``, the default for Gaussian noise; ``"fitc"``, the default otherwise; ``"dtc"``; or
+            ``"sor"``. See :class:`gpyx.kernels.InducingFeatureKernel`.
+        placement: Where points and multiscale centres start: ``"kmeans"``, which takes two classes one at a time;
+            ``"grid"``; or ``"random"`` rows.
+        **options: The keywords of :class:`GP`.
+
+    Example:
+        >>> x = torch.linspace(0, 6, 200)
+        >>> model = InducingGP(x, torch.sin(x), num_inducing=10, min_noise=1e-4).fit()
+        >>> round(model.predict([1.5]).mean.item(), 1)
+        1.0
+    """
+
+    kernel: InducingFeatureKernel
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        kernel: Kernel | None = None,
+        *,
+        num_inducing: int | None = None,
+        features: str | InducingFeatures = "points",
+        approximation: str | None = None,
+        placement: str = "kmeans",
+        **options: Any,
+    ) -> None:
+        count = None if num_inducing is None else check_count("num_inducing", num_inducing)
+        if isinstance(features, str):
+            check_choice("features", features, KINDS)
+        elif not isinstance(features, InducingFeatures):
+            raise TypeError(
+                f"features must be a name or from gpyx.inducing, got {type(features).__name__}. For points of your "
+                "own use gpyx.inducing.Points(z)."
+            )
+        likelihood = options.get("likelihood")
+        gaussian = likelihood is None or isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
+        approximation = ("vfe" if gaussian else "fitc") if approximation is None else approximation
+        check_choice("approximation", approximation, APPROXIMATIONS)
+        self._request = _Request(
+            features, count, check_choice("placement", placement, PLACEMENTS), approximation, gaussian
+        )
+        super().__init__(x, y, kernel, **options)
+        if count is not None and count != self.num_inducing:
+            raise ValueError(f"num_inducing is {count}, but features holds {self.num_inducing}. Leave it out.")
+        self._placed = Defaults(self.kernel.inducing.parameters() if isinstance(features, str) else ())
+
+    @property
+    def num_inducing(self) -> int:
+        """m."""
+        inducing = self.kernel.inducing
+        return len(inducing) if isinstance(inducing, TabulatedFeatures) else self.kernel._prepare()[0].shape[-1]
+
+    @property
+    def approximation(self) -> str:
+        """``"vfe"``, ``"fitc"``, ``"dtc"`` or ``"sor"``."""
+        return self.kernel.approximation
+
+    @property
+    def features(self) -> InducingFeatures:
+        """A copy of the inducing features as they are now, in the raw units of x."""
+        shift, scale = self._x_units()
+        return copy_module(self.kernel.inducing)._in_units(-shift / scale, 1 / scale)
+
+    @property
+    def inducing_points(self) -> Tensor:
+        """The points, (..., m, d), in the raw units of x."""
+        inducing = self.kernel.inducing
+        if not isinstance(inducing, Points):
+            raise TypeError(f"{type(inducing).__name__} features are not points. Read model.features instead.")
+        return self._x_units().restore(inducing.z.detach()).to(self.dtype)
+
+    def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
+        base, request = start.rbf() if kernel is None else kernel, self._request
+        if isinstance(request.features, str):
+            self._placement_seed = start.random.seed()
+            count = request.count or min(start.num_rows, 64 * start.num_dims, 256)
+            features: InducingFeatures = self._place(base, count)
+        else:
+            features = self._standardized(request.features)
+        return InducingFeatureKernel(base, features, request.approximation)
+
+    def _place(self, base: Kernel, count: int) -> TabulatedFeatures:
+        """New features of the kind that was asked for, to suit the lengthscales of ``base``."""
+        request, (x, y) = self._request, (self._x_units().standardize(self._rows.x), self._rows.y)
+        assert isinstance(request.features, str)
+        labels = y if not request.gaussian and y.shape[-1] == 1 and y.unique().numel() == 2 else None
+        lengthscale = column_lengthscales(base, x)
+        return start_features(request.features, x, lengthscale, count, request.placement, self._placement_seed, labels)
+
+    def _standardized(self, features: InducingFeatures) -> InducingFeatures:
+        """A user's features, checked against the training inputs and in their standardised units."""
+        x = self._rows.x
+        if isinstance(features, TabulatedFeatures):
+            features._check_columns(x)
+            if features._names and self._x_names and features._names != self._x_names:
+                raise ValueError(f"features has the columns {features._names}, but x has {self._x_names}.")
+            if features.batch_shape not in ((), x.shape[:-2]):
+                shapes = tuple(features.batch_shape), tuple(x.shape[:-2])
+                raise ValueError("features has the batch shape {}, but x sets the batch {}.".format(*shapes))
+        return features._in_units(*self._x_units())
+
+    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+        lengthscales = fit_pilot(self, run).kernel.base_kernel.lengthscale.detach().to(self.dtype)
+        if not isinstance(self._request.features, str) or not all(
+            map(self._placed.untouched, self.kernel.inducing.parameters())
+        ):
+            choose_lengthscales(self, kernel, [lengthscales])
+            return
+        kernel.lengthscale = lengthscales
+        self.kernel.inducing.load_state_dict(self._place(self.kernel.base_kernel, self.num_inducing).state_dict())
+
+    def feature_posterior(self, features: InducingFeatures | None = None, *, mean: bool = True) -> MultivariateNormal:
+        """The joint posterior of any features v = ∫ f(x) g(x) dx of the latent function, on its reported scale.
+
+        Args:
+            features: In the raw units of x. The default is the model's own. Features of your own class go with a
+                model on points, and a model on features of your own class with points.
+            mean: Whether f includes its prior mean. Beyond points, that takes a constant mean and gpyx's features.
+
+        Returns:
+            A distribution over the m' features. If y has k columns, its last batch dimension runs over them.
+        """
+        if features is not None and not isinstance(features, InducingFeatures):
+            raise TypeError(f"features must be from gpyx.inducing, got {type(features).__name__}.")
+        model = self._snapshot()
+        kernel, posterior = model.kernel, model._posterior
+        assert isinstance(posterior, LowRankPosterior)
+        parts = (
+            kernel.base_kernel,
+            kernel.inducing,
+            kernel.inducing if features is None else self._standardized(features),
+        )
+        base, inducing, targets = (
+            copy_module(part).to(self.device, torch.float64).requires_grad_(False) for part in parts
+        )
+        targets.check_kernel(base)
+        phi = covariance_with_prepared(base, targets, inducing) @ kernel._prepare()[0].mT
+        centre, root = posterior.project(phi)
+        covariance = root @ root.mT
+        if kernel._has_residual():
+            covariance = covariance + targets.covariance(base) - phi @ phi.mT
+        units = self._response.units(self._rows)
+        centre = centre * units.scale
+        if check_flag("mean", mean):
+            centre = centre + model._mean_of(targets)
+        covariance = covariance.unsqueeze(-3) * units.scale.square().mT.unsqueeze(-1)
+        centre, covariance = centre.mT.to(self.dtype), covariance.to(self.dtype)
+        if centre.shape[-2] == 1:
+            centre, covariance = centre.squeeze(-2), covariance.squeeze(-3)
+        return MultivariateNormal(centre, to_linear_operator(covariance))
+
+    def _mean_of(self, targets: InducingFeatures) -> Tensor:
+        """The features of the prior mean, (..., m', k), on the reported scale."""
+        units = self._response.units(self._rows)
+        if isinstance(targets, Points):
+            return units.restore(self._mean_at(targets.z.to(self.dtype)))
+        parts = getattr(self.mean, "base_means", [self.mean])
+        if isinstance(targets, WindowFeatures) and all(type(part) in (ConstantMean, ZeroMean) for part in parts):
+            level = units.restore(self._mean_at(self._standardize_x(self._rows.x[..., :1, :])))
+            return targets._windows().integrals() * level
+        raise TypeError(
+            f"The {type(targets).__name__} features of a {type(self.mean).__name__} are unknown. Pass mean=False for "
+            "those of the function less its prior mean."
+        )
+
+
+def column_lengthscales(kernel: Kernel, x: Tensor) -> Tensor:
+    """The lengthscales that a plain or scaled kernel has for the columns of ``x``, or else ones."""
+    while isinstance(kernel, ScaleKernel):
+        kernel = kernel.base_kernel
+    if kernel.has_lengthscale and kernel.active_dims is None and kernel.lengthscale.shape[-1] in (1, x.shape[-1]):
+        return kernel.lengthscale.detach().to(x)
+    return x.new_ones(1, 1)
