@@ -40,15 +40,13 @@ class Rows:
         """These rows and then the others. A per-row quantity that one side lacks is zero there."""
 
         def join(first: Tensor, second: Tensor) -> Tensor:
-            if first is second and first.shape[-2] == 1 < len(self):
-                return first
             parts = ((first, len(self)), (second, len(other)))
             return torch.cat([part.expand(*self.batch_shape, count, -1) for part, count in parts], -2)
 
-        zeros = {name: value.new_zeros(1, value.shape[-1]) for name, value in {**self.per_row, **other.per_row}.items()}
-        per_row = {
-            name: join(self.per_row.get(name, zero), other.per_row.get(name, zero)) for name, zero in zeros.items()
-        }
+        per_row = {}
+        for name, value in {**self.per_row, **other.per_row}.items():
+            first, second = (rows.per_row.get(name, torch.zeros_like(value[..., :1, :])) for rows in (self, other))
+            per_row[name] = first if first is second and first.shape[-2] == 1 else join(first, second)
         return Rows(join(self.x, other.x), join(self.y, other.y), per_row)
 
 
