@@ -1,8 +1,8 @@
 """Sparse, warped and transformed Gaussian processes for PyTorch and GPyTorch."""
 
-from . import distributions, kernels, metrics, mlls, transforms
+from . import distributions, inducing, kernels, metrics, mlls, transforms
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
-from .models import GP, SSGP
+from .models import GP, SSGP, InducingGP
 
 __version__ = "0.1.0"
 
@@ -11,10 +11,12 @@ __all__ = [
     "SSGP",
     "ConvergenceWarning",
     "GpyxWarning",
+    "InducingGP",
     "JitterWarning",
     "NumericalError",
     "PrecisionWarning",
     "distributions",
+    "inducing",
     "kernels",
     "metrics",
     "mlls",

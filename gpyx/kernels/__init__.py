@@ -2,6 +2,7 @@
 
 from .arcsine import ArcSineKernel
 from .feature import FeatureKernel, FeatureSum
+from .inducing import InducingFeatureKernel
 from .network import CosineNetworkKernel, ErfNetworkKernel
 from .spectrum import SparseSpectrumKernel
 
@@ -11,5 +12,6 @@ __all__ = [
     "ErfNetworkKernel",
     "FeatureKernel",
     "FeatureSum",
+    "InducingFeatureKernel",
     "SparseSpectrumKernel",
 ]
