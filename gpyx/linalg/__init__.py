@@ -6,11 +6,11 @@ Every per-row tensor here has the shape (..., n, c). One with a single row stand
 from .cholesky import cholesky
 from .dense import DenseCovariance, DensePosterior
 from .features import FeatureMap, Features, Inputs, State
-from .interface import Covariance, Marginals, Posterior, Terms
+from .interface import Covariance, Marginals, Posterior, Solution, Solver, Terms
 from .lowrank import LowRankCovariance
 from .operator import FeatureOperator
 from .posterior import LowRankPosterior
-from .sites import Observations, Sites
+from .sites import Natural, Observations, Sites
 
 __all__ = [
     "Covariance",
@@ -23,9 +23,12 @@ __all__ = [
     "LowRankCovariance",
     "LowRankPosterior",
     "Marginals",
+    "Natural",
     "Observations",
     "Posterior",
     "Sites",
+    "Solution",
+    "Solver",
     "State",
     "Terms",
     "cholesky",

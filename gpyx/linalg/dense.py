@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,8 +13,9 @@ from torch import Tensor
 from .autograd import differentiable_backward
 from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant
 from .chunks import map_rows, row_slices, take_rows
-from .interface import Marginals, Posterior, Terms
-from .sites import Observations, Sites
+from .interface import Marginals, Posterior, Solver, Terms
+from .natural import DenseSolution, natural_terms
+from .sites import Natural, Observations, Sites
 
 CovarianceFunction = Callable[..., Tensor | LinearOperator]
 """Called as a GPyTorch kernel is: ``k(x)``, ``k(x1, x2)`` and ``k(x, diag=True)``."""
@@ -59,6 +61,8 @@ def _observations(sites: Sites) -> Observations:
 
 def dense_terms(matrix: Tensor, sites: Sites) -> Terms:
     """The parts of the evidence for the prior covariance ``matrix``."""
+    if isinstance(sites, Natural):
+        return natural_terms(matrix.double(), sites)
     values, variance = _observations(sites)
     quadratic, logdet = _DenseTerms.apply(add_diagonal(matrix.double(), variance.double()), values.double())
     return Terms(quadratic, logdet, torch.zeros_like(logdet))
@@ -66,26 +70,37 @@ def dense_terms(matrix: Tensor, sites: Sites) -> Terms:
 
 @dataclass(frozen=True)
 class DensePosterior:
-    """Mean k(x, X) α and covariance k(x, x') − k(x, X) (L Lᵀ)⁻¹ k(X, x'), with L and α in float64."""
+    """Mean k(x, X) α and covariance k(x, x') − k(x, X) (L Lᵀ)⁻¹ k(X, x'), with L and α in float64.
+
+    Under natural sites S (L Lᵀ)⁻¹ S − QᵀQ takes the place of that inverse, as in :class:`DenseSolution`.
+    """
 
     kernel: CovarianceFunction
     x: Tensor
     factor: Tensor
     alpha: Tensor
+    scale: Tensor | None = None
+    widening: Tensor | None = None
 
-    def _mean_and_root(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _mean_and_roots(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The mean, a root of what the data takes from the prior covariance, and one of what it adds, if anything."""
         batch = torch.broadcast_shapes(x.shape[:-2], self.x.shape[:-2])
         cross = to_dense(self.kernel(x.expand(*batch, -1, -1), self.x.expand(*batch, -1, -1))).double()
+        mean, added = (cross @ self.alpha).to(x.dtype), None if self.widening is None else cross @ self.widening.mT
+        if self.scale is not None:
+            cross = cross * self.scale.mT
         # Leading dimensions that the factor lacks are solved as more columns, not against copies of the factor.
         rows = cross.flatten(0, -2) if self.factor.ndim == 2 else cross
         root = torch.linalg.solve_triangular(self.factor.mT, rows, upper=True, left=False)
-        return (cross @ self.alpha).to(x.dtype), root.reshape(cross.shape) if self.factor.ndim == 2 else root
+        return mean, root.reshape(cross.shape) if self.factor.ndim == 2 else root, added
 
     def marginals(self, *inputs: Tensor) -> Marginals:
         def at(rows: slice) -> tuple[Tensor, Tensor]:
             (x,) = take_rows(inputs, rows)
-            mean, root = self._mean_and_root(x)
+            mean, root, added = self._mean_and_roots(x)
             variance = (self.kernel(x, diag=True) - root.square().sum(-1)).clamp_min(0)
+            if added is not None:
+                variance = variance + added.square().sum(-1)
             return mean, variance.unsqueeze(-1).to(x.dtype)
 
         x = inputs[0]
@@ -93,10 +108,10 @@ class DensePosterior:
 
     def joint(self, x: Tensor) -> tuple[Tensor, LinearOperator]:
         """The mean, (..., n, k), and the lazy covariance at new rows."""
-        mean, root = self._mean_and_root(x)
-        root = root.to(x.dtype)
+        mean, root, added = self._mean_and_roots(x)
+        left, right = (-root, root) if added is None else (torch.cat([-root, added], -1), torch.cat([root, added], -1))
         prior = to_linear_operator(self.kernel(x.expand(*root.shape[:-2], -1, -1)))
-        return mean, SumLinearOperator(prior, MatmulLinearOperator(-root, root.mT))
+        return mean, SumLinearOperator(prior, MatmulLinearOperator(left.to(x.dtype), right.to(x.dtype).mT))
 
 
 @dataclass(frozen=True)
@@ -118,12 +133,23 @@ class DenseCovariance:
         return dense_terms(self.matrix(), sites)
 
     def condition(self, sites: Sites, earlier: Posterior | None = None) -> DensePosterior:
+        if isinstance(sites, Natural):
+            found = DenseSolution(self.matrix().double(), sites)
+            return DensePosterior(self.kernel, self.x, found.factor, found.alpha, found.scale, found.widening)
         values, variance = _observations(sites)
         factor, alpha = _solve(add_diagonal(self.matrix().double(), variance.double()), values.double())
         return DensePosterior(self.kernel, self.x, factor, alpha)
 
+    @torch.no_grad()
+    def solver(self) -> Solver:
+        return partial(DenseSolution, self.matrix().double())
+
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
         assert isinstance(posterior, DensePosterior)
+        if isinstance(sites, Natural):
+            found = self.solver()(sites)
+            total = found.variance / (1 - sites.precision * found.variance).clamp_min(torch.finfo(torch.float64).eps)
+            return Marginals((found.mean - total * found.alpha).to(self.x.dtype), total.to(self.x.dtype))
         values, variance = _observations(sites)
         total = inverse_factor(posterior.factor).square().sum(-2).reciprocal().unsqueeze(-1)
         mean = values - posterior.alpha * total

@@ -1,10 +1,11 @@
 """The small interface that the low-rank algebra and its dense twin share."""
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from .sites import Sites
+from .sites import Natural, Sites
 
 
 class Terms(NamedTuple):
@@ -34,6 +35,30 @@ class Posterior(Protocol):
         """The latent function at new rows, in chunks."""
 
 
+class Solution(Protocol):
+    """The posterior at the training rows under natural sites: constants, in float64."""
+
+    @property
+    def logdet(self) -> Tensor:
+        """log|I + T K|, (...)."""
+
+    @property
+    def mean(self) -> Tensor:
+        """(..., n, k)."""
+
+    @property
+    def alpha(self) -> Tensor:
+        """K⁻¹ times the mean, which is h − τ · mean."""
+
+    @property
+    def variance(self) -> Tensor:
+        """(..., n, 1). It costs as much as all the rest, and is computed when first read."""
+
+
+Solver = Callable[[Natural], Solution]
+"""Raises :class:`NumericalError` for sites that give no posterior."""
+
+
 class Covariance(Protocol):
     """The prior covariance of the training rows."""
 
@@ -45,6 +70,9 @@ class Covariance(Protocol):
 
     def condition(self, sites: Sites, earlier: Posterior | None = None) -> Posterior:
         """The posterior. ``earlier``, that of the first rows under the same kernel and sites, may save work."""
+
+    def solver(self) -> Solver:
+        """For trying many sites on this covariance as it is now. It keeps whatever is worth keeping between them."""
 
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
         """The prediction at each training row from all sites but its own."""

@@ -1,20 +1,22 @@
 """The covariance Φ Φᵀ + diag(d), whose n × m features exist only a chunk at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
 
-from .cholesky import add_diagonal
+from ..exceptions import NumericalError
+from .cholesky import add_diagonal, inverse_factor
 from .chunks import map_rows, row_slices, take_rows, worth_keeping
 from .dense import dense_terms
 from .evidence import streamed_terms
 from .features import FeatureMap, Features, Inputs
-from .interface import Marginals, Posterior, Terms
+from .interface import Marginals, Posterior, Solver, Terms
+from .natural import IMPROPER, DenseSolution
 from .posterior import LowRankPosterior
-from .sites import Sites, sites_at, widened
+from .sites import Natural, Sites, sites_at, widened
 from .sums import outer_square, solve_system
 
 
@@ -48,11 +50,14 @@ class LowRankCovariance:
         phi = self.first_row.phi
         if self.num_rows < phi.shape[-1] and self.first_row.penalized is None:
             return dense_terms(self._matrix(), sites)  # the smaller of the two equal problems
-        scale = torch.as_tensor(self.feature_map.scale, dtype=torch.float64, device=phi.device)
+        feature_map = self.feature_map
+        if isinstance(sites, Natural) and isinstance(feature_map.scale, Tensor):
+            feature_map = FeatureMap.sum([feature_map])  # the scale joins the state, as these sites pass no gradient on
+        scale = torch.as_tensor(feature_map.scale, dtype=torch.float64, device=phi.device)
         sites, log_scale = widened(sites).rescaled(torch.atleast_2d(scale))
         quadratic, logdet, penalty = streamed_terms(
-            self.feature_map.function,
-            self.feature_map.state,
+            feature_map.function,
+            feature_map.state,
             self.inputs,
             sites,
             slices=self.slices(),
@@ -78,6 +83,22 @@ class LowRankCovariance:
         system = solve_system(self.chunks, widened(sites), self.first_row.phi.dtype, seen + self.num_rows, sums)
         return LowRankPosterior.of(self.feature_map, system, seen + self.num_rows)
 
+    @torch.no_grad()
+    def solver(self) -> Solver:
+        phi, slices = self.first_row.phi, self.slices()
+        if self.num_rows < phi.shape[-1]:
+            return partial(DenseSolution, self._matrix())
+
+        @torch.no_grad()
+        def features(rows: slice) -> Features:
+            found = self.feature_map(*take_rows(self.inputs, rows))
+            return Features(found.phi.double(), None if found.diagonal is None else found.diagonal.double())
+
+        if not worth_keeping(self.num_rows, phi.numel(), phi.device):
+            return partial(_LowRankSolution, features, slices)
+        kept = {rows.start: features(rows) for rows in slices}
+        return partial(_LowRankSolution, lambda rows: kept[rows.start], slices)
+
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
         assert isinstance(posterior, LowRankPosterior)
         sites = widened(sites)
@@ -93,3 +114,48 @@ class LowRankCovariance:
             return mean.to(dtype), (variance if residual is None else variance + residual).to(dtype)
 
         return Marginals(*map_rows(at, self.slices()))
+
+
+class _LowRankSolution:
+    """The posterior of f = φᵀw + e at the training rows, where e has the variance of the features' diagonal."""
+
+    def __init__(self, features: Callable[[slice], Features], slices: list[slice], sites: Natural) -> None:
+        self._features, self._slices, self._sites = features, slices, sites
+        chunks = ((rows, features(rows)) for rows in slices)
+        self._system = solve_system(lambda: chunks, sites, torch.float64, slices[-1].stop)
+        self.logdet = self._system.terms().logdet
+        if not self.logdet.isfinite().all():
+            raise NumericalError(IMPROPER)
+        self._moments: tuple[Tensor, ...] = ()
+
+    def _project(self, root: Tensor | None) -> tuple[Tensor, ...]:
+        """The mean, α and, given a ``root`` of the weights' covariance, the variance, in one pass over the rows."""
+
+        def at(rows: slice) -> tuple[Tensor, ...]:
+            phi, diagonal, _, _ = self._features(rows)
+            precision, shift = take_rows(self._sites, rows)
+            mean = phi @ self._system.mean
+            alpha = shift - precision * mean
+            spread = [] if root is None else [torch.linalg.vector_norm(phi @ root, dim=-1, keepdim=True).square()]
+            if diagonal is None:
+                return mean, alpha, *spread
+            total = 1 + diagonal * precision
+            alpha = alpha / total
+            return mean + diagonal * alpha, alpha, *((diagonal + part / total) / total for part in spread)
+
+        return map_rows(at, self._slices)
+
+    @property
+    def mean(self) -> Tensor:
+        self._moments = self._moments or self._project(None)
+        return self._moments[0]
+
+    @property
+    def alpha(self) -> Tensor:
+        self._moments = self._moments or self._project(None)
+        return self._moments[1]
+
+    @cached_property
+    def variance(self) -> Tensor:
+        self._moments = self._project(inverse_factor(self._system.factor).mT)
+        return self._moments[2]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple, Protocol, Self
 
+import torch
 from torch import Tensor
 
 from .chunks import take_rows
@@ -65,6 +66,29 @@ class Observations(NamedTuple):
 
     def gradients(self, sensitivity: Sensitivity) -> tuple[Tensor, Tensor]:
         return 2 * sensitivity.alpha * sensitivity.quadratic, sensitivity.diagonal
+
+
+class Natural(NamedTuple):
+    """exp(h f − τ f² / 2), for a ``precision`` τ of any sign, (..., n, 1), and a ``shift`` h, (..., n, k).
+
+    Their terms are log|I + T K| and −hᵀ(K⁻¹ + T)⁻¹h. They are constants, and get no gradient.
+    """
+
+    precision: Tensor
+    shift: Tensor
+
+    def rescaled(self, scale: Tensor) -> tuple["Natural", Tensor]:
+        return Natural(self.precision * scale, self.shift * scale.sqrt()), torch.zeros_like(scale)
+
+    def absorb(self, diagonal: Tensor | None) -> Absorbed:
+        if diagonal is None:
+            return Absorbed(self.precision, self.shift, torch.zeros_like(self.precision), torch.zeros_like(self.shift))
+        total = 1 + diagonal * self.precision
+        target = self.shift / total
+        return Absorbed(self.precision / total, target, total.log(), -diagonal * self.shift * target)
+
+    def gradients(self, sensitivity: Sensitivity) -> tuple[None, None]:
+        return None, None
 
 
 def sites_at(sites: Sites, rows: slice) -> Sites:

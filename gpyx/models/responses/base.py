@@ -12,7 +12,7 @@ from ..._random import RandomStream
 from ...distributions import Normal, Prediction
 from ...linalg import Covariance, Marginals, Sites
 from ..data import PerRow, Rows
-from ..units import Units
+from ..units import StoredUnits, Units
 
 
 class Response(gpytorch.Module, ABC):
@@ -67,11 +67,32 @@ class Response(gpytorch.Module, ABC):
         mean, variance = units.restore(latent.mean), units.scale.square() * latent.variance
         return Normal(mean.squeeze(-1).to(dtype), variance.squeeze(-1).to(dtype), random)
 
+    def log_jacobian(self, rows: Rows) -> Tensor:
+        """What takes a log density of the standardised rows to their own units, (...)."""
+        return -len(rows) * self.units(rows).scale.log().sum((-2, -1))
+
     def check_covariance(self, covariance: Covariance, rows: Rows) -> None:
         """Refuse a prior that this response cannot work with."""
 
     def follow_dtype(self, likelihood: Any, dtype: torch.dtype) -> None:
         """Adapt to a model that was just cast to ``dtype``."""
+
+
+class StandardizedResponse(Response):
+    """y = f + ε. ``start`` stores the units of y, which are those of the latent function too."""
+
+    is_additive = True
+    _y_units: StoredUnits
+
+    def units(self, rows: Rows) -> Units:
+        return self._y_units()
+
+    def rough_latent(self, rows: Rows) -> Tensor:
+        return self.units(rows).standardize(rows.y)
+
+    def standardized_variance(self, variance: float, rows: Rows) -> Tensor:
+        """The least standardised variance, (..., 1), that is at least this raw one in every column."""
+        return variance / self.units(rows).scale.square().amin(-1)
 
 
 def refuse_unknown(per_row: Mapping[str, Any], known: str | None, reason: str) -> None:

@@ -16,14 +16,13 @@ from ...linalg import Covariance, LowRankCovariance, Marginals, Observations
 from ..data import PerRow, Rows, read_per_row, read_y
 from ..noise import default_floor, set_noise_floor
 from ..units import StoredUnits, Units
-from .base import Response, refuse_unknown
+from .base import StandardizedResponse, refuse_unknown
 
 
-class GaussianResponse(Response):
+class GaussianResponse(StandardizedResponse):
     """y = f + ε. The variance of ε is the likelihood's, the rows' known ``noise``, or with fixed noise their sum."""
 
     sites_are_fixed = True
-    is_additive = True
 
     def __init__(self, likelihood: Likelihood | None, *, noise: Any, min_noise: Any) -> None:
         super().__init__()
@@ -84,7 +83,7 @@ class GaussianResponse(Response):
             likelihood, start = GaussianLikelihood(batch_shape=rows.batch_shape), variance / 4
         likelihood.to(rows.x.device, dtype)
         if self._min_noise is not None:
-            set_noise_floor(likelihood, self._min_noise / self.units(rows).scale.square().amin(-1), start)
+            set_noise_floor(likelihood, self.standardized_variance(self._min_noise, rows), start)
         elif start is not None:
             set_noise_floor(likelihood, default_floor(dtype) * variance, start)
         return likelihood
@@ -98,12 +97,6 @@ class GaussianResponse(Response):
         if noise is not None and isinstance(covariance, LowRankCovariance):
             advice = "A low-rank model cannot interpolate: give a small noise, or use a dense kernel."
             require(noise > 0, noise, "noise", "above 0", has_columns=True, advice=advice)
-
-    def units(self, rows: Rows) -> Units:
-        return self._y_units()
-
-    def rough_latent(self, rows: Rows) -> Tensor:
-        return self.units(rows).standardize(rows.y)
 
     def _noise_scale(self, rows: Rows) -> Tensor:
         return self.units(rows).scale[..., :1].square()
@@ -123,7 +116,7 @@ class GaussianResponse(Response):
 
     def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
         standardized = gaussian_log_evidence(covariance, self.sites(likelihood, covariance, mean, rows))
-        return standardized - len(rows) * self.units(rows).scale.log().sum((-2, -1))
+        return standardized + self.log_jacobian(rows)
 
     def predictive(
         self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream

@@ -1,0 +1,56 @@
+"""Predictions of two classes."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+from .._labels import Labels
+from .._random import RandomStream
+from .base import Prediction
+
+
+class Binary(Prediction):
+    """One of two ``classes`` at each point. ``mean`` is the probability of the second, and ``labels`` the likelier.
+
+    Quantiles and samples are the codes 0 and 1. ``log_prob`` and ``cdf`` take those, or labels as in training.
+    """
+
+    def __init__(self, log_odds: Tensor, labels: Labels, random: RandomStream | None = None) -> None:
+        super().__init__(log_odds, random)
+        self._log_odds, self._labels = log_odds, labels
+
+    @property
+    def classes(self) -> tuple[Any, Any]:
+        """The labels that the codes 0 and 1 stand for."""
+        return self._labels.classes
+
+    @property
+    def labels(self) -> np.ndarray:
+        """The likelier label at each point, as an array, which can hold strings."""
+        return np.asarray(self.classes)[self.median.long().cpu().numpy()]
+
+    @property
+    def mean(self) -> Tensor:
+        return self._log_odds.sigmoid()
+
+    @property
+    def variance(self) -> Tensor:
+        return self._log_odds.sigmoid() * (-self._log_odds).sigmoid()
+
+    def _numbers(self, y: Any) -> Tensor:
+        return self._labels.codes(y, self._device, allow_codes=True)
+
+    def _quantile(self, p: Tensor) -> Tensor:
+        return self._log_odds > -p.logit()
+
+    def _log_prob(self, y: Tensor) -> Tensor:
+        return logsigmoid((2 * y - 1) * self._log_odds)
+
+    def _cdf(self, y: Tensor) -> Tensor:
+        return torch.where(y > 0, 1.0, (-self._log_odds).sigmoid())
+
+    def _sample(self, n: int, random: RandomStream) -> Tensor:
+        return self._quantile(torch.special.ndtr(random.normal((n, *self.shape), self._log_odds).double()))

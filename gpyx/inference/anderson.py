@@ -1,0 +1,38 @@
+"""Anderson's acceleration of a fixed-point iteration."""
+
+import torch
+from torch import Tensor
+
+from ..linalg.cholesky import add_diagonal
+
+_DEPTH = 5
+_RIDGE = 1e-8
+
+
+class Anderson:
+    """Remembers the last few steps of an iteration on tensors (..., a, b), for each batch member on its own."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Tensor, Tensor] | None = None
+        self._differences: list[tuple[Tensor, Tensor]] = []
+
+    def extrapolate(self, proposal: Tensor, residual: Tensor) -> Tensor:
+        """The combination of the plain iteration's recent proposals whose residuals combine to the least."""
+        shape, proposal, residual = proposal.shape, proposal.flatten(-2), residual.flatten(-2)
+        if self._last is not None:
+            newest = proposal - self._last[0], residual - self._last[1]
+            self._differences = [*self._differences[1 - _DEPTH :], newest]
+        self._last = proposal, residual
+        if not self._differences:
+            return proposal.view(shape)
+        proposals, residuals = (torch.stack(parts, -2) for parts in zip(*self._differences, strict=True))
+        gram = residuals @ residuals.mT
+        ridge = _RIDGE * gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) + 1e-200
+        weights = torch.linalg.solve_ex(add_diagonal(gram, ridge), residuals @ residual.unsqueeze(-1)).result
+        return (proposal - (weights.mT @ proposals).squeeze(-2)).view(shape)
+
+    def forget(self) -> bool:
+        """Start afresh, and tell whether the last result was an extrapolation and not the plain proposal."""
+        extrapolated = bool(self._differences)
+        self._last, self._differences = None, []
+        return extrapolated

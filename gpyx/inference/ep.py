@@ -1,0 +1,127 @@
+"""Expectation propagation, with all sites updated at once."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, check_positive
+from ..exceptions import NumericalError
+from ..likelihoods.pointwise import LEAST_VARIANCE
+from ..linalg import Natural, Solver
+from .anderson import Anderson
+from .base import Approximation, Outcome, Problem, natural
+
+_LEAST_DAMPING = 0.02
+_MAX_GROWTH = 1.5
+
+
+class _Sweep(NamedTuple):
+    """What one set of sites leads to. Sites are stacked here, as (..., 2, n): the precisions, then the shifts."""
+
+    sites: Tensor
+    change: Tensor
+    """What would make each marginal match its tilted moments, if the other sites stayed."""
+    residual: Tensor
+    """That change as a share of the marginal's precision, and in its standard deviations."""
+    error: float
+    cavity: tuple[Tensor, Tensor]
+    log_evidence: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class EP(Approximation):
+    """Expectation propagation: Gaussian sites under which each marginal has the moments of its cavity times p(y | f).
+
+    A sweep updates all sites at once, in O(nm²) on a low-rank prior, and the last few sweeps are extrapolated.
+
+    Args:
+        damping: The share of its full update that a site takes in a sweep. It is lowered while the sweeps oscillate.
+        tolerance: The norm over all rows of the mismatch in moments, relative to each marginal, at which to stop.
+        max_sweeps: After these, a :class:`gpyx.ConvergenceWarning` comes with the best sites found.
+
+    Example:
+        >>> EP(damping=0.5)
+        EP(damping=0.5, tolerance=1e-06, max_sweeps=200)
+    """
+
+    damping: float = 0.8
+    tolerance: float = 1e-6
+    max_sweeps: int = 200
+
+    def __post_init__(self) -> None:
+        if check_positive("damping", self.damping) > 1:
+            raise ValueError(f"damping must be above 0 and at most 1, which takes whole updates, got {self.damping}.")
+        check_positive("tolerance", self.tolerance)
+        check_count("max_sweeps", self.max_sweeps)
+
+    def _advice(self) -> str:
+        return (
+            f"EP did not converge in {self.max_sweeps} sweeps. Give gpyx.inference.EP more max_sweeps or a lower "
+            'damping, or try inference="laplace".'
+        )
+
+    def _iterate(self, solve: Solver, problem: Problem, start: Natural | None) -> Outcome:
+        sites = torch.stack([torch.zeros_like(problem.y)] * 2, -2) if start is None else torch.cat(start, -1).mT
+        best = now = _sweep(solve, problem, sites)
+        damping, history = self.damping, Anderson()
+        for _ in range(self.max_sweeps):
+            if best.error <= self.tolerance:
+                break
+            sites = history.extrapolate(now.sites + damping * now.change, now.residual)
+            if problem.likelihood.log_concave:
+                sites = _without_negative_precision(sites, now.cavity[0])
+            try:
+                following = _sweep(solve, problem, sites)
+            except NumericalError:
+                following = None
+            if following is None or following.error > _MAX_GROWTH * now.error:
+                extrapolated = history.forget()
+                if not extrapolated:
+                    damping = max(damping / 2, _LEAST_DAMPING * self.damping)
+                if following is None or extrapolated:
+                    continue
+            now = following
+            best = now if now.error < best.error else best
+        found = natural(*best.sites.unbind(-2))
+        return Outcome(found, best.log_evidence, best.error, partial(_surrogate, found, *best.cavity))
+
+
+def _without_negative_precision(sites: Tensor, at: Tensor) -> Tensor:
+    """The sites with such precisions raised to zero, and with the same slope ``at`` those latent values."""
+    precision, shift = sites.unbind(-2)
+    excess = precision.clamp_max(0)
+    return torch.stack([precision - excess, shift - excess * at], -2)
+
+
+def _sweep(solve: Solver, problem: Problem, sites: Tensor) -> _Sweep:
+    precision, shift = sites.unbind(-2)
+    solution = solve(natural(precision, shift))
+    variance = solution.variance.squeeze(-1)
+    alpha, remaining = solution.alpha.squeeze(-1), 1 - precision * variance
+    cavity_variance = (variance / remaining).clamp_min(LEAST_VARIANCE)
+    cavity_mean = solution.mean.squeeze(-1) - cavity_variance * alpha
+
+    log_mass, mean, variance = problem.likelihood.tilted(problem.y, cavity_mean + problem.mean, cavity_variance)
+    mean = mean - problem.mean
+    of_precision = 1 / variance - 1 / cavity_variance - precision
+    of_slope = (mean - cavity_mean) / cavity_variance - (shift - precision * mean)
+    change = torch.stack([of_precision, of_slope + of_precision * mean], -2)
+    residual = torch.stack([of_precision * variance, of_slope * variance.sqrt()], -2)
+
+    # Each site is scaled to have its row's tilted mass. Written with α, the large terms of that cancel exactly.
+    log_evidence = (log_mass - 0.5 * (remaining.log() + cavity_mean * alpha)).sum(-1) - 0.5 * solution.logdet
+    error = float((torch.linalg.vector_norm(residual, dim=(-2, -1)) + 0 * log_evidence).max())
+    if not math.isfinite(error):
+        raise NumericalError("EP met a cavity or moments that are not finite. Check the kernel and the likelihood.")
+    return _Sweep(sites, change, residual, error, (cavity_mean, cavity_variance), log_evidence)
+
+
+def _surrogate(sites: Natural, cavity_mean: Tensor, cavity_variance: Tensor, problem: Problem) -> Tensor:
+    """At a fixed point the evidence is stationary in the sites and the cavities, so they count as constants."""
+    quadratic, logdet, _ = problem.covariance.terms(sites)
+    log_mass = problem.likelihood.tilted(problem.y, cavity_mean + problem.mean, cavity_variance).log_mass
+    return log_mass.sum(-1) - 0.5 * (quadratic.squeeze(-1) + logdet)

@@ -1,0 +1,142 @@
+"""Laplace's approximation."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._checks import check_count, check_positive
+from ..exceptions import NumericalError
+from ..likelihoods.pointwise import Pointwise
+from ..linalg import Covariance, Natural, Solution, Solver
+from .base import Approximation, Outcome, Problem, natural
+
+_MAX_HALVINGS = 60
+_SUFFICIENT_RISE = 1e-4
+# A Newton step that promises less than this is taken unchecked: rounding could hide its rise, and it cannot go far.
+_SAFE_RISE = 1e-5
+
+
+class _Point(NamedTuple):
+    """A latent function ``f`` = K ``alpha``, less the prior mean, and the ``height`` log p(y | f) − ½ fᵀK⁻¹f there."""
+
+    f: Tensor
+    alpha: Tensor
+    height: Tensor
+
+    @classmethod
+    def at(cls, problem: Problem, f: Tensor, alpha: Tensor) -> "_Point":
+        height = (problem.likelihood.log_density(problem.y, f + problem.mean) - 0.5 * alpha * f).sum(-1, keepdim=True)
+        return cls(f, alpha, height.nan_to_num(-math.inf, -math.inf, -math.inf))
+
+    def where(self, keep: Tensor, other: "_Point") -> "_Point":
+        return _Point(*(own.where(keep, theirs) for own, theirs in zip(self, other, strict=True)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laplace(Approximation):
+    """Laplace's approximation: the Gaussian with the posterior's mode and its curvature there.
+
+    Newton steps find the mode, in O(nm²) each on a low-rank prior, and are shortened until they climb. The gradient of
+    the evidence includes the movement of the mode.
+
+    Args:
+        tolerance: The length of a Newton step, in posterior standard deviations, after which to stop.
+        max_steps: After these, a :class:`gpyx.ConvergenceWarning` comes with the highest point found.
+
+    Example:
+        >>> Laplace(max_steps=20)
+        Laplace(tolerance=1e-06, max_steps=20)
+    """
+
+    tolerance: float = 1e-6
+    max_steps: int = 200
+
+    def __post_init__(self) -> None:
+        check_positive("tolerance", self.tolerance)
+        check_count("max_steps", self.max_steps)
+
+    def check(self, likelihood: Pointwise, covariance: Covariance | None = None) -> None:
+        if not likelihood.smooth:
+            raise ValueError('Laplace noise has no curvature for Laplace\'s method to use. Use inference="ep".')
+        super().check(likelihood, covariance)
+
+    def _advice(self) -> str:
+        return (
+            f"Laplace's method did not converge to a mode in {self.max_steps} steps. Give gpyx.inference.Laplace more "
+            'max_steps, or try inference="ep".'
+        )
+
+    def _iterate(self, solve: Solver, problem: Problem, start: Natural | None) -> Outcome:
+        point = _Point.at(problem, torch.zeros_like(problem.y), torch.zeros_like(problem.y))
+        if start is not None:
+            solution = solve(start)
+            warm = _Point.at(problem, solution.mean.squeeze(-1), solution.alpha.squeeze(-1))
+            point = warm.where(warm.height > point.height, point)
+        error = math.inf
+        for _ in range(self.max_steps):
+            step, _, gradient, _ = _newton(solve, problem, point)
+            rise = (gradient * step.mean.squeeze(-1)).sum(-1, keepdim=True)
+            error = float(rise.abs().max().sqrt())
+            if not math.isfinite(error):
+                raise NumericalError("Laplace's method met derivatives that are not finite. Check the mean's level.")
+            point, climbed = _climb(problem, point, step, rise)
+            if error <= self.tolerance or not climbed:
+                break
+        solution, curvature, _, is_peak = _newton(solve, problem, point)
+        sites = natural(curvature, point.alpha + curvature * point.f)
+        log_evidence = point.height.squeeze(-1) - 0.5 * solution.logdet
+        surrogate = partial(_surrogate, solve, solution, sites, point.f)
+        return Outcome(sites, log_evidence, error if is_peak else math.inf, surrogate)
+
+
+def _newton(solve: Solver, problem: Problem, point: _Point) -> tuple[Solution, Tensor, Tensor, bool]:
+    """The Newton step as a solution's mean, the curvature that it used, the gradient, and whether that was exact.
+
+    Where the posterior is not concave, rows of negative curvature count as flat, so that the step still climbs.
+    """
+    _, slope, curvature = problem.likelihood.derivatives(problem.y, point.f + problem.mean)
+    gradient = slope - point.alpha
+    try:
+        return solve(natural(curvature, gradient)), curvature, gradient, True
+    except NumericalError:
+        if problem.likelihood.log_concave:
+            raise
+    curvature = curvature.clamp_min(0)
+    return solve(natural(curvature, gradient)), curvature, gradient, False
+
+
+def _climb(problem: Problem, point: _Point, step: Solution, rise: Tensor) -> tuple[_Point, bool]:
+    """Halve each batch member's step until it climbs, and tell whether all did."""
+    length = torch.ones_like(rise)
+    for _ in range(_MAX_HALVINGS):
+        f, alpha = point.f + length * step.mean.squeeze(-1), point.alpha + length * step.alpha.squeeze(-1)
+        trial = _Point.at(problem, f, alpha)
+        good = (trial.height >= point.height + _SUFFICIENT_RISE * length * rise) | (rise < _SAFE_RISE)
+        if good.all():
+            return trial, True
+        length = length.where(good, length / 2)
+    return trial.where(good, point), False
+
+
+def _surrogate(solve: Solver, solution: Solution, sites: Natural, mode: Tensor, problem: Problem) -> Tensor:
+    """The evidence at a fixed mode, and the effect of the mode's movement on log|I + W K|.
+
+    That determinant pulls on the mode with s = −½ diag(Σ) ∂W/∂f, and the mode moves by Σ (K⁻¹ dK α + d slope). The
+    first part, uᵀ dK α with u = K⁻¹ Σ s, comes from two quadratic forms: (α + u)ᵀ dK (α + u) − uᵀ dK u.
+    """
+    variance = solution.variance.squeeze(-1)
+    latent = (mode + problem.mean.detach()).requires_grad_()
+    curvature = problem.likelihood.derivatives(problem.y, latent).curvature
+    pull = torch.zeros_like(mode)
+    if curvature.requires_grad:
+        (pull,) = torch.autograd.grad(curvature, latent, -0.5 * variance, materialize_grads=True)
+    pull = pull.unsqueeze(-1)
+    movement = solve(Natural(sites.precision, pull)).mean.squeeze(-1)
+    quadratic, logdet, _ = problem.covariance.terms(Natural(sites.precision, torch.cat([sites.shift + pull, pull], -1)))
+    value, slope, curvature = problem.likelihood.derivatives(problem.y, mode + problem.mean)
+    of_rows = (value + movement * slope - 0.5 * variance * curvature).sum(-1)
+    return of_rows - 0.5 * (quadratic[..., 0] - quadratic[..., 1] + logdet)

@@ -1,0 +1,10 @@
+"""GPyTorch likelihoods for labels, counts, positive values and heavy-tailed noise.
+
+They serve gpyx's models and objectives, through EP or Laplace's method, and GPyTorch's variational models.
+"""
+
+from .binary import LogitLikelihood, ProbitLikelihood
+from .laplace import LaplaceNoiseLikelihood
+from .rates import GammaLikelihood, PoissonLikelihood
+
+__all__ = ["GammaLikelihood", "LaplaceNoiseLikelihood", "LogitLikelihood", "PoissonLikelihood", "ProbitLikelihood"]

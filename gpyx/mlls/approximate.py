@@ -1,0 +1,124 @@
+"""The evidences of EP and of Laplace's method."""
+
+from typing import Any
+
+import torch
+from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from gpytorch.likelihoods import Likelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
+from gpytorch.models import GP
+from linear_operator import LinearOperator
+from torch import Tensor
+from torch.distributions import constraints
+
+from .._labels import binary_codes
+from ..inference import EP, Laplace
+from ..inference.base import Approximation, Problem, WarmStart
+from ..kernels.lowrank import joint_moments, low_rank_covariance
+from ..likelihoods.base import PointwiseLikelihood
+from ..likelihoods.foreign import as_pointwise, probed
+from ..linalg import DenseCovariance
+from ..linalg.dense import DensePosterior
+
+
+class _ApproximateMarginalLogLikelihood(MarginalLogLikelihood):
+    def __init__(self, likelihood: Likelihood, model: GP, inference: Approximation) -> None:
+        inference.check(as_pointwise(likelihood))
+        super().__init__(likelihood, model)
+        self._inference, self._warm = inference, WarmStart()
+
+    def _problem(self, prior: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Problem:
+        if type(prior) is not MultivariateNormal:
+            raise TypeError(f"The model must give its prior as a MultivariateNormal, got {type(prior).__name__}.")
+        mean, y = prior.mean, target.double()
+        if y.shape[-1:] != mean.shape[-1:]:
+            raise ValueError(
+                f"The targets must have the shape of the prior, {tuple(mean.shape)}, got {tuple(y.shape)}."
+            )
+        likelihood = probed(as_pointwise(self.likelihood, *params, **kwargs), mean)
+        if isinstance(likelihood, PointwiseLikelihood):
+            mean = mean + likelihood.offset(mean, **kwargs)
+        y = binary_codes(y) if likelihood.support is constraints.boolean else y
+        likelihood.check_targets(y)
+        dense = DenseCovariance(lambda _: prior.lazy_covariance_matrix, mean.unsqueeze(-1))
+        return Problem(low_rank_covariance(prior) or dense, likelihood, y, mean)
+
+    def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        problem = self._problem(function_dist, target, *params, **kwargs)
+        total = self._inference.log_evidence(problem, self._warm).to(function_dist.mean.dtype).clone()
+        total = ExactMarginalLogLikelihood._add_other_terms(self, total, params)
+        if not any(part is self.likelihood for part in self.model.modules()):
+            for _, module, prior, closure, _ in self.likelihood.named_priors():
+                term = prior.log_prob(closure(module))
+                total = total + term.reshape(*term.shape[: total.ndim], -1).sum(-1)
+        return total / problem.covariance.num_rows
+
+    def posterior(self, x: Tensor, y: Tensor, x_new: Tensor, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        """The approximate posterior of the latent function at ``x_new``, given the training rows ``x`` and ``y``.
+
+        Further arguments are those of the objective, such as the training rows' ``exposure``. The sites are constants.
+        """
+        with settings.lazily_evaluate_kernels(True):
+            with torch.no_grad():
+                problem = self._problem(self.model(x), y, *params, **kwargs)
+                posterior = problem.covariance.condition(self._inference.sites(problem, self._warm))
+            new = self.model(x_new)
+            lazy = new.lazy_covariance_matrix
+            if not isinstance(posterior, DensePosterior) and isinstance(lazy, LazyEvaluatedKernelTensor):
+                mean, covariance = joint_moments(lazy.kernel, posterior, lazy.x1, selected=True)
+            else:
+                mean, covariance = self._dense_moments(problem, x, x_new, lazy)
+        return MultivariateNormal(new.mean + mean.squeeze(-1), covariance)
+
+    def _dense_moments(
+        self, problem: Problem, x: Tensor, x_new: Tensor, prior: LinearOperator
+    ) -> tuple[Tensor, LinearOperator]:
+        """For a model whose covariance is known only as a whole, as a block of that of all rows together."""
+        size = problem.covariance.num_rows
+        x, x_new = (rows.unsqueeze(-1) if rows.ndim == 1 else rows for rows in (x, x_new))
+        batch = torch.broadcast_shapes(x.shape[:-2], x_new.shape[:-2])
+        joint = self.model(torch.cat([rows.expand(*batch, -1, -1) for rows in (x, x_new)], -2)).lazy_covariance_matrix
+        with torch.no_grad():
+            training = DenseCovariance(lambda _: joint[..., :size, :size], x)
+            posterior = training.condition(self._inference.sites(problem, self._warm))
+        blocks = DensePosterior(
+            lambda *sides: prior if len(sides) == 1 else joint[..., size:, :size],
+            *(x, posterior.factor, posterior.alpha, posterior.scale, posterior.widening),
+        )
+        return blocks.joint(x_new.to(prior.dtype))
+
+
+class EPMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
+    """(EP's log evidence + log priors) / n, for a ``gpytorch.models.GP`` whose ``forward`` gives the prior.
+
+    It takes O(nm²) a sweep for scales and sums of feature kernels, and O(n³) for any other covariance.
+
+    Args:
+        likelihood: Any one-dimensional GPyTorch likelihood.
+        model: The model, whose priors and added loss terms count.
+        **options: Those of :class:`gpyx.inference.EP`.
+
+    Example:
+        >>> mll = EPMarginalLogLikelihood(likelihood, model)  # doctest: +SKIP
+        >>> loss = -mll(model(x), y)  # doctest: +SKIP
+        >>> probabilities = likelihood(mll.posterior(x, y, x_new)).probs  # doctest: +SKIP
+    """
+
+    def __init__(self, likelihood: Likelihood, model: GP, **options: Any) -> None:
+        super().__init__(likelihood, model, EP(**options))
+
+
+class LaplaceMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
+    """(Laplace's log evidence + log priors) / n. It is used as :class:`EPMarginalLogLikelihood` is.
+
+    Its ``options`` are those of :class:`gpyx.inference.Laplace`.
+
+    Example:
+        >>> mll = LaplaceMarginalLogLikelihood(PoissonLikelihood(), model)  # doctest: +SKIP
+        >>> loss = -mll(model(x), counts, exposure=hours)  # doctest: +SKIP
+    """
+
+    def __init__(self, likelihood: Likelihood, model: GP, **options: Any) -> None:
+        super().__init__(likelihood, model, Laplace(**options))
