@@ -1,6 +1,6 @@
 """Sparse, warped and transformed Gaussian processes for PyTorch and GPyTorch."""
 
-from . import distributions, inducing, kernels, metrics, mlls, transforms
+from . import distributions, inducing, inference, kernels, likelihoods, metrics, mlls, transforms
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
 from .models import GP, SSGP, InducingGP
 
@@ -17,7 +17,9 @@ __all__ = [
     "PrecisionWarning",
     "distributions",
     "inducing",
+    "inference",
     "kernels",
+    "likelihoods",
     "metrics",
     "mlls",
     "transforms",

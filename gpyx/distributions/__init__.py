@@ -1,8 +1,10 @@
 """What ``predict`` and ``loo`` return."""
 
 from .base import Prediction
+from .binary import Binary
+from .compound import Compound
 from .mixture import Mixture
 from .normal import Normal
 from .transformed import Transformed
 
-__all__ = ["Mixture", "Normal", "Prediction", "Transformed"]
+__all__ = ["Binary", "Compound", "Mixture", "Normal", "Prediction", "Transformed"]

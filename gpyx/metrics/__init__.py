@@ -4,6 +4,7 @@ Each takes what ``predict`` or ``loo`` returned and then the targets, and gives 
 columns and batch members. Scores of point predictions also take plain values in place of the prediction.
 """
 
+from .classification import brier_score, error_rate
 from .regression import coverage, mae, mnlp, nmse, rmse
 
-__all__ = ["coverage", "mae", "mnlp", "nmse", "rmse"]
+__all__ = ["brier_score", "coverage", "error_rate", "mae", "mnlp", "nmse", "rmse"]

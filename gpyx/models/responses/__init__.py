@@ -5,6 +5,7 @@ from typing import Any
 
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 
+from .approximate import approximate_response
 from .base import Response
 from .gaussian import GaussianResponse
 from .transformed import TransformedResponse, refuse_known_noise
@@ -21,7 +22,7 @@ def choose_response(
         inner = choose_response(likelihood, per_row, inference=inference, transform=None, min_noise=None)
         return TransformedResponse(inner, transform)
     if likelihood is not None and not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood):
-        raise TypeError(f"likelihood must be a GPyTorch Gaussian likelihood, got {type(likelihood).__name__}.")
+        return approximate_response(likelihood, inference, min_noise)
     if inference is not None:
         raise ValueError("Gaussian noise has exact inference. Leave inference out.")
     return GaussianResponse(likelihood, noise=per_row.get("noise"), min_noise=min_noise)
