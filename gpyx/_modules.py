@@ -1,7 +1,7 @@
 """Treating a module's tensors as values: substituting them, copying them and noticing that they changed."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -59,6 +59,21 @@ class Slots:
     def _put(self, tensors: Sequence[Tensor]) -> None:
         for (store, name), tensor in zip(self._places, tensors, strict=True):
             store[name] = tensor
+
+
+@contextmanager
+def substituted(module: nn.Module, parameters: Mapping[str, Tensor]) -> Iterator[None]:
+    """Put tensors of any shape in place of the named parameters for the length of a ``with`` block."""
+    paths = (name.rpartition(".") for name in parameters)
+    places: list[_Place] = [(module.get_submodule(path)._parameters, key) for path, _, key in paths]
+    original = [store[key] for store, key in places]
+    try:
+        for (store, key), tensor in zip(places, parameters.values(), strict=True):
+            store[key] = tensor
+        yield
+    finally:
+        for (store, key), tensor in zip(places, original, strict=True):
+            store[key] = tensor
 
 
 def copy_module(module: AnyModule, *, share: Sequence[object] = ()) -> AnyModule:

@@ -12,18 +12,24 @@ _STEPS_PER_CHECK = 4
 
 
 def solve_increasing(
-    function: Callable[[Tensor], tuple[Tensor, Tensor]], lower: Tensor, upper: Tensor, *, tolerance: float = 0.0
+    function: Callable[[Tensor], tuple[Tensor, Tensor]],
+    lower: Tensor,
+    upper: Tensor,
+    *,
+    tolerance: float = 0.0,
+    start: Tensor | None = None,
 ) -> Tensor:
     """The root between ``lower`` and ``upper`` of an elementwise function, which gives its value and its slope.
 
     Newton steps are taken where they stay in the bracket and keep shrinking, and bisection elsewhere, until no root
     moves by more than ``tolerance`` or rounding. The root is differentiable, once, in whatever ``function`` reads.
+    The search begins at ``start``, or else in the middle.
     """
     with torch.no_grad():
         lower, upper = torch.broadcast_tensors(lower, upper)
         epsilon = torch.finfo(lower.dtype).eps
         floor = tolerance + epsilon**2 * (upper - lower)
-        root, step = (lower + upper) / 2, upper - lower
+        root, step = (lower + upper) / 2 if start is None else start, upper - lower
         earlier, done = step, torch.zeros_like(root, dtype=torch.bool)
         for count in range(1, _MAX_STEPS + 1):
             value, slope = function(root)

@@ -5,6 +5,6 @@ columns and batch members. Scores of point predictions also take plain values in
 """
 
 from .classification import brier_score, error_rate
-from .regression import coverage, mae, mnlp, nmse, rmse
+from .regression import coverage, mae, median_rmse, mnlp, nmse, rmse
 
-__all__ = ["brier_score", "coverage", "error_rate", "mae", "mnlp", "nmse", "rmse"]
+__all__ = ["brier_score", "coverage", "error_rate", "mae", "median_rmse", "mnlp", "nmse", "rmse"]

@@ -39,6 +39,11 @@ def rmse(prediction: Any, y: Any) -> float:
     return (point - y).square().mean().sqrt().item()
 
 
+def median_rmse(prediction: Any, y: Any) -> float:
+    """The root mean squared error of the predictive median, which exists where a heavy tail leaves no mean."""
+    return rmse(*_point_and_targets(prediction, y, "median"))
+
+
 def mae(prediction: Any, y: Any) -> float:
     """The mean absolute error of the predictive median."""
     point, y = _point_and_targets(prediction, y, "median")

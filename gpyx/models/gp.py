@@ -81,7 +81,7 @@ class GP(Model):
         per_row = {"noise": noise, "exposure": exposure}
         response = choose_response(likelihood, per_row, inference=inference, transform=transform, min_noise=min_noise)
         rows = response.read(read_x(x, resolve_device(x, device)).detach(), y, per_row, None)
-        _check_parts(kernel, mean, rows.x)
+        check_parts(kernel, mean, rows.x)
         rows = rows.plus(_input_variance(x_variance, rows.x, column_names(x), kernel)).map(torch.detach)
         super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
         own_likelihood = likelihood is None
@@ -282,7 +282,7 @@ def _require_finite(result: Tensor, name: str) -> None:
         raise NumericalError(f"{name} is not finite. Check the mean, the kernel, their parameters and the size of x.")
 
 
-def _check_parts(kernel: Kernel | None, mean: Mean | None, x: Tensor) -> None:
+def check_parts(kernel: Kernel | None, mean: Mean | None, x: Tensor) -> None:
     if mean is not None and not isinstance(mean, torch.nn.Module):
         raise TypeError(f"mean must be a GPyTorch mean, got {mean!r}.")
     if kernel is None:

@@ -106,7 +106,7 @@ class TransformedResponse(Response):
         refuse_known_noise(None, per_row.get("noise"), None)
         rows = self.inner.read(x, y, per_row, earlier)
         if earlier is not None and rows.y.shape[-1] == earlier.y.shape[-1]:
-            self.transform.check(_rows_last(rows.y, len(rows.batch_shape)))
+            check_domain(self.transform, rows)
         return rows
 
     def read_per_row(self, x: Tensor, per_row: Mapping[str, Any], training: Rows) -> PerRow:
@@ -114,15 +114,7 @@ class TransformedResponse(Response):
         return self.inner.read_per_row(x, per_row, training)
 
     def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
-        y, transform = _rows_last(rows.y, len(rows.batch_shape)), self.transform.to(rows.y.device)
-        _check_batch(transform, y, rows.batch_shape)
-        if any(parameter.requires_grad for parameter in transform.parameters()) and (y.amax(-1) == y.amin(-1)).any():
-            raise ValueError("y is constant, so no transform can be learned from it. Leave transform out.")
-        if transform._needs_positive and not (y > 0).all():  # before the transform takes its units from such targets
-            transform.check(y)
-        if standardize:
-            transform.adapt(y)
-        transform.check(y)
+        adapt_transform(self.transform, rows, standardize=standardize)
         self._sketch = _Sketch(rows.y) if standardize else None
         with torch.no_grad():
             kept, likelihood = self.inner.start(self._warped(rows), likelihood, standardize=standardize, dtype=dtype)
@@ -173,6 +165,24 @@ class TransformedResponse(Response):
 
     def follow_dtype(self, likelihood: Any, dtype: torch.dtype) -> None:
         self.inner.follow_dtype(likelihood, dtype)
+
+
+def adapt_transform(transform: Transform, rows: Rows, *, standardize: bool) -> None:
+    """Check that a transform suits a new model's rows, and let it take its units from them."""
+    y, transform = _rows_last(rows.y, len(rows.batch_shape)), transform.to(rows.y.device)
+    _check_batch(transform, y, rows.batch_shape)
+    if any(parameter.requires_grad for parameter in transform.parameters()) and (y.amax(-1) == y.amin(-1)).any():
+        raise ValueError("y is constant, so no transform can be learned from it. Leave transform out.")
+    if transform._needs_positive and not (y > 0).all():  # before the transform takes its units from such targets
+        transform.check(y)
+    if standardize:
+        transform.adapt(y)
+    transform.check(y)
+
+
+def check_domain(transform: Transform, rows: Rows) -> None:
+    """Raise unless the transform takes all targets of these rows."""
+    transform.check(_rows_last(rows.y, len(rows.batch_shape)))
 
 
 @torch.no_grad()
