@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, TypeVar
 
 import gpytorch
@@ -46,34 +46,27 @@ class Slots:
         """What the places hold now."""
         return tuple(store[name] for store, name in self._places)
 
-    @contextmanager
-    def holding(self, tensors: Sequence[Tensor]) -> Iterator[None]:
+    def holding(self, tensors: Sequence[Tensor]) -> AbstractContextManager[None]:
         """Put ``tensors`` in the places for the length of a ``with`` block."""
-        original = self.tensors()
-        try:
-            self._put(tensors)
-            yield
-        finally:
-            self._put(original)
+        return _holding(self._places, tensors)
 
-    def _put(self, tensors: Sequence[Tensor]) -> None:
-        for (store, name), tensor in zip(self._places, tensors, strict=True):
-            store[name] = tensor
+
+def substituted(module: nn.Module, parameters: Mapping[str, Tensor]) -> AbstractContextManager[None]:
+    """Put tensors of any shape in place of the named parameters for the length of a ``with`` block."""
+    paths = (name.rpartition(".") for name in parameters)
+    return _holding([(module.get_submodule(path)._parameters, key) for path, _, key in paths], [*parameters.values()])
 
 
 @contextmanager
-def substituted(module: nn.Module, parameters: Mapping[str, Tensor]) -> Iterator[None]:
-    """Put tensors of any shape in place of the named parameters for the length of a ``with`` block."""
-    paths = (name.rpartition(".") for name in parameters)
-    places: list[_Place] = [(module.get_submodule(path)._parameters, key) for path, _, key in paths]
-    original = [store[key] for store, key in places]
+def _holding(places: Sequence[_Place], tensors: Sequence[Tensor]) -> Iterator[None]:
+    original = [store[name] for store, name in places]
     try:
-        for (store, key), tensor in zip(places, parameters.values(), strict=True):
-            store[key] = tensor
+        for (store, name), tensor in zip(places, tensors, strict=True):
+            store[name] = tensor
         yield
     finally:
-        for (store, key), tensor in zip(places, original, strict=True):
-            store[key] = tensor
+        for (store, name), tensor in zip(places, original, strict=True):
+            store[name] = tensor
 
 
 def copy_module(module: AnyModule, *, share: Sequence[object] = ()) -> AnyModule:
