@@ -34,6 +34,14 @@ def draw_frequencies(num_frequencies: int, num_dims: int, nu: float, random: Ran
     return torch.from_numpy(frequencies)
 
 
+def _cosines_above_sines(angles: Tensor) -> Tensor:
+    result = angles.new_empty(*angles.shape[:-2], 2 * angles.shape[-2], angles.shape[-1])
+    cosines, sines = result.chunk(2, -2)
+    torch.cos(angles, out=cosines)
+    torch.sin(angles, out=sines)
+    return result
+
+
 class _CosinesAndSines(torch.autograd.Function):
     """Angles (..., h, n) to their cosines above their sines, (..., 2h, n).
 
@@ -42,10 +50,7 @@ class _CosinesAndSines(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, angles: Tensor) -> Tensor:
-        result = angles.new_empty(*angles.shape[:-2], 2 * angles.shape[-2], angles.shape[-1])
-        cosines, sines = result.chunk(2, -2)
-        torch.cos(angles, out=cosines)
-        torch.sin(angles, out=sines)
+        result = _cosines_above_sines(angles)
         ctx.save_for_backward(result)
         return result
 
@@ -56,9 +61,55 @@ class _CosinesAndSines(torch.autograd.Function):
         return (of_sines * cosines).addcmul_(of_cosines, sines, value=-1)
 
 
-def fourier_features(x: Tensor, frequencies: Tensor) -> Tensor:
-    """[cos(x ωᵀ), sin(x ωᵀ)], (..., n, 2h), for inputs (..., n, d) and angular frequencies (..., h, d)."""
+class _DampedCosinesAndSines(torch.autograd.Function):
+    """The same, each times the exponential of its ``exponents``, (..., h, n). It too keeps only its result."""
+
+    @staticmethod
+    def forward(ctx: Any, angles: Tensor, exponents: Tensor) -> Tensor:
+        result = _cosines_above_sines(angles)
+        result.unflatten(-2, (2, -1)).mul_(exponents.exp().unsqueeze(-3))
+        ctx.save_for_backward(result)
+        return result
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor]:
+        cosines, sines = ctx.saved_tensors[0].chunk(2, -2)
+        of_cosines, of_sines = gradient.chunk(2, -2)
+        return _CosinesAndSines.backward(ctx, gradient), (of_cosines * cosines).addcmul_(of_sines, sines)
+
+
+def fourier_features(x: Tensor, frequencies: Tensor, variance: Tensor | None = None) -> Tensor:
+    """[cos(x ωᵀ), sin(x ωᵀ)], (..., n, 2h), for inputs (..., n, d) and angular frequencies (..., h, d).
+
+    With a ``variance``, (..., n or 1, d), the result is their expectation for independent Gaussian inputs of mean
+    ``x``, which is each of them times exp(−½ Σⱼ ωⱼ² varianceⱼ).
+    """
     angles = frequencies @ x.mT
-    if angles.numel() < _FUSED_ELEMENTS:  # where plain operations are as fast, and torch.func can transform them
-        return torch.cat([angles.cos(), angles.sin()], -2).mT
-    return _CosinesAndSines.apply(angles).mT
+    plain = angles.numel() < _FUSED_ELEMENTS  # where plain operations are as fast, and torch.func can transform them
+    if variance is None:
+        return (torch.cat([angles.cos(), angles.sin()], -2) if plain else _CosinesAndSines.apply(angles)).mT
+    exponents = (-0.5 * frequencies.square()) @ variance.mT
+    # A heavy-tailed spectrum would otherwise give denormal numbers, which slow a CPU's products many times over.
+    exponents = exponents.clamp_min(math.log(torch.finfo(angles.dtype).eps))
+    if plain:
+        damping = exponents.exp()
+        return torch.cat([damping * angles.cos(), damping * angles.sin()], -2).mT
+    return _DampedCosinesAndSines.apply(*torch.broadcast_tensors(angles, exponents)).mT
+
+
+class _SquaredNorms(torch.autograd.Function):
+    """The squared length of each row, with one pass over the matrix for the gradient where autograd takes three."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        return rows.square().sum(-1)
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (2 * gradient.unsqueeze(-1))
+
+
+def squared_norms(rows: Tensor) -> Tensor:
+    """Σⱼ rowsᵢⱼ², from (..., n, m) to (..., n)."""
+    return rows.square().sum(-1) if rows.numel() < _FUSED_ELEMENTS else _SquaredNorms.apply(rows)

@@ -11,7 +11,7 @@ from .._checks import check_count, check_flag, check_positive
 from .._parameters import Constrained, register
 from .._random import RandomStream
 from ..linalg import State
-from ..spectra import draw_frequencies, fourier_features
+from ..spectra import draw_frequencies, fourier_features, squared_norms
 from .dims import check_num_dims, resolve_num_dims
 from .feature import FeatureKernel
 
@@ -21,6 +21,9 @@ class SparseSpectrumKernel(FeatureKernel):
 
     The frequencies ωᵣ start as draws from the spectrum of an RBF or Matérn kernel, which the sum approaches as h grows.
     Learning them learns the kernel itself (Lázaro-Gredilla, 2010, chapter 2).
+
+    In a model with ``x_variance`` the features are their expectations over the inputs. The variance that this takes
+    from them returns on the diagonal, so each row keeps a prior variance of one.
 
     Args:
         num_frequencies: h.
@@ -78,7 +81,22 @@ class SparseSpectrumKernel(FeatureKernel):
 
     def _features(self, state: State, x: Tensor, *more: Tensor) -> Tensor:
         check_num_dims(self, x)
-        return fourier_features(x, *state)
+        return fourier_features(x, state[0], *more)
+
+    def _residual(self, state: State, x: Tensor, phi: Tensor, *more: Tensor) -> Tensor | None:
+        return self._lost_variance(state, x, phi, *more) if more else None
+
+    def _lost_variance(self, state: State, x: Tensor, phi: Tensor, *more: Tensor) -> Tensor:
+        """E‖φ‖² − ‖Eφ‖²: the prior variance that averaging over the inputs took from the features."""
+        return (self.num_frequencies - squared_norms(phi)).clamp_min(0)
+
+    def _has_residual(self) -> bool:
+        return False  # only a model gives the inputs a variance, and it does not go through forward
+
+    @property
+    def _takes_input_variance(self) -> bool:  # type: ignore[override]
+        """Nothing is known of the expectation of a subclass's own features."""
+        return type(self).features is FeatureKernel.features
 
     def _multiplier(self) -> float:
         return 1 / self.num_frequencies

@@ -2,8 +2,9 @@ import gpytorch
 import pytest
 import torch
 
-from gpyx.kernels import SparseSpectrumKernel
-from gpyx.spectra import fourier_features
+from gpyx.kernels import NonstationarySpectrumKernel, SparseSpectrumKernel
+from gpyx.kernels.lowrank import feature_map
+from gpyx.spectra import fourier_features, squared_norms
 
 from ..suite.kernels import FeatureKernelContract
 from ..suite.tools import close, regression
@@ -44,6 +45,29 @@ def test_the_fused_features_and_their_derivatives(batch):
     close(fourier_features(x, frequencies), torch.cat([angles.cos(), angles.sin()], -1))
     assert torch.autograd.gradcheck(fourier_features, (x, frequencies), fast_mode=True)
     assert torch.autograd.gradgradcheck(fourier_features, (x, frequencies), fast_mode=True)
+
+
+@pytest.mark.parametrize("shape", [(1, 2), (2, 300, 2)])
+def test_the_fused_expected_features_and_their_derivatives(shape):
+    x = torch.randn(300, 2, dtype=torch.float64, requires_grad=True)
+    frequencies = torch.randn(60, 2, dtype=torch.float64, requires_grad=True)
+    variance = (0.1 + torch.rand(shape, dtype=torch.float64)).requires_grad_()
+    damping = torch.exp(-0.5 * variance @ frequencies.square().mT).tile(2)
+    close(fourier_features(x, frequencies, variance), damping * fourier_features(x, frequencies))
+    for function in (fourier_features, lambda *inputs: squared_norms(fourier_features(*inputs))):
+        assert torch.autograd.gradcheck(function, (x, frequencies, variance), fast_mode=True)
+        assert torch.autograd.gradgradcheck(function, (x, frequencies, variance), fast_mode=True)
+
+
+@torch.no_grad()
+@pytest.mark.parametrize("kind", [SparseSpectrumKernel, NonstationarySpectrumKernel])
+def test_expected_features_and_the_variance_that_they_miss_equal_monte_carlo(kind):
+    kernel, (x, _) = kind(5, 2, seed=0).double(), regression(3)
+    variance = torch.tensor([[0.0, 0.0], [0.1, 0.02], [0.5, 2.0]], dtype=torch.float64)
+    draws = kernel.features(x + variance.sqrt() * torch.randn(100_000, 3, 2, dtype=torch.float64))
+    expected = feature_map(kernel)(x, variance)
+    close(expected.phi, draws.mean(0), 0.004)
+    close(expected.diagonal[:, 0], draws.var(0).sum(-1), 0.005)
 
 
 def test_fixed_frequencies_are_saved_but_not_trained():

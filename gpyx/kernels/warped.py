@@ -1,0 +1,122 @@
+"""The sparse spectrum kernel on learned, uncertain warps of its inputs."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Self
+
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from .._checks import check_count, check_flag, check_positive
+from .._random import RandomStream
+from ..linalg import State
+from ..spectra import fourier_features, squared_norms
+from ..warping import InputWarp
+from .dims import check_num_dims
+from .spectrum import SparseSpectrumKernel
+
+
+class WarpedSpectrumKernel(SparseSpectrumKernel):
+    """k(x, x') = E[φ(m(x))]ᵀ E[φ(m(x'))], for Fourier features φ and a Gaussian warp m (Tompkins et al., 2020).
+
+    The warp starts as the identity, and expects inputs of about unit scale. It is flexible enough to overfit, which
+    :class:`gpyx.SSWIM` guards against with a prior and a stopping rule.
+
+    Args:
+        num_frequencies, num_dims: As for :class:`SparseSpectrumKernel`.
+        depth: The number of layers in ``warp``, a :class:`gpyx.warping.InputWarp`. With none the kernel is stationary.
+        num_pseudo_points, num_warp_frequencies, weight_prior: Those of each layer.
+        nu: The Matérn smoothness of the spectrum of φ. ``None`` or infinity gives the RBF spectrum.
+        warp_nu: The same for the layers.
+        correct_diagonal: Whether the variance that an uncertain warp takes from the features returns on the diagonal.
+            Without it, as in the paper, the prior variance falls to zero where the warp is very uncertain.
+        learn_frequencies: Whether the frequencies of φ are parameters. Those of the warp never are.
+        seed: For the draws, which all batch members share.
+        **kwargs: The other keywords of :class:`SparseSpectrumKernel`.
+
+    Example:
+        >>> import torch
+        >>> kernel = WarpedSpectrumKernel(num_frequencies=50, num_dims=3, depth=2)
+        >>> kernel.features(torch.zeros(7, 3)).shape
+        torch.Size([7, 100])
+    """
+
+    def __init__(
+        self,
+        num_frequencies: int,
+        num_dims: int | None = None,
+        *,
+        depth: int = 1,
+        num_pseudo_points: int = 64,
+        num_warp_frequencies: int = 32,
+        weight_prior: Prior | None = None,
+        nu: float | None = 1.5,
+        warp_nu: float | None = None,
+        correct_diagonal: bool = False,
+        learn_frequencies: bool = False,
+        seed: int | None = None,
+        **kwargs: Any,
+    ) -> None:
+        random = RandomStream(seed)
+        super().__init__(
+            num_frequencies, num_dims, nu=nu, learn_frequencies=learn_frequencies, seed=random.seed(), **kwargs
+        )
+        self.correct_diagonal = check_flag("correct_diagonal", correct_diagonal)
+        self.warp = InputWarp(
+            self.num_dims,
+            depth=depth,
+            num_pseudo_points=num_pseudo_points,
+            num_frequencies=check_count("num_warp_frequencies", num_warp_frequencies),
+            nu=None if warp_nu is None else check_positive("warp_nu", warp_nu, infinite=True),
+            weight_prior=weight_prior,
+            batch_shape=self.batch_shape,
+            seed=random.seed(),
+        )
+
+    @contextmanager
+    def _unwarped(self) -> Iterator[None]:
+        """The kernel without its layers, for the length of a ``with`` block."""
+        layers = self.warp.layers
+        self.warp.layers = layers[:0]
+        try:
+            yield
+        finally:
+            self.warp.layers = layers
+
+    def _prepare(self) -> State:
+        return self.frequencies, *self.warp._prepare()
+
+    def _features(self, state: State, x: Tensor, *more: Tensor) -> Tensor:
+        check_num_dims(self, x)
+        mean, *variance = [(x, *more), *self.warp._outputs(state[1:], x, *more)][-1]
+        return fourier_features(mean, state[0], *variance)
+
+    def _residual(self, state: State, x: Tensor, phi: Tensor, *more: Tensor) -> Tensor | None:
+        return self._lost_variance(state, x, phi) if more or self._has_residual() else None
+
+    def _lost_variance(self, state: State, x: Tensor, phi: Tensor, *more: Tensor) -> Tensor:
+        if len(state) == 1:
+            return super()._lost_variance(state, x, phi)
+        # The last layer's noise damps all rows alike. It reshapes the spectrum, and is no doubt about any one row.
+        whole = (-state[-1] @ state[0].square().mT).exp().sum(-1)
+        return (whole - squared_norms(phi)).clamp_min(0)
+
+    def _has_residual(self) -> bool:
+        return self.correct_diagonal and len(self.warp.layers) > 0 and self._takes_input_variance
+
+    def __getitem__(self, index: Any) -> Self:
+        kernel = super().__getitem__(index)
+        return kernel if kernel is self else kernel._rebatched(lambda tensor: tensor[index])
+
+    def expand_batch(self, *sizes: Any) -> Self:
+        kernel = super().expand_batch(*sizes)
+        return (
+            kernel if kernel is self else kernel._rebatched(lambda tensor: tensor.expand(*kernel.batch_shape, -1, -1))
+        )
+
+    def _rebatched(self, change: Callable[[Tensor], Tensor]) -> Self:
+        """Apply ``change`` to the layers' tensors in this copy. GPyTorch reaches only those of kernels."""
+        for layer in self.warp.layers:
+            for tensor in (*layer.parameters(recurse=False), *layer.buffers(recurse=False)):
+                tensor.data = change(tensor.data)
+        return self

@@ -1,0 +1,192 @@
+"""Learned maps from Gaussian inputs to Gaussian outputs (Tompkins, Oliveira and Ramos, 2020)."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import gpytorch
+import torch
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from ._checks import check_count, check_positive
+from ._parameters import Constrained, log_scale, register
+from ._random import RandomStream
+from .linalg import State, cholesky
+from .linalg.cholesky import add_diagonal, inverse_factor
+from .spectra import draw_frequencies, fourier_features, squared_norms
+
+__all__ = ["InputWarp", "Moments", "WarpLayer"]
+
+_START_VARIANCE = 1e-3
+
+
+class Moments(NamedTuple):
+    """Independent Gaussian coordinates. Both tensors have the shape (..., n, d)."""
+
+    mean: Tensor
+    variance: Tensor
+
+
+class _Conditioned(NamedTuple):
+    """A layer's two GPs given their pseudo-training points, on features that are not divided by √h."""
+
+    frequencies: Tensor
+    weights: Tensor
+    """The posterior means of the weights of g − 1 and of h, (..., 2d, m)."""
+    root: Tensor
+    """R, (..., m, m), such that ‖Rφ‖² is the share of the prior variance that is left."""
+    variances: Tensor
+    """The prior variances of g and of h, (..., 1, 2)."""
+    noise: Tensor
+
+
+class WarpLayer(gpytorch.Module):
+    """x ↦ g(x) ⊙ x + h(x), where g and h are sparse spectrum GPs conditioned on learned pseudo-training points.
+
+    g has the prior mean 1 and h the prior mean 0, so the layer starts as the identity, and returns to it far from its
+    points. They share their frequencies, pseudo-inputs and ratio of noise to signal, and so one factorisation.
+
+    Args:
+        num_dims: d, the number of columns that go in and come out.
+        num_pseudo_points: P. The pseudo-inputs start as standard normal draws.
+        num_frequencies: The number of fixed frequencies of g and h.
+        nu: The smoothness of the Matérn spectrum that they are drawn from. The default is the RBF spectrum.
+        weight_prior: A prior on ``weights``. A normal one of deviation σ expects smooth g − 1 and h of about that size.
+        batch_shape: That of the parameters.
+        seed: For the draws, which all batch members share.
+
+    Example:
+        >>> layer = WarpLayer(num_dims=2, seed=0)
+        >>> mean, variance = layer(torch.ones(5, 2))
+        >>> bool((mean == 1).all()), variance.shape
+        (True, torch.Size([5, 2]))
+    """
+
+    pseudo_inputs = Constrained("Where g and h are observed, (..., P, d).")
+    pseudo_targets = Constrained("The observations of g − 1 and then those of h, (..., P, 2d).")
+    lengthscale = Constrained("The lengthscales of g and h, (..., 1, d).")
+    outputscale = Constrained("The prior variances of g and of h, (..., 1, 2).")
+    relative_noise = Constrained("The noise variance of the pseudo-targets over the prior variance, (..., 1, 1).")
+    noise = Constrained("A variance that is added to each column of the output, (..., 1, d).")
+    unit_frequencies = Constrained("The frequencies before they are divided by the lengthscales.")
+
+    def __init__(
+        self,
+        num_dims: int,
+        *,
+        num_pseudo_points: int = 64,
+        num_frequencies: int = 32,
+        nu: float | None = None,
+        weight_prior: Prior | None = None,
+        batch_shape: Sequence[int] = (),
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.num_dims = check_count("num_dims", num_dims)
+        points, random = check_count("num_pseudo_points", num_pseudo_points), RandomStream(seed)
+        nu = math.inf if nu is None else check_positive("nu", nu, infinite=True)
+        draws = draw_frequencies(check_count("num_frequencies", num_frequencies), num_dims, nu, random)
+        inputs = torch.from_numpy(random.numpy().standard_normal((points, num_dims)))
+        dtype = torch.get_default_dtype()
+        register(self, "unit_frequencies", draws.to(dtype).expand(*batch_shape, -1, -1), learn=False)
+        register(self, "pseudo_inputs", inputs.to(dtype).expand(*batch_shape, -1, -1))
+        register(self, "pseudo_targets", torch.zeros(*batch_shape, points, 2 * num_dims))
+        for name, width, value in [
+            ("lengthscale", num_dims, math.sqrt(num_dims)),
+            ("outputscale", 2, _START_VARIANCE),
+            ("relative_noise", 1, 1.0),
+            ("noise", num_dims, _START_VARIANCE),
+        ]:
+            register(self, name, torch.full((*batch_shape, 1, width), value), constraint=log_scale())
+        if weight_prior is not None:
+            if not isinstance(weight_prior, Prior):
+                raise TypeError(f"weight_prior must be a gpytorch.priors.Prior, got {type(weight_prior).__name__}.")
+            self.register_prior("weight_prior", weight_prior, _weights)
+
+    @property
+    def weights(self) -> Tensor:
+        """The posterior means of the weights of g − 1 and of h on features of unit variance, (..., 2d, m)."""
+        return self._condition().weights * math.sqrt(self.unit_frequencies.shape[-2])
+
+    def forward(self, x: Tensor, variance: Tensor | None = None) -> Moments:
+        """The output's moments for inputs of mean ``x``, (..., n, d), and ``variance``, (..., n or 1, d), or none."""
+        _check_inputs(self.num_dims, x, variance)
+        return _push(self._condition(), x, variance)
+
+    def _condition(self) -> _Conditioned:
+        frequencies = self.unit_frequencies / self.lengthscale
+        count = frequencies.shape[-2]
+        phi = fourier_features(self.pseudo_inputs, frequencies).double()
+        noise = count * self.relative_noise.double()
+        precision = add_diagonal(phi.mT @ phi / noise, 1.0)
+        root = inverse_factor(cholesky(precision, "The precision matrix of a warp's weights"))
+        weights = (self.pseudo_targets.double().mT @ phi / noise) @ root.mT @ root
+        weights, root = weights.to(frequencies.dtype), (root / math.sqrt(count)).to(frequencies.dtype)
+        return _Conditioned(frequencies, weights, root, self.outputscale, self.noise)
+
+
+def _weights(layer: WarpLayer) -> Tensor:
+    return layer.weights
+
+
+def _push(layer: _Conditioned, x: Tensor, variance: Tensor | None) -> Moments:
+    """The moments of g ⊙ x + h for independent g, x and h, with g and h read at the expected features."""
+    phi = fourier_features(x, layer.frequencies, variance).mT
+    change, shift = (layer.weights @ phi).mT.chunk(2, -1)
+    of_gain, of_shift = (squared_norms((layer.root @ phi).mT).unsqueeze(-1) * layer.variances).chunk(2, -1)
+    gain = 1 + change
+    spread = of_gain * x.square() + of_shift + layer.noise
+    return Moments(gain * x + shift, spread if variance is None else spread + variance * (of_gain + gain.square()))
+
+
+class InputWarp(gpytorch.Module):
+    """``depth`` layers of :class:`WarpLayer`, each fed the Gaussian that has the moments of the last one's output.
+
+    Args:
+        num_dims: d, the number of columns that go in and come out.
+        depth: The number of layers. With none the warp is the identity.
+        seed: For the layers' draws.
+        **options: The other keywords of :class:`WarpLayer`.
+
+    Example:
+        >>> warp = InputWarp(num_dims=3, depth=2, seed=0)
+        >>> mean, variance = warp(torch.zeros(5, 3), torch.full((5, 3), 0.1))
+        >>> mean.shape, len(warp.layers)
+        (torch.Size([5, 3]), 2)
+    """
+
+    def __init__(self, num_dims: int, *, depth: int = 1, seed: int | None = None, **options: Any) -> None:
+        super().__init__()
+        self.num_dims, random = check_count("num_dims", num_dims), RandomStream(seed)
+        depth = check_count("depth", depth, minimum=0)
+        layers = [WarpLayer(num_dims, seed=random.seed(), **options) for _ in range(max(depth, 1))]
+        self.layers = torch.nn.ModuleList(layers[:depth])  # a bad option is refused at depth 0 too
+
+    def forward(self, x: Tensor, variance: Tensor | None = None) -> Moments:
+        """The output's moments for inputs of mean ``x``, (..., n, d), and ``variance``, (..., n or 1, d), or none."""
+        _check_inputs(self.num_dims, x, variance)
+        outputs = self._outputs(self._prepare(), x, variance)
+        return outputs[-1] if outputs else Moments(x, torch.zeros_like(x) + (0 if variance is None else variance))
+
+    def _prepare(self) -> State:
+        """All layers, factorised, as one flat tuple, which ends with the last layer's noise."""
+        return tuple(tensor for layer in self.layers for tensor in layer._condition())
+
+    @staticmethod
+    def _outputs(state: State, x: Tensor, variance: Tensor | None = None) -> list[Moments]:
+        """The output of each layer in ``state``."""
+        outputs, size = [], len(_Conditioned._fields)
+        for start in range(0, len(state), size):
+            outputs.append(_push(_Conditioned(*state[start : start + size]), x, variance))
+            x, variance = outputs[-1]
+        return outputs
+
+
+def _check_inputs(num_dims: int, x: Tensor, variance: Tensor | None) -> None:
+    if x.ndim < 2 or x.shape[-1] != num_dims:
+        raise ValueError(f"x must have shape (..., n, {num_dims}), got {tuple(x.shape)}.")
+    if variance is not None and variance.shape[-2:] not in (x.shape[-2:], (1, num_dims)):
+        raise ValueError(
+            f"variance must have the shape of x, {tuple(x.shape)}, or one row of it. Got {tuple(variance.shape)}."
+        )
