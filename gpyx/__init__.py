@@ -1,14 +1,15 @@
 """Sparse, warped and transformed Gaussian processes for PyTorch and GPyTorch."""
 
-from . import distributions, inducing, inference, kernels, likelihoods, metrics, mlls, transforms
+from . import distributions, inducing, inference, kernels, likelihoods, metrics, mlls, transforms, warping
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
-from .models import GP, SSGP, InducingGP
+from .models import GP, SSGP, SSWIM, InducingGP
 
 __version__ = "0.1.0"
 
 __all__ = [
     "GP",
     "SSGP",
+    "SSWIM",
     "ConvergenceWarning",
     "GpyxWarning",
     "InducingGP",
@@ -23,4 +24,5 @@ __all__ = [
     "metrics",
     "mlls",
     "transforms",
+    "warping",
 ]

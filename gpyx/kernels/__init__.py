@@ -4,7 +4,9 @@ from .arcsine import ArcSineKernel
 from .feature import FeatureKernel, FeatureSum
 from .inducing import InducingFeatureKernel
 from .network import CosineNetworkKernel, ErfNetworkKernel
+from .nonstationary import NonstationarySpectrumKernel
 from .spectrum import SparseSpectrumKernel
+from .warped import WarpedSpectrumKernel
 
 __all__ = [
     "ArcSineKernel",
@@ -13,5 +15,7 @@ __all__ = [
     "FeatureKernel",
     "FeatureSum",
     "InducingFeatureKernel",
+    "NonstationarySpectrumKernel",
     "SparseSpectrumKernel",
+    "WarpedSpectrumKernel",
 ]

@@ -47,7 +47,7 @@ class FeatureKernel(LowRankKernel):
         raise NotImplementedError(f"{type(self).__name__} must define features(self, x).")
 
     def _residual(self, state: State, x: Tensor, phi: Tensor) -> Tensor | None:
-        """The variance that a chunk's features ``phi`` miss, (..., n), if any."""
+        """The variance that a chunk's features ``phi`` miss, (..., n), if any. The variance of x follows, if given."""
         return None
 
     def _multiplier(self) -> float:
@@ -133,5 +133,5 @@ def _evaluate(
                 f"{type(kernel).__name__}.features must map (..., n, d) to (..., n, m), but gave {tuple(phi.shape)} "
                 f"for {tuple(x.shape)}."
             )
-        residual = kernel._residual(prepared, x, phi)
+        residual = kernel._residual(prepared, x, phi, *inputs[1:])
     return Features(phi) if residual is None else Features(phi, **{kernel._residual_role: residual.unsqueeze(-1)})

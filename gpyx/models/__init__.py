@@ -3,5 +3,6 @@
 from .gp import GP
 from .inducing import InducingGP
 from .ssgp import SSGP
+from .sswim import SSWIM
 
-__all__ = ["GP", "SSGP", "InducingGP"]
+__all__ = ["GP", "SSGP", "SSWIM", "InducingGP"]

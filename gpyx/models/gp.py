@@ -82,7 +82,7 @@ class GP(Model):
         response = choose_response(likelihood, per_row, inference=inference, transform=transform, min_noise=min_noise)
         rows = response.read(read_x(x, resolve_device(x, device)).detach(), y, per_row, None)
         check_parts(kernel, mean, rows.x)
-        rows = rows.plus(_input_variance(x_variance, rows.x, column_names(x), kernel)).map(torch.detach)
+        rows = rows.plus(input_variance(x_variance, rows.x, column_names(x), kernel)).map(torch.detach)
         super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
         own_likelihood = likelihood is None
         self._rows, likelihood = response.start(rows, likelihood, standardize=standardize, dtype=self.dtype)
@@ -173,7 +173,7 @@ class GP(Model):
         x, per_row = self._read_x(x), {"noise": noise, "exposure": exposure}
         known = None if latent else self._response.read_per_row(x, per_row, self._rows)
         model = self._snapshot()
-        inputs = model._inputs(x, _input_variance(x_variance, x, self._x_names, self.kernel))
+        inputs = model._inputs(x, input_variance(x_variance, x, self._x_names, self.kernel))
         return model._distribution(model._posterior.marginals(*inputs), model._mean_at(inputs[0]), known)
 
     def loo(self, latent: bool = False) -> Prediction:
@@ -198,7 +198,7 @@ class GP(Model):
         A low-rank model that has predicted since it last changed computes features for the new rows only.
         """
         new = self._response.read(self._read_x(x).detach(), y, {"noise": noise, "exposure": exposure}, self._rows)
-        uncertain = _input_variance(x_variance, new.x, self._x_names, self.kernel)
+        uncertain = input_variance(x_variance, new.x, self._x_names, self.kernel)
         new = new.plus({name: value.detach() for name, value in uncertain.items()})
         if new.y.shape[-1] != self._rows.y.shape[-1]:
             raise ValueError(f"y must have the model's {self._rows.y.shape[-1]} columns, got {new.y.shape[-1]}.")
@@ -267,7 +267,7 @@ def without_kernel(model: GP, options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _input_variance(value: Any, x: Tensor, names: Names | None, kernel: Kernel | None) -> PerRow:
+def input_variance(value: Any, x: Tensor, names: Names | None, kernel: Kernel | None) -> PerRow:
     _check_takes_variance(kernel, value)
     return {} if value is None else {"x_variance": read_x_variance(value, x, names)}
 

@@ -65,12 +65,18 @@ class Run:
         return Run(min(max_iter, self.max_iter), "lbfgs", self.progress, tolerance or self.tolerance)
 
     def minimize(
-        self, model: Trainable, *, frozen: Iterable[Tensor] = (), max_iter: int | None = None, label: str = "fit"
+        self,
+        model: Trainable,
+        *,
+        frozen: Iterable[Tensor] = (),
+        max_iter: int | None = None,
+        label: str = "fit",
+        until: Callable[[], bool] | None = None,
     ) -> float:
         """Minimise ``model.loss()`` over the trainable parameters that are not ``frozen``, and return the best loss.
 
         The model is left at that loss however the stage ends, an exception or Ctrl-C included. Warnings about points
-        that were only tried are dropped.
+        that were only tried are dropped. ``until`` is asked after each iteration whether the stage has converged.
         """
         max_iter = self.max_iter if max_iter is None else min(max_iter, self.max_iter)
         with _constant(frozen), warnings.catch_warnings():
@@ -85,7 +91,7 @@ class Run:
             self.history.losses.append(objective.best_loss)
             try:
                 with _progress_bar(self.progress, max_iter, label) as report:
-                    self.history.stop_reason = self._iterate(optimizer, objective, max_iter, report)
+                    self.history.stop_reason = self._iterate(optimizer, objective, max_iter, report, until)
             finally:
                 objective.restore_best()
         return objective.best_loss
@@ -102,7 +108,12 @@ class Run:
         return optimizer
 
     def _iterate(
-        self, optimizer: Optimizer, objective: Objective, max_iter: int, report: Callable[[float], None]
+        self,
+        optimizer: Optimizer,
+        objective: Objective,
+        max_iter: int,
+        report: Callable[[float], None],
+        until: Callable[[], bool] | None,
     ) -> StopReason:
         quasi_newton = isinstance(optimizer, LBFGS)
         window = _WINDOW if quasi_newton else _FIRST_ORDER_WINDOW
@@ -121,6 +132,8 @@ class Run:
             losses.append(loss)
             self.history.losses.append(loss)
             report(loss)
+            if until is not None and until():
+                return "converged"
             if quasi_newton and loss >= losses[-2]:
                 # Stale curvature can spoil a direction, so only a failure along the plain gradient ends the search.
                 if stalled:
