@@ -1,0 +1,128 @@
+"""Additive and approximately additive correlation functions (Lin and Joseph, 2020)."""
+
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval, Positive
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from torch import Tensor
+
+from .._parameters import Constrained, log_scale, register
+from .dims import check_num_dims, resolve_num_dims
+from .pairwise import Profile, pairwise_sum
+
+
+def _softmax(raw: Tensor) -> Tensor:
+    return raw.softmax(-1)
+
+
+def _log_weights(weights: Tensor) -> Tensor:
+    if not ((weights >= 0) & weights.isfinite()).all() or not (torch.atleast_1d(weights).sum(-1) > 0).all():
+        raise ValueError(f"weights must be finite, not negative and not all zero, got {weights.tolist()}.")
+    return weights.clamp_min(torch.finfo(weights.dtype).tiny).log()
+
+
+class AdditiveCorrelationKernel(Kernel):
+    """k(x, x') = Σₖ ωₖ r((xₖ − x'ₖ) / ℓₖ), with weights ω that are not negative and sum to 1.
+
+    r(h) is exp(−h²/2), as in GPyTorch's ``RBFKernel``, or a Matérn correlation. Memory is O(n²) for any number of
+    inputs, in the backward pass too.
+
+    Args:
+        num_dims: The number of inputs. Each has a weight and a lengthscale.
+        nu: 0.5, 1.5 or 2.5 for a Matérn correlation. The default is the Gaussian one.
+        weights_prior: A prior on ω.
+        **kwargs: Those of any GPyTorch kernel, such as ``batch_shape``, ``active_dims`` and ``lengthscale_prior``.
+
+    Example:
+        >>> kernel = AdditiveCorrelationKernel(2)
+        >>> kernel.weights = [0.75, 0.25]
+        >>> round(kernel(torch.tensor([[0.0, 0.0]]), torch.tensor([[0.0, 99.0]])).to_dense().item(), 2)
+        0.75
+    """
+
+    has_lengthscale = True
+    weights = Constrained("ω, (..., p). Values that are set are scaled to sum to 1.")
+
+    def __init__(
+        self, num_dims: int | None = None, *, nu: float | None = None, weights_prior: Prior | None = None, **kwargs: Any
+    ) -> None:
+        num_dims = resolve_num_dims(num_dims, kwargs)
+        if nu not in (None, 0.5, 1.5, 2.5):
+            raise ValueError(f"nu must be 0.5, 1.5 or 2.5, or None for the Gaussian correlation, got {nu!r}.")
+        super().__init__(**{**kwargs, "ard_num_dims": num_dims})
+        self.num_dims, self.nu = num_dims, nu
+        simplex = Positive(transform=_softmax, inv_transform=_log_weights)
+        register(self, "weights", torch.ones(*self.batch_shape, num_dims), prior=weights_prior, constraint=simplex)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if params.get("last_dim_is_batch"):
+            raise ValueError(f"{type(self).__name__} combines its inputs itself, so last_dim_is_batch does not apply.")
+        check_num_dims(self, x1)
+        return self._correlation(x1, x2, diag)
+
+    def _correlation(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        return self._sum(Profile(self.nu), x1, x2, diag, self.lengthscale, self.weights)
+
+    @staticmethod
+    def _sum(profile: Profile, x1: Tensor, x2: Tensor, diag: bool, lengthscale: Tensor, weights: Tensor) -> Tensor:
+        rate = profile.factor / lengthscale
+        if diag:
+            return (profile.value((x1 - x2) * rate) * weights.unsqueeze(-2)).sum(-1)
+        a = x1 * rate
+        return pairwise_sum(profile, a, a if x2 is x1 else x2 * rate, weights)
+
+    def _along(self, index: int, first: Tensor, second: Tensor, lengthscale: Tensor) -> Tensor:
+        """The correlations, (..., n, m), of the values (..., n) and (..., m) of one input."""
+        profile = Profile(self.nu)
+        rate = profile.factor / lengthscale[..., index, None]
+        return profile.value((first.unsqueeze(-1) - second.unsqueeze(-2)) * rate)
+
+
+class ApproximatelyAdditiveKernel(AdditiveCorrelationKernel):
+    """k(x, x') = (1 − η) Σₖ ωₖ r((xₖ − x'ₖ) / ℓₖ) + η Πₖ r((xₖ − x'ₖ) / θₖ), which can interpolate any function.
+
+    Args:
+        num_dims: The number of inputs.
+        interaction_prior, interaction_constraint: For η, which lies in (0, 1) and starts at 0.1.
+        interaction_lengthscale_prior, interaction_lengthscale_constraint: For θ, which starts at 1.
+        **kwargs: Those of :class:`AdditiveCorrelationKernel`.
+
+    Example:
+        >>> kernel = ApproximatelyAdditiveKernel(2)
+        >>> kernel.interaction = 0.2
+        >>> round(kernel(torch.tensor([[0.0, 0.0]]), torch.tensor([[0.0, 99.0]])).to_dense().item(), 2)
+        0.4
+    """
+
+    interaction = Constrained("η, (...).")
+    interaction_lengthscale = Constrained("θ, (..., 1, p).")
+
+    def __init__(
+        self,
+        num_dims: int | None = None,
+        *,
+        interaction_prior: Prior | None = None,
+        interaction_constraint: Interval | None = None,
+        interaction_lengthscale_prior: Prior | None = None,
+        interaction_lengthscale_constraint: Interval | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(num_dims, **kwargs)
+        share, lengthscale = torch.full(self.batch_shape, 0.1), torch.ones_like(self.raw_lengthscale)
+        bounds = interaction_constraint or Interval(0.0, 1.0)
+        if (bounds.lower_bound < 0).any() or (bounds.upper_bound > 1).any():
+            raise ValueError(f"interaction_constraint must lie within [0, 1], got {bounds}.")
+        register(self, "interaction", share, prior=interaction_prior, constraint=bounds)
+        positive = interaction_lengthscale_constraint or log_scale()
+        register(self, "interaction_lengthscale", lengthscale, prior=interaction_lengthscale_prior, constraint=positive)
+
+    def _correlation(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        lengthscale = self.interaction_lengthscale
+        if self.nu is None and not diag:
+            exponent = -0.5 * self.covar_dist(x1 / lengthscale, x2 / lengthscale, square_dist=True)
+        else:
+            exponent = self._sum(Profile(self.nu, log=True), x1, x2, diag, lengthscale, torch.ones_like(self.weights))
+        share = self.interaction[..., None] if diag else self.interaction[..., None, None]
+        return (1 - share) * super()._correlation(x1, x2, diag) + share * exponent.exp()
