@@ -1,4 +1,3 @@
-
 import gpyx
 
 from ..suite.models import GaussianContract

@@ -148,8 +148,12 @@ class TransformedResponse(Response):
 
     def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
         warp = self._map(rows)
-        jacobian = warp.log_derivative(rows.y.squeeze(-1)).reshape(rows.y.shape).sum((-2, -1))
-        return self.inner.log_evidence(likelihood, covariance, mean, self._warped(rows, warp)) + jacobian
+        warped = self.inner.log_evidence(likelihood, covariance, mean, self._warped(rows, warp))
+        return warped + self.log_jacobian(rows, warp)
+
+    def log_jacobian(self, rows: Rows, warp: _Standardized | None = None) -> Tensor:
+        """The sum over the targets of the log derivative of the standardised transform, (...)."""
+        return (warp or self._map(rows)).log_derivative(rows.y.squeeze(-1)).reshape(rows.y.shape).sum((-2, -1))
 
     def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Sites:
         return self.inner.sites(likelihood, covariance, mean, self._warped(rows))

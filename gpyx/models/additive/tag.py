@@ -1,0 +1,167 @@
+"""The transformed additive GP, and the approximately additive one."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.constraints import Interval
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from torch import Tensor
+
+from ..._checks import check_flag, check_positive
+from ...kernels.additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
+from ...training import Run
+from ...transforms import BoxCox, Transform, YeoJohnson
+from ..data import read_x, read_y
+from ..gp import without_kernel
+from ..pilot import fit_pilot
+from ..starts import Start
+from .algorithms import fit_additive, fit_interaction
+from .effects import Interpreted
+
+_MANY_INPUTS = 20
+_LARGEST_POWER = 3.0
+_LARGEST_NUGGET = 100.0
+# Without noise the evidence goes on creeping up, as lengthscales grow, long after the predictions have settled.
+_TOLERANCE_PER_ROW = 2e-3
+_SHORTCUT_TOLERANCE_PER_ROW = 2e-2
+
+
+def _default_transform(x: Any, y: Any, options: dict[str, Any]) -> Transform | None:
+    """Box-Cox for positive targets and Yeo-Johnson for others, unless no transform can be learned."""
+    known = any(options.get(name) is not None for name in ("noise", "min_noise", "exposure"))
+    if known or not isinstance(options.get("likelihood"), GaussianLikelihood | None):
+        return None
+    y = read_y(y, read_x(x, None))
+    if (y.amax(-2) == y.amin(-2)).any():
+        return None
+    kind = BoxCox if (y > 0).all() else YeoJohnson
+    return kind(power_constraint=Interval(-_LARGEST_POWER, _LARGEST_POWER), batch_shape=y.shape[:-2])
+
+
+class TAG(Interpreted):
+    """g(y) = μ + Σₖ fₖ(xₖ) + ε: an additive GP on a learned transform of y (Lin and Joseph, 2020).
+
+    The noise ε takes up whatever is not additive. The first ``fit`` starts from additive spline fits and the paper's
+    alternating algorithm. See :meth:`importance`, :meth:`main_effects` and :meth:`sobol_indices` for what it found.
+
+    Args:
+        x, y: As for :class:`GP`.
+        transform: Any of :mod:`gpyx.transforms`, or ``None``. ``"auto"`` is Box-Cox for positive targets and
+            Yeo-Johnson for others, or none if y is constant, the noise is in y's units or it is not Gaussian.
+        nu: 0.5, 1.5 or 2.5 for Matérn correlations. The default is Gaussian.
+        refine: Whether to end by fitting all parameters together by gradient, with a continuous power.
+        shortcut: Whether the alternating algorithm changes the lengthscales only by a common factor. The
+            refinement then also stops sooner. By default it does for more than 20 inputs.
+        **options: The keywords of :class:`GP`, except ``kernel``.
+
+    Example:
+        >>> x = torch.quasirandom.SobolEngine(2).draw(32)
+        >>> model = TAG(x, torch.exp(x[:, 0] + 2 * x[:, 1])).fit()
+        >>> model.importance().round(decimals=1).tolist()
+        [0.2, 0.8]
+    """
+
+    _kernel_class = AdditiveCorrelationKernel
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        *,
+        transform: Transform | str | None = "auto",
+        nu: float | None = None,
+        refine: bool = True,
+        shortcut: bool | None = None,
+        **options: Any,
+    ) -> None:
+        without_kernel(self, options)
+        self._nu, self._standardizes = nu, options.get("standardize", True)
+        if isinstance(transform, str) and transform == "auto":
+            transform = _default_transform(x, y, options)
+        super().__init__(x, y, transform=transform, **options)
+        many = self._rows.x.shape[-1] > _MANY_INPUTS
+        self._shortcut = many if shortcut is None else check_flag("shortcut", shortcut)
+        self._refine = check_flag("refine", refine)
+
+    def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
+        return start.scaled(self._kernel_class(nu=self._nu, **start.kernel_options()))
+
+    def _offer(self, parameter: Tensor, raw: Tensor) -> None:
+        """Set a parameter, unless the user has set or frozen it."""
+        if self._defaults.untouched(parameter):
+            parameter.data.copy_(raw.detach())
+
+    def _additive_start(self, run: Run) -> tuple["TAG", Tensor]:
+        """Adopt the result of Algorithms 3 and 1 on a float64 TAG with Gaussian noise and this model's transform."""
+        x = self._x_units().standardize(self._rows.x)
+        if self.transform is None:
+            pilot = TAG(x, self._response.rough_latent(self._rows), transform=None, nu=self._nu, standardize=False)
+        else:
+            pilot = TAG(x, self._rows.y, transform=self.transform, nu=self._nu, standardize=self._standardizes)
+        try:
+            first = fit_additive(pilot, run, shortcut=self._shortcut)
+        finally:
+            self._response.to(self.dtype)
+        # Where nothing is additive the signal has vanished, and no gradient would bring it back.
+        pilot.kernel.outputscale = pilot.kernel.outputscale.maximum(pilot.likelihood.noise[..., 0] / _LARGEST_NUGGET)
+        for name, raw in pilot.kernel.named_parameters():
+            self._offer(self.kernel.get_parameter(name), raw)
+        noise = getattr(getattr(self.likelihood, "noise_covar", None), "raw_noise", None)
+        if noise is not None:
+            self._offer(noise, pilot.likelihood.raw_noise)
+        return pilot, first
+
+    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+        self._additive_start(run)
+
+    def _run_stages(self, run: Run) -> None:
+        shapes = [*self.kernel.base_kernel.parameters(), *self._response.parameters()]
+        per_row = _SHORTCUT_TOLERANCE_PER_ROW if self._shortcut else _TOLERANCE_PER_ROW
+        replace(run, tolerance=per_row * self._rows.y.numel()).minimize(self, frozen=[] if self._refine else shapes)
+
+
+class TAAG(TAG):
+    """g(y) ~ GP(μ, τ² [(1 − η) additive + η product]), which interpolates noise-free data (Lin and Joseph, 2020).
+
+    The first ``fit`` starts from :class:`TAG`'s, and from a standard GP's lengthscales for the product part.
+
+    Args:
+        x, y: As for :class:`GP`.
+        nugget: ``True`` to learn a noise variance, or that variance as a share of the transformed target's. By default
+            the noise stays at its floor, unless ``noise``, ``min_noise`` or ``likelihood`` is given.
+        **options: The keywords of :class:`TAG`.
+
+    Example:
+        >>> x = torch.quasirandom.SobolEngine(2).draw(32)
+        >>> model = TAAG(x, torch.exp(x[:, 0] + 2 * x[:, 1]) + x[:, 0]).fit()
+        >>> round(model.predict([[0.3, 0.35]]).median.item(), 2)
+        3.02
+    """
+
+    _kernel_class = ApproximatelyAdditiveKernel
+
+    def __init__(self, x: Any, y: Any, *, nugget: bool | float = False, **options: Any) -> None:
+        own_noise = [name for name in ("noise", "min_noise", "likelihood") if options.get(name) is not None]
+        if own_noise and not isinstance(nugget, bool):
+            raise ValueError(f"nugget= and {own_noise[0]}= both set the noise. Give one of them.")
+        fixed = 0.0 if isinstance(nugget, bool) else check_positive("nugget", nugget)
+        super().__init__(x, y, **options)
+        if not own_noise and nugget is not True:
+            raw, floor = self.likelihood.raw_noise, self.likelihood.noise_covar.raw_noise_constraint.lower_bound
+            variance = self.kernel.outputscale.detach().unsqueeze(-1)
+            self.likelihood.noise = torch.maximum(fixed * variance, 1.01 * floor)
+            raw.requires_grad_(False)
+
+    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+        pilot, first = self._additive_start(run)
+        nugget = (pilot.likelihood.noise.squeeze(-1) / pilot.kernel.outputscale).detach()
+        self._offer(kernel.raw_interaction, nugget.log())  # the logit of δ / (1 + δ)
+        lengthscale = kernel.raw_interaction_lengthscale
+        tied = lengthscale if self._shortcut and self._defaults.untouched(lengthscale) else None
+        if self._shortcut:
+            self._offer(lengthscale, first.log())
+        elif self._defaults.untouched(lengthscale):
+            self._offer(lengthscale, fit_pilot(self, run).kernel.base_kernel.raw_lengthscale)
+        fit_interaction(self, run, nugget.to(self.dtype), tied)
