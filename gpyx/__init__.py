@@ -2,7 +2,7 @@
 
 from . import distributions, inducing, inference, kernels, likelihoods, metrics, mlls, transforms, warping
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
-from .models import GP, SSGP, SSWIM, InducingGP
+from .models import GP, SSGP, SSWIM, TAAG, TAG, InducingGP
 
 __version__ = "0.1.0"
 
@@ -10,6 +10,8 @@ __all__ = [
     "GP",
     "SSGP",
     "SSWIM",
+    "TAAG",
+    "TAG",
     "ConvergenceWarning",
     "GpyxWarning",
     "InducingGP",

@@ -1,5 +1,6 @@
 """GPyTorch kernels."""
 
+from .additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
 from .arcsine import ArcSineKernel
 from .feature import FeatureKernel, FeatureSum
 from .inducing import InducingFeatureKernel
@@ -9,6 +10,8 @@ from .spectrum import SparseSpectrumKernel
 from .warped import WarpedSpectrumKernel
 
 __all__ = [
+    "AdditiveCorrelationKernel",
+    "ApproximatelyAdditiveKernel",
     "ArcSineKernel",
     "CosineNetworkKernel",
     "ErfNetworkKernel",

@@ -1,8 +1,9 @@
 """``GP`` and the named models."""
 
+from .additive import TAAG, TAG
 from .gp import GP
 from .inducing import InducingGP
 from .ssgp import SSGP
 from .sswim import SSWIM
 
-__all__ = ["GP", "SSGP", "SSWIM", "InducingGP"]
+__all__ = ["GP", "SSGP", "SSWIM", "TAAG", "TAG", "InducingGP"]
