@@ -18,6 +18,8 @@ class Binary(Prediction):
     Quantiles and samples are the codes 0 and 1. ``log_prob`` and ``cdf`` take those, or labels as in training.
     """
 
+    discrete = True
+
     def __init__(self, log_odds: Tensor, labels: Labels, random: RandomStream | None = None) -> None:
         super().__init__(log_odds, random)
         self._log_odds, self._labels = log_odds, labels

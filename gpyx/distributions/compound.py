@@ -51,6 +51,7 @@ class Compound(Prediction):
         self._likelihood, self._latent = likelihood, (mean.double(), variance.double())
         self._shift, self._scale = units
         self._support = likelihood.support
+        self.discrete = bool(self._support.is_discrete)
         self._lower, self._upper = (
             torch.as_tensor(getattr(self._support, name, default), dtype=torch.float64, device=mean.device)
             for name, default in (("lower_bound", -math.inf), ("upper_bound", math.inf))
@@ -71,7 +72,7 @@ class Compound(Prediction):
 
     def _inside(self, u: Tensor, valid: Tensor) -> Tensor:
         """``u``, with a value of the support wherever it is not ``valid``."""
-        return u.where(valid, self._lower if self._support.is_discrete else self._from_line(torch.zeros_like(u)))
+        return u.where(valid, self._lower if self.discrete else self._from_line(torch.zeros_like(u)))
 
     def _from_line(self, t: Tensor) -> Tensor:
         """An increasing map of the real line onto a continuous support."""
@@ -91,14 +92,14 @@ class Compound(Prediction):
 
     def _cdf(self, y: Tensor) -> Tensor:
         u = (y - self._shift) / self._scale
-        u = u.floor() if self._support.is_discrete else u
+        u = u.floor() if self.discrete else u
         valid = u.isfinite() & self._support.check(u) & (u < self._upper)
         return self._standard_cdf(self._inside(u, valid)).clamp(0, 1).where(valid, (u >= self._upper).double())
 
     def _quantile(self, p: Tensor) -> Tensor:
         p, _ = torch.broadcast_tensors(p, self._latent[0])
         interior = (p > 0) & (p < 1)
-        search = self._whole_quantile if self._support.is_discrete else self._real_quantile
+        search = self._whole_quantile if self.discrete else self._real_quantile
         # The CDF is exact only to rounding, so it need never reach a level closer to 1 than that.
         u = search(p.where(interior, 0.5).clamp_max(1 - 1e-14))
         return self._shift + self._scale * u.where(interior, self._lower.where(p == 0, self._upper))
