@@ -1,34 +1,22 @@
 """The sparse spectrum GP."""
 
+import math
 from typing import Any
 
+import torch
 from gpytorch.kernels import Kernel
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import check_count
 from ..kernels import SparseSpectrumKernel
 from ..training import Run
-from .gp import GP, without_kernel
+from .export import Cos
+from .layer import HiddenLayerGP, check_bound_noise, choose_size
 from .pilot import start_from_exact_gp
 from .starts import Start
 
 
-def choose_size(num_rows: int, num_dims: int, count: int | None, learn: bool | None) -> tuple[int, bool]:
-    """The number of frequencies and whether to learn them, where the user left either open.
-
-    A learned frequency has d parameters, and overfits unless each has several rows. Fixed ones cannot overfit, but it
-    takes many to match the exact kernel.
-    """
-    if count is not None:
-        return count, num_rows >= count * max(3 * num_dims, 20) if learn is None else learn
-    if learn is None:
-        learn = num_rows >= max(5000, 100 * num_dims)
-    if learn:
-        return max(2, min(num_rows // max(10 * num_dims, 20), 50 * num_dims, 250)), True
-    return min(256 * num_dims, 1024), False
-
-
-class SSGP(GP):
+class SSGP(HiddenLayerGP):
     """A GP whose kernel is a sum of h cosines, fitted in O(nh²) (Lázaro-Gredilla, 2010, chapter 2).
 
     The first ``fit`` takes its starting lengthscales from an exact GP on a sample of the rows.
@@ -38,6 +26,8 @@ class SSGP(GP):
         num_frequencies: h, which gives 2h basis functions. The default follows the numbers of rows and columns.
         learn_frequencies: Whether to learn the frequencies. By default they are learned if the rows are enough.
         nu: The smoothness of the Matérn spectrum that they are drawn from. The default is the RBF spectrum.
+        bound_noise: Whether ``fit`` first finds the noise with fixed frequencies, and keeps it above that while it
+            learns them, which guards against overfitting.
         **options: The keywords of :class:`GP`, except ``kernel``.
 
     Example:
@@ -56,11 +46,13 @@ class SSGP(GP):
         num_frequencies: int | None = None,
         learn_frequencies: bool | None = None,
         nu: float | None = None,
+        bound_noise: bool = False,
         **options: Any,
     ) -> None:
         count = None if num_frequencies is None else check_count("num_frequencies", num_frequencies)
         self._spectrum = count, learn_frequencies, nu
-        super().__init__(x, y, **without_kernel(self, options))
+        bound_noise = check_bound_noise(bound_noise, "learn_frequencies", learn_frequencies)
+        super().__init__(x, y, bound_noise=bound_noise, **options)
 
     @property
     def num_frequencies(self) -> int:
@@ -74,9 +66,27 @@ class SSGP(GP):
 
     def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
         count, learn, nu = self._spectrum
-        count, learn = choose_size(start.num_rows, start.num_dims, count, learn)
+        count, learn = choose_size(start.num_rows, start.num_dims, count, learn, bounded=self._bound_noise)
         options = {"nu": nu, "learn_frequencies": learn, "seed": start.random.seed(), **start.kernel_options()}
         return start.scaled(SparseSpectrumKernel(count, **options))
 
     def _improve_start(self, run: Run, kernel: Kernel) -> None:
         start_from_exact_gp(self, run, kernel)
+
+    def _input_weights(self) -> Tensor:
+        return self.kernel.base_kernel.frequencies
+
+    def _weight_parameters(self) -> list[Tensor]:
+        return [self.kernel.base_kernel.raw_unit_frequencies]
+
+    def _hidden_layer(self) -> tuple[Tensor, Tensor, type[nn.Module]]:
+        frequencies = self._input_weights()
+        zeros = frequencies.new_zeros(len(frequencies), dtype=torch.float64)
+        return frequencies.repeat(2, 1), torch.cat([zeros, zeros - math.pi / 2]), Cos
+
+    def _kernel_with(self, unit_weights: Tensor, **options: Any) -> Kernel:
+        old = self.kernel.base_kernel
+        learn = old.raw_unit_frequencies.requires_grad
+        kernel = SparseSpectrumKernel(old.num_frequencies, nu=old.nu, learn_frequencies=learn, seed=0, **options)
+        kernel.to(unit_weights).unit_frequencies = unit_weights
+        return kernel

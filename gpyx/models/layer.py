@@ -1,0 +1,132 @@
+"""What the sparse spectrum GP and marginalised networks share: one layer of units with input weights."""
+
+from abc import abstractmethod
+from typing import Any, Self
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
+from torch import Tensor, nn
+
+from .._checks import check_flag
+from .._parameters import log_scale
+from ..linalg import LowRankPosterior
+from ..training import History, Run
+from .data import Rows
+from .export import Layers
+from .gp import GP, without_kernel
+from .noise import minimize_with_bounded_noise, prepare_noise_bound
+from .reduction import Reducible
+from .starts import Defaults
+from .units import StoredUnits, Units
+
+
+def choose_size(
+    num_rows: int, num_dims: int, count: int | None, learn: bool | None, *, bounded: bool = False, fixed_factor: int = 1
+) -> tuple[int, bool]:
+    """The number of weight vectors and whether to learn them, where the user left either open.
+
+    A learned vector has d parameters, and overfits unless each has several rows. Fixed ones cannot overfit, but it
+    takes many to match the exact kernel: ``fixed_factor`` times as many as of frequencies. Under a ``bounded`` noise
+    they are learned, and must be enough to find the noise while they are still fixed.
+    """
+    if bounded:
+        return count or fixed_factor * max(2, min(num_rows // 4, 25 * num_dims, 250)), True
+    if count is not None:
+        return count, num_rows >= count * max(3 * num_dims, 20) if learn is None else learn
+    if learn is None:
+        learn = num_rows >= max(5000, 100 * num_dims)
+    if learn:
+        return max(2, min(num_rows // max(10 * num_dims, 20), 50 * num_dims, 250)), True
+    return fixed_factor * min(256 * num_dims, 1024), False
+
+
+def check_bound_noise(bound_noise: Any, name: str, learn: Any) -> bool:
+    """Return ``bound_noise`` if it goes with the option ``name`` that says whether weights are learned."""
+    if check_flag("bound_noise", bound_noise) and learn is not None and not check_flag(name, learn):
+        raise ValueError(f"bound_noise guards what {name}=False keeps fixed. Leave one of them out.")
+    return bool(bound_noise)
+
+
+class HiddenLayerGP(GP, Reducible):
+    """A GP whose kernel is a scale times the inner product of the units g(Wx + b)."""
+
+    def __init__(self, x: Any, y: Any, *, bound_noise: bool, **options: Any) -> None:
+        self._bound_noise = bound_noise
+        super().__init__(x, y, **without_kernel(self, options))
+        if bound_noise:
+            prepare_noise_bound(self.likelihood)
+
+    @abstractmethod
+    def _weight_parameters(self) -> list[Tensor]:
+        """What stays fixed while a bound on the noise is found."""
+
+    @abstractmethod
+    def _hidden_layer(self) -> tuple[Tensor, Tensor, type[nn.Module]]:
+        """The weights, (m, d), the biases, (m,), and the activation that give the features of standardised inputs."""
+
+    @abstractmethod
+    def _kernel_with(self, unit_weights: Tensor, **options: Any) -> Kernel:
+        """A kernel like the present one, under its scale, with these weights and ``options``."""
+
+    def _output_weights(self) -> Tensor:
+        """The posterior mean of the units' coefficients, (..., m, k), for standardised y."""
+        posterior = self._snapshot()._posterior
+        assert isinstance(posterior, LowRankPosterior)
+        return posterior.mean * posterior.feature_map.scale**0.5
+
+    def _output_sizes(self) -> Tensor:
+        squares = self._output_weights().square().sum(-1, keepdim=True)
+        return squares.unflatten(-2, (-1, self._input_weights().shape[-2])).sum(-3).sqrt()  # cosine and sine together
+
+    def _run_stages(self, run: Run) -> None:
+        if self._bound_noise:
+            minimize_with_bounded_noise(self, run, self._weight_parameters())
+        else:
+            super()._run_stages(run)
+
+    @torch.no_grad()
+    def _reading(self, projection: Tensor, directions: Tensor) -> Self:
+        _require_constant(self.mean, "reduce")
+        if "x_variance" in self._rows.per_row:
+            raise ValueError("reduce does not go with x_variance: the errors of projected inputs would be correlated.")
+        z, old = self._rows.x @ projection.mT, self._x_units()
+        standardized = bool(old.shift.any() or (old.scale != 1).any())
+        units = Units(old.shift @ projection.mT, (Units.of if standardized else Units.identity)(z).scale)
+        values = (projection * old.scale * directions).sum(-1).unsqueeze(-2)
+        weights = self._input_weights().double() @ directions.mT * (units.scale / values).where(values > 0, 0.0)
+        size = weights.square().mean(-2, keepdim=True).sqrt()
+        lengthscale = size.reciprocal().where(size > 0, 1.0)
+        options = {"batch_shape": self._rows.batch_shape, "lengthscale_constraint": log_scale()}
+        kernel = self._kernel_with((weights * lengthscale).to(self.dtype), num_dims=z.shape[-1], **options)
+        kernel.lengthscale = lengthscale.to(self.dtype)
+        model = self._copy()
+        model.kernel.base_kernel, model._rows = kernel, Rows(z, self._rows.y, self._rows.per_row)
+        model._x_units, model._x_names = StoredUnits(units), None
+        model._defaults, model.history = Defaults([]), History()
+        return model
+
+    def to_sequential(self) -> nn.Sequential:
+        """The posterior mean of the latent function as linear layer, activation and linear layer.
+
+        It maps raw inputs (n, d), in the model's dtype, to (n, k) for k columns of y, and holds no training data.
+        """
+        return self._layers().sequential(self.dtype)
+
+    @torch.no_grad()
+    def _layers(self) -> Layers:
+        _require_constant(self.mean, "to_sequential")
+        if self._rows.batch_shape:
+            raise ValueError(f"to_sequential needs one model, not a batch of {tuple(self._rows.batch_shape)}.")
+        weights, biases, activation = self._hidden_layer()
+        x_units, y_units = self._x_units(), self._response.units(self._rows)
+        weights = weights / x_units.scale
+        output = self._output_weights() * y_units.scale
+        level = y_units.restore(self._mean_at(self._standardize_x(x_units.shift)))[0]
+        return Layers(weights, biases - weights @ x_units.shift[0], activation, output, level)
+
+
+def _require_constant(mean: Mean, action: str) -> None:
+    for part in mean.base_means if isinstance(mean, MultitaskMean) else [mean]:
+        if not isinstance(part, ConstantMean | ZeroMean):
+            raise TypeError(f"{action} needs a constant or zero mean, but the model has a {type(part).__name__}.")

@@ -1,0 +1,148 @@
+"""Networks with one hidden layer whose output weights are integrated out."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor, nn
+
+from .._checks import check_choice, check_count, check_flag
+from ..kernels import CosineNetworkKernel, ErfNetworkKernel
+from ..kernels.network import NetworkKernel, check_projection_dims
+from ..training import Run
+from .export import Cos, Erf
+from .gp import GP
+from .layer import HiddenLayerGP, check_bound_noise, choose_size
+from .pilot import fit_pilot
+from .starts import Start, choose_lengthscales
+
+_ACTIVATIONS: dict[str, tuple[type[NetworkKernel], type[nn.Module]]] = {
+    "cos": (CosineNetworkKernel, Cos),
+    "erf": (ErfNetworkKernel, Erf),
+}
+_ROWS_PER_PHASE = 10
+
+
+class MarginalizedNetwork(HiddenLayerGP):
+    """f(x) = Σᵢ vᵢ g(wᵢᵀx + bᵢ) with the vᵢ integrated out, in O(nm²) (Lázaro-Gredilla, 2010, chapter 3, section 5.1).
+
+    The first ``fit`` takes its starting lengthscales, and any projection, from an exact GP on a sample of the rows.
+
+    Args:
+        x, y: As for :class:`GP`. Several columns of y share the units and one factorisation.
+        num_units: m. The default follows the numbers of rows and columns.
+        activation: g, ``"cos"`` or ``"erf"``.
+        learn_weights: Whether to learn the wᵢ, or only their scale for each input. By default they are learned if the
+            rows are enough.
+        bound_noise: Whether ``fit`` first finds the noise with fixed weights, and keeps it above that while it learns
+            them, which guards against overfitting.
+        projection_dims: The number of learned directions in x that the weights are confined to.
+        **options: The keywords of :class:`GP`, except ``kernel``.
+
+    Example:
+        >>> x = torch.linspace(0, 6, 200)
+        >>> model = MarginalizedNetwork(x, torch.sin(x), num_units=10, activation="erf", min_noise=1e-4).fit()
+        >>> round(model.predict([1.5]).mean.item(), 1)
+        1.0
+    """
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        *,
+        num_units: int | None = None,
+        activation: str = "cos",
+        learn_weights: bool | None = None,
+        bound_noise: bool = False,
+        projection_dims: int | None = None,
+        **options: Any,
+    ) -> None:
+        self._activation = check_choice("activation", activation, _ACTIVATIONS)
+        count = None if num_units is None else check_count("num_units", num_units)
+        learn = None if learn_weights is None else check_flag("learn_weights", learn_weights)
+        self._architecture = count, learn, projection_dims
+        super().__init__(x, y, bound_noise=check_bound_noise(bound_noise, "learn_weights", learn_weights), **options)
+
+    @property
+    def num_units(self) -> int:
+        """m."""
+        return self.kernel.base_kernel.num_units
+
+    @property
+    def weights(self) -> Tensor:
+        """The input weights wᵢ, (..., m, d), per raw unit of each input."""
+        return (self._input_weights().detach() / self._x_units.scale).to(self.dtype)
+
+    @property
+    def biases(self) -> Tensor:
+        """The biases bᵢ, (..., m), that go with raw inputs."""
+        offsets = (self._input_weights() * self._x_units.shift / self._x_units.scale).sum(-1)
+        return (self.kernel.base_kernel.biases - offsets).detach().to(self.dtype)
+
+    def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
+        count, learn, rank = self._architecture
+        rank = check_projection_dims(rank, start.num_dims)
+        count, learn = choose_size(
+            start.num_rows, rank or start.num_dims, count, learn, bounded=self._bound_noise, fixed_factor=2
+        )
+        options = {"learn_weights": learn, "learn_biases": learn or self._learns_phases(count), "projection_dims": rank}
+        kind = _ACTIVATIONS[self._activation][0]
+        return start.scaled(kind(count, seed=start.random.seed(), **options, **start.kernel_options()))
+
+    def _learns_phases(self, num_units: int) -> bool:
+        """Whether biases are learned while weights are fixed: those of cosines are, if too few to overfit."""
+        return self._activation == "cos" and len(self._rows) >= _ROWS_PER_PHASE * num_units
+
+    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+        self._start_from(fit_pilot(self, run))
+
+    def _start_from(self, pilot: GP) -> None:
+        """Take what helps from an exact GP on the standardised inputs."""
+        kernel = self.kernel.base_kernel
+        default, offered = kernel.lengthscale.detach(), pilot.kernel.base_kernel.lengthscale.detach().to(self.dtype)
+        spread_biases = self._activation == "erf" and self._defaults.untouched(kernel.raw_bias_lengthscale)
+        kernel.lengthscale = offered
+        if kernel.projection_dims is not None and self._defaults.untouched(kernel.raw_projection):
+            kernel.projection = _steepest_directions(pilot, kernel.projection_dims)
+            default = offered  # the directions hold only under the pilot's lengthscales
+        if spread_biases:
+            self._spread_biases(pilot._rows.x)
+        choose_lengthscales(self, kernel, [default])
+        if spread_biases:
+            self._spread_biases(pilot._rows.x)
+
+    @torch.no_grad()
+    def _spread_biases(self, x: Tensor) -> None:
+        """Make the biases as large as the weighted inputs, so that the units' steps lie all over the data."""
+        size = (x.to(self.dtype) @ self._input_weights().mT).square().mean((-2, -1), keepdim=True).sqrt()
+        self.kernel.base_kernel.bias_lengthscale = size.clamp_min(1).reciprocal()
+
+    def _input_weights(self) -> Tensor:
+        return self.kernel.base_kernel.weights
+
+    def _weight_parameters(self) -> list[Tensor]:
+        kernel = self.kernel.base_kernel
+        return [kernel.raw_unit_weights, *([] if self._learns_phases(self.num_units) else [kernel.raw_unit_biases])]
+
+    def _hidden_layer(self) -> tuple[Tensor, Tensor, type[nn.Module]]:
+        return self._input_weights(), self.kernel.base_kernel.biases, _ACTIVATIONS[self._activation][1]
+
+    def _kernel_with(self, unit_weights: Tensor, **options: Any) -> Kernel:
+        old = self.kernel.base_kernel
+        learned = {f"learn_{name}": getattr(old, f"raw_unit_{name}").requires_grad for name in ("weights", "biases")}
+        kernel = type(old)(old.num_units, seed=0, **learned, **options).to(unit_weights)
+        kernel.unit_weights, kernel.unit_biases = unit_weights, old.unit_biases.detach()
+        if self._activation == "erf":
+            kernel.bias_lengthscale = old.bias_lengthscale
+        return kernel
+
+
+def _steepest_directions(pilot: GP, count: int) -> Tensor:
+    """The orthonormal directions in x/ℓ, (..., count, d), along which the pilot's mean changes most."""
+    with torch.enable_grad():
+        x = pilot._rows.x.clone().requires_grad_()
+        columns = pilot.predict(x, latent=True).mean.reshape(*x.shape[:-1], -1).unbind(-1)
+        slopes = torch.cat([torch.autograd.grad(column.sum(), x, retain_graph=True)[0] for column in columns], -2)
+    slopes = slopes * pilot.kernel.base_kernel.lengthscale.detach()
+    return torch.linalg.eigh(slopes.mT @ slopes).eigenvectors.flip(-1)[..., :count].mT
