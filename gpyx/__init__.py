@@ -2,7 +2,7 @@
 
 from . import distributions, inducing, inference, kernels, likelihoods, metrics, mlls, transforms, warping
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
-from .models import GP, SSGP, SSWIM, TAAG, TAG, InducingGP
+from .models import GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture
 
 __version__ = "0.1.0"
 
@@ -16,6 +16,8 @@ __all__ = [
     "GpyxWarning",
     "InducingGP",
     "JitterWarning",
+    "MarginalizedNetwork",
+    "NetworkMixture",
     "NumericalError",
     "PrecisionWarning",
     "distributions",

@@ -77,6 +77,11 @@ def inside(constraint: Interval, value: Tensor) -> Tensor:
     return torch.where(value <= lower, lower + margin, torch.where(value >= upper, upper - margin, value))
 
 
+class _Floor(GreaterThan):
+    def __repr__(self) -> str:  # GPyTorch's own raises for a bound of shape (1,)
+        return f"GreaterThan({', '.join(f'{bound:.3E}' for bound in self.lower_bound.flatten().tolist())})"
+
+
 def log_scale(lower_bound: Tensor | None = None) -> Interval:
     """A constraint under which the raw parameter is the logarithm of the value less ``lower_bound``, or of the value.
 
@@ -84,6 +89,6 @@ def log_scale(lower_bound: Tensor | None = None) -> Interval:
     """
     if lower_bound is None:
         return Positive(transform=torch.exp, inv_transform=torch.log)
-    constraint = GreaterThan(0.0, transform=torch.exp, inv_transform=torch.log).to(lower_bound)
+    constraint = _Floor(0.0, transform=torch.exp, inv_transform=torch.log).to(lower_bound)
     constraint.lower_bound = lower_bound.clone()  # the constructor would round it to float32
     return constraint

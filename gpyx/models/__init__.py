@@ -3,7 +3,9 @@
 from .additive import TAAG, TAG
 from .gp import GP
 from .inducing import InducingGP
+from .mixture import NetworkMixture
+from .network import MarginalizedNetwork
 from .ssgp import SSGP
 from .sswim import SSWIM
 
-__all__ = ["GP", "SSGP", "SSWIM", "TAAG", "TAG", "InducingGP"]
+__all__ = ["GP", "SSGP", "SSWIM", "TAAG", "TAG", "InducingGP", "MarginalizedNetwork", "NetworkMixture"]

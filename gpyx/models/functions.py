@@ -1,8 +1,10 @@
 """Posterior draws that are whole functions."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, overload
 
+import torch
 from torch import Tensor
 
 
@@ -15,6 +17,11 @@ class SampledFunctions(Sequence[Any]):
 
     def __init__(self, evaluate: Callable[[Tensor, Any], Tensor], weights: Tensor) -> None:
         self._evaluate, self._weights = evaluate, weights
+
+    @classmethod
+    def chosen(cls, sets: Sequence["SampledFunctions"], choice: Tensor) -> "SampledFunctions":
+        """The draws whose i-th is the i-th of ``sets[choice[i]]``."""
+        return cls(partial(_evaluate_chosen, sets, choice), torch.arange(len(choice), device=choice.device))
 
     def __call__(self, x: Any) -> Tensor:
         return self._evaluate(self._weights, x)
@@ -36,3 +43,8 @@ class SampledFunctions(Sequence[Any]):
 
     def __iter__(self) -> Iterator[Callable[[Any], Tensor]]:
         return (self[index] for index in range(len(self)))
+
+
+def _evaluate_chosen(sets: Sequence[SampledFunctions], choice: Tensor, wanted: Tensor, x: Any) -> Tensor:
+    values = torch.stack([draws._evaluate(draws._weights[wanted], x) for draws in sets])
+    return values[choice[wanted], torch.arange(len(wanted), device=wanted.device)]

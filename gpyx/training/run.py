@@ -79,7 +79,7 @@ class Run:
         that were only tried are dropped. ``until`` is asked after each iteration whether the stage has converged.
         """
         max_iter = self.max_iter if max_iter is None else min(max_iter, self.max_iter)
-        with _constant(frozen), warnings.catch_warnings():
+        with held_constant(frozen), warnings.catch_warnings():
             warnings.simplefilter("ignore", GpyxWarning)
             parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
             if not parameters:
@@ -159,7 +159,8 @@ def _restart(optimizer: Optimizer, shrink: float = 1.0) -> None:
 
 
 @contextmanager
-def _constant(parameters: Iterable[Tensor]) -> Iterator[None]:
+def held_constant(parameters: Iterable[Tensor]) -> Iterator[None]:
+    """Treat these parameters as constants for the length of a ``with`` block."""
     held = [parameter for parameter in parameters if parameter.requires_grad]
     try:
         for parameter in held:
