@@ -15,6 +15,8 @@ def _is_plain(features: InducingFeatures, kind: type[InducingFeatures]) -> bool:
 
 def covariance_with_prepared(kernel: Kernel, targets: InducingFeatures, inducing: InducingFeatures) -> Tensor:
     """cov(v, u), (..., m', m), for ``targets`` v as they are, and ``inducing`` u as their ``_prepare`` scales them."""
+    if targets is inducing and _is_plain(inducing, InducingFeatures):
+        return inducing.covariance(kernel)
     if _is_plain(targets, Points):
         return inducing._cross(kernel, inducing._prepare(kernel)[1], targets.z)
     if _is_plain(inducing, Points):

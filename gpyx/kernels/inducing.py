@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import Kernel, ScaleKernel
 from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import MatmulLinearOperator, SumLinearOperator
 from torch import Tensor
@@ -83,11 +83,13 @@ class InducingFeatureKernel(FeatureKernel):
     def _has_residual(self) -> bool:
         return self._role is not None
 
+    def _jitter(self) -> float:
+        return self.jitter or (1e-11 if all(tensor.dtype == torch.float64 for tensor in self.parameters()) else 1e-6)
+
     def _prepare(self) -> State:
         """L⁻¹, and then what the features prepare. All are in float64, since L⁻¹ magnifies K_uu's rounding."""
         slots = Slots(self)
         tensors = slots.tensors()
-        narrow = any(tensor.dtype != torch.float64 for tensor in self.parameters())
         with slots.holding([tensor.double() for tensor in tensors]):
             covariance, state = self.inducing._prepare(self.base_kernel)
         if covariance.ndim < 2 or covariance.shape[-1] != covariance.shape[-2]:
@@ -97,8 +99,7 @@ class InducingFeatureKernel(FeatureKernel):
         diagonal = covariance.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
         # A variable without variance, such as the origin under a linear kernel, gets its share of the others'.
         level = diagonal.where(diagonal > 0, diagonal.amax(-2, keepdim=True))
-        jitter = (self.jitter or (1e-6 if narrow else 1e-11)) * level
-        factor = cholesky(add_diagonal(covariance, jitter), "The covariance of the inducing variables")
+        factor = cholesky(add_diagonal(covariance, self._jitter() * level), "The covariance of the inducing variables")
         return inverse_factor(factor), *state
 
     def _feature_map(self) -> FeatureMap:
@@ -156,3 +157,17 @@ def _unwhitened(
         else:
             variance = base(x.expand(*cross.shape[:-2], -1, -1), diag=True).unsqueeze(-1)
     return Features(cross, **{role: variance})
+
+
+def column_kernel(kernel: Kernel, num_dims: int) -> Kernel | None:
+    """The kernel under any scales, if it has one lengthscale for all columns or one for each."""
+    while isinstance(kernel, ScaleKernel):
+        kernel = kernel.base_kernel
+    suits = kernel.has_lengthscale and kernel.active_dims is None and kernel.lengthscale.shape[-1] in (1, num_dims)
+    return kernel if suits else None
+
+
+def column_lengthscales(kernel: Kernel, x: Tensor) -> Tensor:
+    """The lengthscales of :func:`column_kernel` for the columns of ``x``, or else ones."""
+    inner = column_kernel(kernel, x.shape[-1])
+    return x.new_ones(1, 1) if inner is None else inner.lengthscale.detach().to(x)

@@ -1,11 +1,12 @@
 """Sparse GPs on inducing points or inter-domain features."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cache, partial
+from typing import Any, Self
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.means import ConstantMean, ZeroMean
 from linear_operator import to_linear_operator
@@ -16,9 +17,14 @@ from .._modules import copy_module
 from ..inducing import InducingFeatures, Points
 from ..inducing.base import TabulatedFeatures
 from ..inducing.pairs import covariance_with_prepared
+from ..inducing.rbf import RBF, rbf_parameters
 from ..inducing.windows import WindowFeatures
-from ..kernels.inducing import APPROXIMATIONS, InducingFeatureKernel
-from ..linalg import LowRankPosterior
+from ..kernels.inducing import APPROXIMATIONS, InducingFeatureKernel, column_lengthscales
+from ..knots import KnotSearch
+from ..knots.gains import batched_gain, rank_one_gain
+from ..knots.proposals import Gain
+from ..knots.search import Search
+from ..linalg import Covariance, LowRankPosterior, Observations
 from ..training import Run
 from .gp import GP
 from .pilot import fit_pilot
@@ -45,7 +51,8 @@ class InducingGP(GP):
     Args:
         x, y: As for :class:`GP`.
         kernel: The kernel to approximate: any for points, and a scaled or plain ``RBFKernel`` for the other features.
-        num_inducing: m. The default is 64 for each column, up to 256 and the number of rows.
+        num_inducing: m. The default is 64 for each column, up to 256 and the number of rows. With ``"auto"`` or a
+            :class:`gpyx.knots.KnotSearch`, ``fit`` chooses the number of points, as :func:`gpyx.select_knots` does.
         features: ``"points"``, ``"multiscale"``, ``"frequency"``, ``"time-frequency"``, or an object from
             :mod:`gpyx.inducing` in the raw units of x, of which the model takes a standardised copy. Features of your
             own class are used as they are, and see what the kernel sees.
@@ -70,13 +77,17 @@ class InducingGP(GP):
         y: Any,
         kernel: Kernel | None = None,
         *,
-        num_inducing: int | None = None,
+        num_inducing: int | str | KnotSearch | None = None,
         features: str | InducingFeatures = "points",
         approximation: str | None = None,
         placement: str = "kmeans",
         **options: Any,
     ) -> None:
-        count = None if num_inducing is None else check_count("num_inducing", num_inducing)
+        if isinstance(num_inducing, str):
+            check_choice("num_inducing", num_inducing, ["auto"])
+            num_inducing = KnotSearch()
+        self._search = num_inducing if isinstance(num_inducing, KnotSearch) else None
+        count = None if num_inducing is None or self._search else check_count("num_inducing", num_inducing)
         if isinstance(features, str):
             check_choice("features", features, KINDS)
         elif not isinstance(features, InducingFeatures):
@@ -94,6 +105,8 @@ class InducingGP(GP):
         super().__init__(x, y, kernel, **options)
         if count is not None and count != self.num_inducing:
             raise ValueError(f"num_inducing is {count}, but features holds {self.num_inducing}. Leave it out.")
+        if self._search is not None:
+            self._check_can_search()
         self._placed = Defaults(self.kernel.inducing.parameters() if isinstance(features, str) else ())
 
     @property
@@ -126,6 +139,8 @@ class InducingGP(GP):
         if isinstance(request.features, str):
             self._placement_seed = start.random.seed()
             count = request.count or min(start.num_rows, 64 * start.num_dims, 256)
+            if self._search is not None:
+                count = min(self._search.num_starting, self._search.max_knots or count, start.num_rows)
             features: InducingFeatures = self._place(base, count)
         else:
             features = self._standardized(request.features)
@@ -151,8 +166,14 @@ class InducingGP(GP):
                 raise ValueError("features has the batch shape {}, but x sets the batch {}.".format(*shapes))
         return features._in_units(*self._x_units())
 
+    def _exact_kernel(self, run: Run) -> RBF:
+        return RBF(*(value.detach().to(self.dtype) for value in rbf_parameters(fit_pilot(self, run).kernel)))
+
     def _improve_start(self, run: Run, kernel: Kernel) -> None:
-        lengthscales = fit_pilot(self, run).kernel.base_kernel.lengthscale.detach().to(self.dtype)
+        self._start_from(kernel, self._exact_kernel(run).lengthscale)
+
+    def _start_from(self, kernel: Kernel, lengthscales: Tensor) -> None:
+        """Take these lengthscales, and place the features to suit them. With a user's features they are an offer."""
         if not isinstance(self._request.features, str) or not all(
             map(self._placed.untouched, self.kernel.inducing.parameters())
         ):
@@ -160,6 +181,43 @@ class InducingGP(GP):
             return
         kernel.lengthscale = lengthscales
         self.kernel.inducing.load_state_dict(self._place(self.kernel.base_kernel, self.num_inducing).state_dict())
+
+    def _fit(self, run: Run) -> None:
+        if self._search is None:
+            super()._fit(run)
+            return
+        reference, kernel = cache(partial(self._exact_kernel, run)), self._unset_lengthscales()
+        search = Search(self, self._search, run, reference)
+        if kernel is not None and run.max_iter > 0:
+            self._start_from(kernel, reference().lengthscale)
+        search()
+
+    def _check_can_search(self) -> None:
+        if type(self.kernel.inducing) is not Points:
+            raise TypeError(f"Knots are Points, but this model has {type(self.kernel.inducing).__name__} features.")
+        if self._rows.batch_shape:
+            raise ValueError("A batch of models has one number of knots. Search for those of each member on its own.")
+
+    def _fit_with_search(self, search: KnotSearch, **options: Any) -> Self:
+        self._check_can_search()
+        own, self._search = self._search, search
+        try:
+            return self.fit(**options)
+        finally:
+            self._search = own
+
+    def _knot_gain(self) -> Gain:
+        (covariance, mean), x = self._training_prior(), self._standardize_x(self._rows.x)
+        if self._request.gaussian and self.approximation != "fitc":
+            sites = self._response.sites(self.likelihood, covariance, mean, self._rows)
+            assert isinstance(sites, Observations)
+            return rank_one_gain(self.kernel, x, sites)
+
+        def log_evidence(prior: Covariance, batch: torch.Size) -> Tensor:
+            rows = self._rows.map(lambda tensor: tensor.expand(*batch, -1, -1))
+            return self._response.log_evidence(self.likelihood, prior, mean.expand(*batch, -1, -1), rows)
+
+        return batched_gain(self.kernel, x, log_evidence)
 
     def feature_posterior(self, features: InducingFeatures | None = None, *, mean: bool = True) -> MultivariateNormal:
         """The joint posterior of any features v = ∫ f(x) g(x) dx of the latent function, on its reported scale.
@@ -177,14 +235,8 @@ class InducingGP(GP):
         model = self._snapshot()
         kernel, posterior = model.kernel, model._posterior
         assert isinstance(posterior, LowRankPosterior)
-        parts = (
-            kernel.base_kernel,
-            kernel.inducing,
-            kernel.inducing if features is None else self._standardized(features),
-        )
-        base, inducing, targets = (
-            copy_module(part).to(self.device, torch.float64).requires_grad_(False) for part in parts
-        )
+        base, inducing = map(self._widened, (kernel.base_kernel, kernel.inducing))
+        targets = inducing if features is None else self._widened(self._standardized(features))
         targets.check_kernel(base)
         phi = covariance_with_prepared(base, targets, inducing) @ kernel._prepare()[0].mT
         centre, root = posterior.project(phi)
@@ -201,6 +253,9 @@ class InducingGP(GP):
             centre, covariance = centre.squeeze(-2), covariance.squeeze(-3)
         return MultivariateNormal(centre, to_linear_operator(covariance))
 
+    def _widened(self, part: Any) -> Any:
+        return copy_module(part).to(self.device, torch.float64).requires_grad_(False)
+
     def _mean_of(self, targets: InducingFeatures) -> Tensor:
         """The features of the prior mean, (..., m', k), on the reported scale."""
         units = self._response.units(self._rows)
@@ -214,12 +269,3 @@ class InducingGP(GP):
             f"The {type(targets).__name__} features of a {type(self.mean).__name__} are unknown. Pass mean=False for "
             "those of the function less its prior mean."
         )
-
-
-def column_lengthscales(kernel: Kernel, x: Tensor) -> Tensor:
-    """The lengthscales that a plain or scaled kernel has for the columns of ``x``, or else ones."""
-    while isinstance(kernel, ScaleKernel):
-        kernel = kernel.base_kernel
-    if kernel.has_lengthscale and kernel.active_dims is None and kernel.lengthscale.shape[-1] in (1, x.shape[-1]):
-        return kernel.lengthscale.detach().to(x)
-    return x.new_ones(1, 1)
