@@ -1,7 +1,8 @@
 """Sparse, warped and transformed Gaussian processes for PyTorch and GPyTorch."""
 
-from . import distributions, inducing, inference, kernels, likelihoods, metrics, mlls, transforms, warping
+from . import distributions, inducing, inference, kernels, knots, likelihoods, metrics, mlls, transforms, warping
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
+from .knots import select_knots
 from .models import GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture
 
 __version__ = "0.1.0"
@@ -24,9 +25,11 @@ __all__ = [
     "inducing",
     "inference",
     "kernels",
+    "knots",
     "likelihoods",
     "metrics",
     "mlls",
+    "select_knots",
     "transforms",
     "warping",
 ]

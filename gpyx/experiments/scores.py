@@ -14,8 +14,14 @@ def _log_evidence(model: Any) -> float:
     return float(model.log_evidence().sum())
 
 
+def _num_inducing(model: Any) -> float:
+    """The number of inducing variables, which for an exact GP is that of its rows."""
+    return float(getattr(model, "num_inducing", len(model._rows)))
+
+
 SCORES: dict[str, Callable[..., float]] = {name: getattr(metrics, name) for name in metrics.__all__}
 SCORES["log_evidence"] = _log_evidence
+SCORES["num_inducing"] = _num_inducing
 
 
 def score(name: str, **available: Any) -> float:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-StopReason = Literal["not fitted", "converged", "max_iter", "interrupted", "failed"]
+StopReason = Literal["not fitted", "converged", "max_iter", "max_knots", "interrupted", "failed"]
 
 
 @dataclass
