@@ -20,8 +20,8 @@ from .objective import Objective
 OptimizerChoice = str | Optimizer | Callable[[list[Tensor]], Optimizer]
 
 # One iteration a step, so that the loop below sees each. Its own rule decides when to stop.
-_LBFGS = partial(LBFGS, max_iter=1, max_eval=25, history_size=30, line_search_fn="strong_wolfe", tolerance_change=1e-12)
-_NAMED: dict[str, Callable[[list[Tensor]], Optimizer]] = {"lbfgs": _LBFGS, "adam": partial(Adam, lr=0.05)}
+_LBFGS = partial(LBFGS, max_iter=1, max_eval=25, line_search_fn="strong_wolfe", tolerance_change=1e-12)
+_NAMED = {"lbfgs": LBFGS, "adam": partial(Adam, lr=0.05)}
 _WINDOW = 10
 _FIRST_ORDER_WINDOW = 50
 _MAX_FAILURES = 8
@@ -43,6 +43,8 @@ class Run:
     tolerance: float = 1e-3
     """A stage has converged once ten iterations (fifty of a first-order method) lower the loss by less than this."""
     history: History = field(default_factory=History)
+    memory: int = 30
+    """The number of steps from which L-BFGS estimates the curvature."""
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter, minimum=0)
@@ -97,11 +99,9 @@ class Run:
         return objective.best_loss
 
     def _build(self, parameters: list[Tensor]) -> Optimizer:
-        choice = self.optimizer
-        if isinstance(choice, str):
-            return _NAMED[choice](parameters)
+        choice: Any = _NAMED[self.optimizer] if isinstance(self.optimizer, str) else self.optimizer
         if choice is LBFGS:  # whose own defaults have no line search
-            return _LBFGS(parameters)
+            return _LBFGS(parameters, history_size=self.memory)
         optimizer = choice if isinstance(choice, Optimizer) else choice(parameters)
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"optimizer must build a torch optimiser, but gave {type(optimizer).__name__}.")
