@@ -86,9 +86,15 @@ class MarginalizedNetwork(HiddenLayerGP):
         count, learn = choose_size(
             start.num_rows, rank or start.num_dims, count, learn, bounded=self._bound_noise, fixed_factor=2
         )
-        options = {"learn_weights": learn, "learn_biases": learn or self._learns_phases(count), "projection_dims": rank}
-        kind = _ACTIVATIONS[self._activation][0]
-        return start.scaled(kind(count, seed=start.random.seed(), **options, **start.kernel_options()))
+        kernel = _ACTIVATIONS[self._activation][0](
+            count,
+            learn_weights=learn,
+            learn_biases=learn or self._learns_phases(count),
+            projection_dims=rank,
+            seed=start.random.seed(),
+            **start.kernel_options(),
+        )
+        return start.scaled(kernel)
 
     def _learns_phases(self, num_units: int) -> bool:
         """Whether biases are learned while weights are fixed: those of cosines are, if too few to overfit."""
