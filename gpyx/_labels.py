@@ -18,7 +18,8 @@ def binary_codes(y: Tensor, first: float | None = None) -> Tensor:
     if negative is None:
         flat = y.flatten()
         negative = flat.gather(0, ((flat == 0) | (flat == -1)).byte().argmax(0, keepdim=True)).clamp(-1, 0).round()
-    require((y == 1) | (y == negative), y, "y", _TWO_CLASSES if first is None else f"the class {first:g} or 1")
+    expected = _TWO_CLASSES if first is None else f"the class {first:g} or 1"
+    require((y == 1) | (y == negative), y, "y", expected, has_columns=y.ndim > 1 and y.shape[-1] == 1)
     return (y == 1).to(y.dtype)
 
 

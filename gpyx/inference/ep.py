@@ -17,6 +17,9 @@ from .base import Approximation, Outcome, Problem, natural
 
 _LEAST_DAMPING = 0.02
 _MAX_GROWTH = 1.5
+# Nearly noiseless sites leave a mismatch of about this much times their strength, which is rounding and is excused.
+_ROUNDING = 1e-14
+_MAX_EXCUSED = 1e-2
 
 
 class _Sweep(NamedTuple):
@@ -60,14 +63,14 @@ class EP(Approximation):
 
     def _advice(self) -> str:
         return (
-            f"EP did not converge in {self.max_sweeps} sweeps. Give gpyx.inference.EP more max_sweeps or a lower "
+            f"EP did not converge within {self.max_sweeps} sweeps. Give gpyx.inference.EP more max_sweeps or a lower "
             'damping, or try inference="laplace".'
         )
 
     def _iterate(self, solve: Solver, problem: Problem, start: Natural | None) -> Outcome:
         sites = torch.stack([torch.zeros_like(problem.y)] * 2, -2) if start is None else torch.cat(start, -1).mT
         best = now = _sweep(solve, problem, sites)
-        damping, history = self.damping, Anderson()
+        damping, least, history = self.damping, _LEAST_DAMPING * self.damping, Anderson()
         for _ in range(self.max_sweeps):
             if best.error <= self.tolerance:
                 break
@@ -81,7 +84,9 @@ class EP(Approximation):
             if following is None or following.error > _MAX_GROWTH * now.error:
                 extrapolated = history.forget()
                 if not extrapolated:
-                    damping = max(damping / 2, _LEAST_DAMPING * self.damping)
+                    if following is None and damping == least:
+                        break  # even the shortest step leaves a cavity that is no distribution
+                    damping = max(damping / 2, least)
                 if following is None or extrapolated:
                     continue
             now = following
@@ -114,7 +119,8 @@ def _sweep(solve: Solver, problem: Problem, sites: Tensor) -> _Sweep:
 
     # Each site is scaled to have its row's tilted mass. Written with α, the large terms of that cancel exactly.
     log_evidence = (log_mass - 0.5 * (remaining.log() + cavity_mean * alpha)).sum(-1) - 0.5 * solution.logdet
-    error = float((torch.linalg.vector_norm(residual, dim=(-2, -1)) + 0 * log_evidence).max())
+    mismatch = torch.linalg.vector_norm(residual, dim=(-2, -1)) - (_ROUNDING * solution.strength).clamp(0, _MAX_EXCUSED)
+    error = float(mismatch.clamp_min(0).where(log_evidence.isfinite(), math.inf).max())
     if not math.isfinite(error):
         raise NumericalError("EP met a cavity or moments that are not finite. Check the kernel and the likelihood.")
     return _Sweep(sites, change, residual, error, (cavity_mean, cavity_variance), log_evidence)

@@ -75,7 +75,7 @@ class LaplaceNoiseLikelihood(LaplaceNoise, PointwiseLikelihood):
     Example:
         >>> likelihood = LaplaceNoiseLikelihood()
         >>> likelihood.noise = 2.0
-        >>> likelihood(torch.zeros(1)).variance.item()
+        >>> round(likelihood(torch.zeros(1)).variance.item(), 3)
         2.0
     """
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import Gamma, Poisson, constraints
 
 from .._arrays import as_float64, require
-from .._parameters import Constrained, log_scale, register
+from .._parameters import Constrained, register
 from .base import PointwiseLikelihood
 from .pointwise import Derivatives
 
@@ -78,10 +78,10 @@ class GammaLikelihood(_LogLinkLikelihood):
     Args:
         batch_shape: That of ``concentration``, the gamma distribution's shape, which starts at 2.
         concentration_prior: A prior on it.
-        concentration_constraint: A constraint on it. The default keeps it positive.
+        concentration_constraint: A constraint on it. The default keeps it below 1e8, as a noise floor would.
 
     Example:
-        >>> GammaLikelihood()(torch.zeros(1)).variance.item()
+        >>> round(GammaLikelihood()(torch.zeros(1)).variance.item(), 3)
         0.5
     """
 
@@ -96,7 +96,7 @@ class GammaLikelihood(_LogLinkLikelihood):
         concentration_constraint: Interval | None = None,
     ) -> None:
         super().__init__()
-        start, constraint = torch.full((*batch_shape, 1), 2.0), concentration_constraint or log_scale()
+        start, constraint = torch.full((*batch_shape, 1), 2.0), concentration_constraint or Interval(0.0, 1e8)
         register(self, "concentration", start, prior=concentration_prior, constraint=constraint)
 
     def conditional(self, f: Tensor) -> Gamma:

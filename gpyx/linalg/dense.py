@@ -142,7 +142,7 @@ class DenseCovariance:
 
     @torch.no_grad()
     def solver(self) -> Solver:
-        return partial(DenseSolution, self.matrix().double())
+        return partial(DenseSolution, self.matrix().detach().double())
 
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
         assert isinstance(posterior, DensePosterior)

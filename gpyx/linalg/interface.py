@@ -43,6 +43,10 @@ class Solution(Protocol):
         """log|I + T K|, (...)."""
 
     @property
+    def strength(self) -> Tensor:
+        """Σ τᵢ Kᵢᵢ, (...), or nearly: it bounds how much the factorisation magnifies rounding."""
+
+    @property
     def mean(self) -> Tensor:
         """(..., n, k)."""
 

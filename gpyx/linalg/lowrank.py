@@ -91,8 +91,8 @@ class LowRankCovariance:
 
         @torch.no_grad()
         def features(rows: slice) -> Features:
-            found = self.feature_map(*take_rows(self.inputs, rows))
-            return Features(found.phi.double(), None if found.diagonal is None else found.diagonal.double())
+            phi, diagonal, _, _ = self.feature_map(*take_rows(self.inputs, rows))
+            return Features(phi.detach().double(), None if diagonal is None else diagonal.detach().double())
 
         if not worth_keeping(self.num_rows, phi.numel(), phi.device):
             return partial(_LowRankSolution, features, slices)
@@ -126,6 +126,7 @@ class _LowRankSolution:
         self.logdet = self._system.terms().logdet
         if not self.logdet.isfinite().all():
             raise NumericalError(IMPROPER)
+        self.strength = self._system.sums.gram.diagonal(dim1=-2, dim2=-1).sum(-1)
         self._moments: tuple[Tensor, ...] = ()
 
     def _project(self, root: Tensor | None) -> tuple[Tensor, ...]:

@@ -28,9 +28,10 @@ class DenseSolution:
         self._scaled = self.scale * matrix * self.scale.mT
         self.factor = cholesky(add_diagonal(self._scaled, 1.0))
         self.logdet = log_determinant(self.factor)
+        strengths = self._scaled.diagonal(dim1=-2, dim2=-1)
+        self.strength = strengths.sum(-1)
         # α = (I + T K)⁻¹ h has two forms. One cancels for strong sites; the other divides by the scale of weak ones.
-        strong = self._scaled.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) > 1
-        weak = sites.shift.where(~strong, 0.0)
+        weak = sites.shift.where(strengths.unsqueeze(-1) < 1, 0.0)
         values = (sites.shift - weak) / self.scale - self.scale * (matrix @ weak)
         self.alpha = weak + self.scale * torch.cholesky_solve(values, self.factor)
         self.widening: Tensor | None = None

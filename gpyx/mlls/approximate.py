@@ -19,8 +19,7 @@ from ..inference.base import Approximation, Problem, WarmStart
 from ..kernels.lowrank import joint_moments, low_rank_covariance
 from ..likelihoods.base import PointwiseLikelihood
 from ..likelihoods.foreign import as_pointwise, probed
-from ..linalg import DenseCovariance
-from ..linalg.dense import DensePosterior
+from ..linalg import Covariance, DenseCovariance, DensePosterior
 
 
 class _ApproximateMarginalLogLikelihood(MarginalLogLikelihood):
@@ -42,8 +41,12 @@ class _ApproximateMarginalLogLikelihood(MarginalLogLikelihood):
             mean = mean + likelihood.offset(mean, **kwargs)
         y = binary_codes(y) if likelihood.support is constraints.boolean else y
         likelihood.check_targets(y)
-        dense = DenseCovariance(lambda _: prior.lazy_covariance_matrix, mean.unsqueeze(-1))
-        return Problem(low_rank_covariance(prior) or dense, likelihood, y, mean)
+        covariance: Covariance | None = low_rank_covariance(prior)
+        if covariance is None:
+            # A lazy operator caches its first evaluation, which must not be the sweeps' one without gradients.
+            matrix = prior.covariance_matrix
+            covariance = DenseCovariance(lambda _: matrix, mean.unsqueeze(-1))
+        return Problem(covariance, likelihood, y, mean)
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         problem = self._problem(function_dist, target, *params, **kwargs)
