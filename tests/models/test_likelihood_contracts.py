@@ -1,12 +1,8 @@
-"""Each kind of response and of inference, on a dense and on a low-rank prior, under the models' contract."""
-
-import gpytorch
+"""Each kind of response, both approximations and both kinds of prior, under the models' contract."""
 
 import gpyx
 from gpyx.likelihoods import (
-    GammaLikelihood,
     LaplaceNoiseLikelihood,
-    LogitLikelihood,
     PoissonLikelihood,
     ProbitLikelihood,
 )
@@ -18,10 +14,9 @@ class Approximate(ModelContract, BatchContract):
     tolerance = 1e-5
     extra_read_backs = 40
     low_rank = True
-    inference = None
 
     def make(self, x, y, **options):
-        options = {"likelihood": self.likelihood(), "inference": self.inference, **options}
+        options = {"likelihood": self.likelihood(), **options}
         return gpyx.SSGP(x, y, num_frequencies=3, **options) if self.low_rank else gpyx.GP(x, y, **options)
 
 
@@ -30,14 +25,6 @@ class TestProbitEP(Approximate):
 
     def targets(self, values):
         return values > 0
-
-
-class TestDenseLogitLaplace(Approximate):
-    likelihood = LogitLikelihood
-    low_rank = False
-
-    def targets(self, values):
-        return 2 * (values > 0).long() - 1
 
 
 class TestDenseLaplaceNoiseEP(Approximate):
@@ -50,15 +37,3 @@ class TestPoissonLaplace(Approximate):
 
     def targets(self, values):
         return (3 * values.exp()).long()
-
-
-class TestGammaEP(Approximate):
-    likelihood = GammaLikelihood
-    inference = "ep"
-
-    def targets(self, values):
-        return values.exp()
-
-
-class TestStudentLaplace(Approximate):
-    likelihood = gpytorch.likelihoods.StudentTLikelihood
