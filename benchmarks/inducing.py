@@ -19,6 +19,9 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 import gpyx
+from gpyx.knots import KnotSearch
+from gpyx.knots.search import Search
+from gpyx.training import Run
 
 from . import harness
 from .harness import StockGP, Task, regression_data, training_step
@@ -79,21 +82,21 @@ def memory(options: argparse.Namespace) -> None:
     print(f"Building a model and one {approximation} loss and gradient: n = {n:,}, m = {m}: {megabytes:.0f} MB")
 
 
+def knot_round(x: Tensor, y: Tensor, approximation: str) -> Task:
+    """One round from 20 knots. No knot meets its tolerance, so every call starts from the same model."""
+    model = gpyx.InducingGP(x, y, num_inducing=20, approximation=approximation, seed=0)
+    return Search(model, KnotSearch(tol=1e100, patience=1), Run(300), reference=None).add_knots
+
+
 def knots(options: argparse.Namespace) -> None:
-    print("Proposing a knot, and ten losses and gradients: 20 knots")
-    tasks = {}
-    for n in (options.rows // 5, 2 * options.rows):
-        x, y = regression_data(n, DIMS, options.device)
-        for approximation in ("vfe", "fitc"):
-            model = gpyx.InducingGP(x, y, num_inducing=20, approximation=approximation, seed=0)
-            tasks[f"{approximation}, n = {n:,}"] = knot_round(model)
-    times = harness.alternate(tasks, min(options.rounds, 3))
     for approximation in ("vfe", "fitc"):
-        own = {name: seconds for name, seconds in times.items() if name.startswith(approximation)}
-        harness.report(own, of_smaller=next(iter(own)))
+        print(f"One round of the search for knots: {approximation}, 20 knots")
+        sizes = options.rows // 5, 2 * options.rows
+        tasks = {f"n = {n:,}": knot_round(*regression_data(n, DIMS, options.device), approximation) for n in sizes}
+        harness.report(harness.alternate(tasks, min(options.rounds, 2)), of_smaller=next(iter(tasks)))
 
 
-PARTS = {"training": training, "vfe": memory, "fitc": memory}
+PARTS = {"training": training, "vfe": memory, "fitc": memory, "knots": knots}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -70,18 +70,24 @@ class Search:
         self.hyperparameters = [p for p in model.parameters() if p.requires_grad and p is not self.points.raw_z]
         self.history = run.history = KnotHistory()
         self.progress, self.run = run.progress, replace(run, progress=False, history=History())
+        self.report: Callable[[float], None] = lambda loss: None
+        self.best = self.current = self._present()
+
+    @torch.no_grad()
+    def _present(self) -> _State:
+        return self._state(float(self.model.loss()), ())
 
     def __call__(self) -> None:
-        with torch.no_grad():
-            start = self.best = self.current = self._state(float(self.model.loss()), ())
-        self.history.losses.append(start.loss)
+        start = self._present()  # the model may have improved its starting values since the search was set up
+        self.current, self.best = start, min(start, self.best, key=lambda state: state.loss)
+        self.history.losses.append(self.best.loss)
         if self.run.max_iter == 0:
             self.history.stop_reason = "max_iter"
             return
         try:
             with _progress_bar(self.progress, self.limit - len(self.points), "knots") as self.report:
                 self._fit_hyperparameters()
-                self._add_knots()
+                self.add_knots()
                 self._try_shorter_lengthscales(start)
                 self._fit_hyperparameters()
                 if self.options.refine:
@@ -116,7 +122,8 @@ class Search:
     def _fit_hyperparameters(self, held: Sequence[Tensor] = ()) -> None:
         self._advance(self.run.minimize(self.model, frozen=[self.points.raw_z, *held]), self.current.rounds)
 
-    def _add_knots(self, held: Sequence[Tensor] = ()) -> None:
+    def add_knots(self, held: Sequence[Tensor] = ()) -> None:
+        """Run rounds until the patience or the room for knots runs out, with the parameters ``held`` constant."""
         misses = 0
         while len(self.points) < self.limit and misses < self.options.patience:
             before, knot = self.current, self._propose()
@@ -198,13 +205,13 @@ class Search:
             held.append(outer.raw_outputscale)
         try:
             self._fit_hyperparameters(held)
-            self._add_knots(held)
+            self.add_knots(held)
             self._fit_hyperparameters()
         except NumericalError:
             pass  # as under a prior that excludes those lengthscales
         self._restore(self.best)
         if self.best.loss < first.loss - self.options.tol:
-            self._add_knots()
+            self.add_knots()
 
 
 def _read_knots(value: Any, x: Tensor, name: str) -> Tensor:
