@@ -3,11 +3,12 @@
 from . import distributions, inducing, inference, kernels, knots, likelihoods, metrics, mlls, transforms, warping
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
 from .knots import select_knots
-from .models import GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture
+from .models import BTG, GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BTG",
     "GP",
     "SSGP",
     "SSWIM",
