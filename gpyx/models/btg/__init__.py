@@ -1,0 +1,5 @@
+"""The Bayesian transformed GP."""
+
+from .model import BTG
+
+__all__ = ["BTG"]

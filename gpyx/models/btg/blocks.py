@@ -1,0 +1,238 @@
+"""The model at many nodes at once, with the mean's coefficients β and the precision τ integrated out.
+
+Nodes come in blocks of G × T. The T nodes of a group differ only in the transform, so they share one factorisation,
+and their transformed targets are T · k columns for the algebra.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from linear_operator import to_dense
+from torch import Tensor
+
+from ..._modules import substituted
+from ...kernels.lowrank import covariance_of, feature_map, is_low_rank, joint_moments
+from ...linalg import Covariance, LowRankCovariance
+from ...linalg.trend import fit_trend
+from ..noise import default_floor
+from .basis import Basis
+from .priors import is_of_transform
+
+Raws = Mapping[str, Tensor]
+"""Raw parameters by their name in the model, each (nodes, *batch, *own)."""
+
+_BYTES_PER_ELEMENT = 64  # float64, and about eight matrices of a size alive at once
+_CPU_ELEMENTS = 2**19  # larger blocks leave the cache, and are slower
+_PREDICTED_ROWS = 512
+_LEAST_RESOLUTION = 1e-7  # of the range: a slope over less would be mostly rounding error
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model's parts and its training rows: standardised ``x``, raw ``y``, and the ``basis`` of the mean."""
+
+    model: Any
+    x: Tensor
+    y: Tensor
+    basis: Basis
+    resolution: Tensor
+    """The step to which each column of y is rounded, or 0, (..., 1, k)."""
+    max_bytes: int
+
+    @property
+    def freedom(self) -> int:
+        """n − p."""
+        n, p = self.basis.orthonormal.shape[-2:]
+        return n - p
+
+    @cached_property
+    def rank(self) -> int:
+        """The size of the matrix that a node factorises."""
+        with torch.no_grad():
+            covariance = covariance_of(self.model.kernel, self.x)
+        return covariance.first_row.phi.shape[-1] if isinstance(covariance, LowRankCovariance) else covariance.num_rows
+
+    @cached_property
+    def _is_rounded(self) -> bool:
+        return bool(self.resolution.any())
+
+    def warped(self, raws: Raws) -> tuple[Tensor, Tensor]:
+        """g(y) and log g′(y), (..., *batch, n, k), for raw parameters of shape (..., *batch, *own).
+
+        For rounded targets g′ is the mean slope over the values that round to y.
+        """
+        transform, axis = self.model.transform, -self.y.ndim
+        if transform is None:
+            return self.y, torch.zeros_like(self.y)
+        y, step = self.y.movedim(-1, 0), self.resolution.movedim(-1, 0)
+        with substituted(self.model, raws):
+            z, log_slope = transform(y), transform.log_derivative(y)
+            if self._is_rounded:  # a spike of g′ at a repeated value would raise the evidence without limit
+                with torch.no_grad():
+                    usable = (step > 0) & (transform.log_derivative(y - step / 2) > -math.inf)
+                half = (step / 2).where(usable, 0)
+                slope = (transform(y + half) - transform(y - half)) / step.where(step > 0, 1)
+                log_slope = slope.where(usable, 1).log().where(usable, log_slope)
+        return z.movedim(axis, -1), log_slope.movedim(axis, -1)
+
+    @torch.no_grad()
+    def broadcasts(self, raws: Raws) -> bool:
+        """Whether the kernel can take a dimension of nodes in front of its parameters, as most can."""
+        raws = {name: raw[:1] for name, raw in raws.items() if name.startswith("kernel.")}
+        trials = {name: torch.cat([raw, raw + 0.1, raw - 0.1]) for name, raw in raws.items()}
+
+        def values(held: Raws, x: Tensor) -> Tensor:
+            with substituted(self.model, held):
+                kernel = self.model.kernel
+                if is_low_rank(kernel):
+                    return torch.cat([part for part in feature_map(kernel)(x) if part is not None], -1)
+                return torch.cat([to_dense(kernel(x, x[..., 1:, :])), kernel(x, diag=True).unsqueeze(-1)], -1)
+
+        x = self.x[..., :5, :]
+        alone = torch.stack([values({name: raw[i] for name, raw in trials.items()}, x) for i in range(3)])
+        try:
+            together = values(trials, x.expand(3, *x.shape))
+        except (RuntimeError, ValueError, IndexError):
+            return False
+        return together.shape == alone.shape and torch.allclose(together, alone, 1e-4, 1e-6, equal_nan=True)
+
+    def layout(self, raws: Raws, count: int, *, stacked: bool, share: bool = True, rows: int = 0) -> list[Tensor]:
+        """Node numbers in blocks, each (G, T), that fit the memory cap while they work on ``rows`` new rows."""
+        device, n, k = self.x.device, *self.y.shape[-2:]
+        budget = self.max_bytes // _BYTES_PER_ELEMENT // self.y.shape[:-2].numel()
+        dense = self.rank == n
+        each = self.rank * max(self.rank, min(rows, _PREDICTED_ROWS), 0 if dense else min(n, 8 * _PREDICTED_ROWS))
+        blocks = []
+        for groups in _groups(raws, count, device) if share else [torch.arange(count, device=device)[:, None]]:
+            for part in groups.split(max(1, budget // (max(n, rows) * k)), 1):
+                elements = each + max(n, rows) * k * part.shape[1]
+                room = min(budget, _CPU_ELEMENTS) if device.type == "cpu" else budget
+                blocks += part.split(max(1, room // elements) if stacked else 1)
+        return blocks
+
+
+def resolution_of(y: Tensor) -> Tensor:
+    """The least gap between the values of each column that repeats a value, and 0 for the others, (..., 1, k)."""
+    gaps = y.sort(-2).values.diff(dim=-2)
+    tied = gaps <= _LEAST_RESOLUTION * gaps.sum(-2, keepdim=True)
+    least = gaps.where(~tied, math.inf).amin(-2, keepdim=True)
+    return least.where((gaps == 0).any(-2, keepdim=True), 0)
+
+
+def _groups(raws: Raws, count: int, device: torch.device) -> Iterator[Tensor]:
+    """For each size T, the numbers, (G, T), of the nodes whose covariance T nodes have in common."""
+    keys = [raw.detach().reshape(count, -1) for name, raw in raws.items() if not is_of_transform(name)]
+    if not keys:
+        yield torch.arange(count, device=device)[None]
+        return
+    _, group, sizes = torch.unique(torch.cat(keys, -1), dim=0, return_inverse=True, return_counts=True)
+    order = (sizes[group] * count + group).argsort(stable=True)
+    kinds, totals = torch.unique(sizes[group], return_counts=True)
+    for size, nodes in zip(kinds.tolist(), order.split(totals.tolist()), strict=True):
+        yield nodes.view(-1, size)
+
+
+def in_order(layout: Iterable[Tensor], parts: Iterable[Tensor]) -> Tensor:
+    """The results of the blocks, each (G · T, ...), by node number."""
+    return torch.cat(list(parts))[torch.cat([index.flatten() for index in layout]).argsort()]
+
+
+class Block:
+    """The nodes ``index`` of ``raws``. Results have the nodes first, (G · T, *batch, ...), and are in float64.
+
+    The kernel gets its G parameter values at once if ``stacked``. Otherwise G is 1.
+    """
+
+    def __init__(self, problem: Problem, raws: Raws, index: Tensor, *, stacked: bool, condition: bool = False) -> None:
+        self._problem, self._shape, self._stacked = problem, index.shape, stacked
+        first = index[:, 0] if stacked else index[:1, 0]
+        self._held = {
+            name: raw[first] if stacked else raw[first][0] for name, raw in raws.items() if not is_of_transform(name)
+        }
+        own = {name: raw[index.flatten()].unsqueeze(1) for name, raw in raws.items() if is_of_transform(name)}
+        z, self._log_slopes = (part.expand(index.numel(), *problem.y.shape) for part in problem.warped(own))
+        self.targets = z
+        # Taking out the least-squares mean changes nothing, but keeps a large offset of z from cancelling later.
+        basis, columns = problem.basis.orthonormal, self._columns(z)
+        self._plain = basis.mT @ columns
+        self._values = columns - basis @ self._plain
+        with self._holding():
+            noise = problem.model.likelihood.noise.double().clamp_min(default_floor(problem.x.dtype))
+            self._noise = noise.unsqueeze(-1)
+            self._trend = fit_trend(self._covariance(), basis, self._values, self._noise, condition=condition)
+
+    def _holding(self) -> AbstractContextManager[None]:
+        return substituted(self._problem.model, self._held)
+
+    def _inputs(self, x: Tensor) -> Tensor:
+        return x.expand(self._shape[0], *x.shape) if self._stacked else x
+
+    def _covariance(self) -> Covariance:
+        return covariance_of(self._problem.model.kernel, self._inputs(self._problem.x))
+
+    def _columns(self, table: Tensor) -> Tensor:
+        """(G · T, ..., n, k) as (G, ..., n, T · k)."""
+        return table.unflatten(0, self._shape).movedim(1, -2).flatten(-2)
+
+    def _nodes(self, columns: Tensor) -> Tensor:
+        """The inverse of :meth:`_columns`."""
+        return columns.unflatten(-1, (self._shape[1], -1)).movedim(-2, 1).flatten(0, 1)
+
+    def _repeated(self, shared: Tensor, ndim: int) -> Tensor:
+        """What a group has in common, for each of its nodes."""
+        shared = shared[(None,) * (ndim - shared.ndim)]
+        return shared.unsqueeze(1).expand(*self._shape, *shared.shape[1:]).flatten(0, 1)
+
+    def _evidence(self, n: int, quadratic: Tensor, logdet: Tensor, jacobian: Tensor) -> Tensor:
+        """Γ(ν/2) (πq)^(−ν/2) |C|^(−½) |MᵀC⁻¹M|^(−½) J^(ν/n) with ν = n − p, in logarithms, for (..., rows, k)."""
+        problem = self._problem
+        freedom = n - problem.basis.orthonormal.shape[-1]
+        logdet = self._repeated(logdet + problem.basis.logdet()[..., None, None], jacobian.ndim)
+        terms = math.lgamma(freedom / 2) - freedom / 2 * (math.pi * self._nodes(quadratic)).log() - logdet / 2
+        total = (terms + freedom / n * jacobian).sum(-1)
+        failed = self._repeated(self._trend.failed.unsqueeze(-1), total.ndim)
+        return total.where(total.isfinite() & ~failed, -math.inf)
+
+    def log_evidence(self) -> Tensor:
+        """That of y at each node, or −∞ if the covariance is singular or y is outside the transform's domain."""
+        trend, jacobian = self._trend, self._log_slopes.sum(-2, keepdim=True)
+        n = self._values.shape[-2]
+        return self._evidence(n, trend.quadratic.unsqueeze(-2), trend.logdet[..., None, None], jacobian).squeeze(-1)
+
+    def _student(self, mean: Tensor, variance: Tensor, basis: Tensor, share: Tensor, latent: bool) -> list[Tensor]:
+        variance = variance if latent else variance + self._noise
+        return [self._nodes(mean + basis @ self._plain), self._nodes(variance * share)]
+
+    def predict(self, x: Tensor, basis: Tensor, latent: bool) -> list[Tensor]:
+        """The location and the squared scale of the Student-t distribution of g(y) at new rows."""
+        with self._holding():
+            marginals = self._trend.marginals(self._inputs(x), basis)
+        share = self._trend.quadratic.unsqueeze(-2) / self._problem.freedom
+        return self._student(*marginals, basis, share, latent)
+
+    def left_out(self, latent: bool) -> list[Tensor]:
+        """What :meth:`predict` gives at each row from the others, and the log evidence of those, (..., n)."""
+        problem, basis, slopes = self._problem, self._problem.basis.orthonormal, self._log_slopes
+        with self._holding():
+            marginals, quadratic, logdet = self._trend.left_out(self._covariance(), basis, self._values, self._noise)
+        evidence = self._evidence(slopes.shape[-2] - 1, quadratic, logdet, slopes.sum(-2, keepdim=True) - slopes)
+        return [*self._student(*marginals, basis, quadratic / (problem.freedom - 1), latent), evidence]
+
+    def joint(self, x: Tensor, basis: Tensor, *, prior: bool = False) -> tuple[Tensor, Tensor, Tensor]:
+        """The latent mean, (..., m, k), its covariance for unit precision, (..., m, m), and q, (..., 1, k)."""
+        trend = self._trend
+        with self._holding():
+            mean, lazy = joint_moments(self._problem.model.kernel, None if prior else trend.posterior, self._inputs(x))
+            covariance = to_dense(lazy).double()
+        if prior:
+            mean = basis @ trend.coefficients
+        else:
+            mean, root = trend.completed(mean, basis)
+            covariance = covariance + root @ root.mT
+        mean = self._nodes(mean + basis @ self._plain)
+        return mean, self._repeated(covariance, mean.ndim), self._nodes(trend.quadratic.unsqueeze(-2))

@@ -1,0 +1,259 @@
+"""The model that users see."""
+
+from typing import Any, Self
+
+import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
+from gpytorch.kernels import Kernel, RBFKernel
+from gpytorch.likelihoods import GaussianLikelihood
+from linear_operator import to_linear_operator
+from linear_operator.operators import BlockInterleavedLinearOperator
+from torch import Tensor
+
+from ..._arrays import column_names
+from ..._checks import check_choice, check_count, check_positive
+from ...distributions.student_mixture import StudentMixture
+from ...exceptions import NumericalError
+from ...training import Run
+from ...transforms.base import Transform, check_transform
+from ..base import Model, resolve_device
+from ..data import Rows, read_x, read_y
+from ..gp import check_parts
+from ..noise import default_floor, set_noise_floor
+from ..responses.transformed import adapt_transform, check_domain
+from ..starts import Defaults, Start, scan_lengthscales
+from ..units import Units
+from .basis import Basis, BasisChoice, basis_at, check_basis
+from .blocks import Block, Problem, resolution_of
+from .placement import DEFAULT_NUM_NODES, Placement
+from .posterior import NodePosterior, Nodes
+from .priors import NOISE_MEDIAN, Space
+
+
+class BTG(Model):
+    """g(y) ~ GP(βᵀm(x), (k + σ²δ) / τ), with every parameter integrated out (Zhu et al., 2023).
+
+    β and τ have the usual improper prior and are integrated exactly. The parameters of the kernel, the noise and the
+    transform g are integrated by quadrature, under their GPyTorch priors or else under defaults. Those that do not
+    require a gradient stay fixed. ``fit`` moves the parameters to their posterior mode and places the :attr:`nodes`.
+
+    Args:
+        x, y: As for :class:`gpyx.GP`. Each column of y has its own β and τ.
+        transform: A map from :mod:`gpyx.transforms`, or none.
+        kernel: Any GPyTorch kernel. It needs no scale. The default is an RBF kernel with a lengthscale for each input.
+        mean: The basis m: ``"constant"``, ``"linear"``, or a function from raw inputs (..., n, d) to (..., n, p).
+        likelihood: A ``GaussianLikelihood``, whose noise σ² is relative to the kernel.
+        resolution: The step to which y was rounded, or 0. By default it is the least gap in y, if any value repeats.
+        quadrature: ``"adaptive"`` follows the posterior. ``"sparse-grid"``, ``"qmc"`` and ``"mc"`` follow the prior.
+        num_nodes: The most nodes to use. The default is 64 for the adaptive rule, and 1,024 for the others.
+        drop_weight: Predictions leave out the lightest nodes, up to this total weight.
+        max_bytes: About the most memory for a batch of nodes, and again for the factorisations that are kept.
+        standardize, dtype, device, seed: As for :class:`gpyx.GP`.
+
+    Example:
+        >>> from gpyx.transforms import BoxCox
+        >>> x = torch.linspace(0, 3, 12)
+        >>> model = BTG(x, (x + 0.1 * torch.sin(40 * x)).exp(), transform=BoxCox(), seed=0).fit()
+        >>> lower, upper = model.predict([1.0]).interval(0.95)
+        >>> bool(lower < 2.72 < upper)
+        True
+    """
+
+    _posterior: NodePosterior
+    """Only a snapshot has one."""
+    _x_scale: Tensor
+    _resolution: Tensor
+    _transform_start: Tensor
+
+    def __init__(
+        self,
+        x: Any,
+        y: Any,
+        kernel: Kernel | None = None,
+        *,
+        transform: Transform | None = None,
+        mean: BasisChoice = "constant",
+        likelihood: GaussianLikelihood | None = None,
+        resolution: float | None = None,
+        quadrature: str = "adaptive",
+        num_nodes: int | None = None,
+        drop_weight: float = 1e-3,
+        max_bytes: int = 2**28,
+        standardize: bool = True,
+        dtype: torch.dtype | None = None,
+        device: torch.device | str | None = None,
+        seed: int | None = None,
+    ) -> None:
+        inputs = read_x(x, resolve_device(x, device)).detach()
+        rows = Rows(inputs, read_y(y, inputs))
+        check_parts(kernel, None, inputs)
+        if likelihood is not None and not isinstance(likelihood, GaussianLikelihood):
+            raise TypeError(f"BTG needs a GaussianLikelihood, got {type(likelihood).__name__}. Use gpyx.GP for others.")
+        super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
+        self._y_names, self._mean = column_names(y), (check_basis(mean),)  # in a tuple, so a module is not trained
+        self._quadrature = check_choice("quadrature", quadrature, DEFAULT_NUM_NODES)
+        self._num_nodes = DEFAULT_NUM_NODES[quadrature] if num_nodes is None else check_count("num_nodes", num_nodes)
+        self._drop_weight = 0.0 if drop_weight == 0 else check_positive("drop_weight", drop_weight)
+        if self._drop_weight >= 0.5:
+            raise ValueError(f"drop_weight must be at least 0 and below 0.5, such as 0.001. Got {drop_weight}.")
+        self._max_bytes = check_count("max_bytes", max_bytes)
+        self._check_rows(transform)
+        steps = resolution_of(rows.y)
+        if resolution is not None:
+            steps.fill_(0 if resolution == 0 else check_positive("resolution", resolution))
+        self.register_buffer("_resolution", steps)
+        if transform is not None:
+            adapt_transform(check_transform(transform), rows, standardize=standardize)
+        start = Start(self._x_units().standardize(inputs), rows.y, self.dtype, self._random)
+        self.kernel = RBFKernel(**start.kernel_options()) if kernel is None else kernel
+        self.likelihood = GaussianLikelihood(batch_shape=rows.batch_shape) if likelihood is None else likelihood
+        self.transform = transform
+        self._placement = Placement(self._random.seed())
+        self.register_buffer("_x_scale", Units.of(start.x).scale)
+        self.to(self.device, self.dtype)
+        if kernel is None:
+            self.kernel.lengthscale = (start.num_dims**0.5 * self._x_scale).to(self.dtype)
+        if likelihood is None:
+            noise = self.likelihood.noise
+            set_noise_floor(self.likelihood, noise.new_tensor(default_floor(self.dtype)), 0 * noise + NOISE_MEDIAN)
+        starts = [parameter.detach().flatten() for parameter in self._transform_parameters().values()]
+        self.register_buffer("_transform_start", torch.cat([self._anchor, *starts]))
+        self._defaults = Defaults(self.kernel.parameters() if kernel is None else ())
+        self._trainable: list[str] | None = None
+
+    def _check_rows(self, transform: Transform | None) -> None:
+        y, basis = self._rows.y, Basis.of(self._basis_at(self._rows.x)).orthonormal
+        if (y.amax(-2) == y.amin(-2)).any():
+            raise ValueError("y is constant, so its precision has no posterior. Use gpyx.GP for such targets.")
+        if transform is None and ((y - basis @ (basis.mT @ y)).norm(dim=-2) <= 1e-14 * y.norm(dim=-2)).any():
+            raise ValueError('The mean fits y exactly, so its precision has no posterior. Use mean="constant".')
+
+    def _transform_parameters(self) -> dict[str, Tensor]:
+        return {} if self.transform is None else dict(self.transform.named_parameters("transform"))
+
+    def _basis_at(self, x: Tensor) -> Tensor:
+        return basis_at(self._mean[0], x, self._x_units().standardize(x))
+
+    def _problem(self) -> Problem:
+        x = self._rows.x
+        return Problem(
+            self,
+            self._standardize_x(x),
+            self._rows.y,
+            Basis.of(self._basis_at(x)),
+            self._resolution.double(),
+            self._max_bytes,
+        )
+
+    def _names_trained(self) -> list[str]:
+        return [name for name, parameter in self.named_parameters() if parameter.requires_grad]
+
+    def _space(self, names: Any = None) -> Space:
+        own = self._transform_parameters()
+        flat = self._transform_start.split([parameter.numel() for parameter in own.values()])
+        starts = {name: start.view_as(own[name]) for name, start in zip(own, flat, strict=False)}
+        names = self._names_trained() if names is None else names
+        return Space(self, names, self._rows.batch_shape, starts, self._x_scale)
+
+    def _at_parameters(self) -> Block:
+        return Block(self._problem(), {}, torch.zeros(1, 1, dtype=torch.long, device=self.device), stacked=False)
+
+    def log_evidence(self) -> Tensor:
+        """That at the present parameters, with β and τ integrated out. ``nodes.log_evidence`` integrates the rest."""
+        evidence = self._at_parameters().log_evidence()[0]
+        if not evidence.isfinite().all():
+            raise NumericalError("The evidence is not finite. Check the kernel, the noise and the transform's domain.")
+        return evidence.to(self.dtype)
+
+    def loss(self) -> Tensor:
+        """Minus the log evidence and the log priors, which are densities of coordinates without bounds."""
+        space = self._space()
+        u = space.current()
+        if not u.isfinite().all():
+            raise NumericalError("A parameter is outside the support of its prior. Set it inside, or call fit.")
+        return -self.log_evidence().sum() - space.at(u[None])[1].sum().to(self.dtype)
+
+    def _fit(self, run: Run) -> None:
+        self._space().enter_support()
+        lengthscale = getattr(self.kernel, "raw_lengthscale", None)
+        if run.max_iter > 0 and lengthscale is not None and self._defaults.untouched(lengthscale):
+            scan_lengthscales(self, self.kernel)
+            self._space().enter_support()
+        run.minimize(self)
+        self._placement.place(self._problem(), self._space(), self._quadrature, self._num_nodes)
+        self._snapshot()  # which warns if few nodes are effective
+
+    def _copy(self) -> Self:
+        model = super()._copy()
+        model._trainable = self._names_trained()  # a snapshot's own parameters are all constant
+        return model
+
+    def _current_snapshot(self) -> Self | None:
+        snapshot = super()._current_snapshot()
+        return snapshot if snapshot is not None and snapshot._trainable == self._names_trained() else None
+
+    def _condition(self, earlier: Self | None) -> None:
+        problem, placement = self._problem(), self._placement
+        if not placement.serves(self):
+            placement.place(problem, self._space(self._trainable), self._quadrature, self._num_nodes)
+        self._posterior = NodePosterior(problem, self._space(placement.integrated(self)), placement, self._drop_weight)
+
+    @property
+    def nodes(self) -> Nodes:
+        """The nodes that predictions use: their ``weights``, ``values``, ``effective_number`` and error bound.
+
+        They are those of the last ``fit``. If a parameter has changed since, they are placed anew, around its value.
+        """
+        return self._snapshot()._posterior.nodes
+
+    def _new_rows(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """What the kernel sees of raw inputs, and the orthonormal basis there."""
+        return self._standardize_x(x), self._posterior.basis.converted(self._basis_at(x))
+
+    def predict(self, x: Any, latent: bool = False) -> StudentMixture:
+        """The pointwise distribution of y at new inputs: a mixture of transformed Student-t distributions.
+
+        With ``latent`` it is that of the function without noise, on the scale of ``self.transform(y)``.
+        """
+        x, model = self._read_x(x), self._snapshot()
+        return model._posterior.predict(*model._new_rows(x), latent, self._random)
+
+    def loo(self, latent: bool = False) -> StudentMixture:
+        """The prediction of each training row from all the others, on the same nodes, which those rows weigh anew."""
+        return self._snapshot()._posterior.loo(latent, self._random)
+
+    def condition_on(self, x: Any, y: Any) -> Self:
+        """A new model with these rows added. It weighs the nodes of the last ``fit`` anew, and keeps the units."""
+        x = self._read_x(x).detach()
+        new = Rows(x, read_y(y, x, self._y_names))
+        if new.y.shape[-1] != self._rows.y.shape[-1]:
+            raise ValueError(f"y must have the model's {self._rows.y.shape[-1]} columns, got {new.y.shape[-1]}.")
+        if self.transform is not None:
+            check_domain(self.transform, new)
+        return self._with_rows(new)
+
+    def forward(self, x: Any) -> MultivariateNormal:
+        """The Gaussian with the mean and covariance of the joint latent posterior at ``x``, in either mode."""
+        x, model = self._read_x(x), self._snapshot()
+        return self._gaussian(x, lambda rows: model._posterior.joint(*model._new_rows(rows)))
+
+    def prior(self, x: Any) -> MultivariateNormal:
+        """The joint latent prior at ``x`` under the present parameters, with β and τ, which have none, as estimated."""
+        block, problem = self._at_parameters(), self._problem()
+
+        def moments(rows: Tensor) -> tuple[Tensor, Tensor]:
+            basis = problem.basis.converted(self._basis_at(rows))
+            mean, unit, quadratic = (part[0] for part in block.joint(self._standardize_x(rows), basis, prior=True))
+            return mean, unit.unsqueeze(-3) * (quadratic.mT / problem.freedom).unsqueeze(-1)
+
+        return self._gaussian(self._read_x(x), moments)
+
+    def _gaussian(self, x: Tensor, moments: Any) -> MultivariateNormal:
+        own = x.shape[x.ndim - self._rows.x.ndim :]
+        results = zip(*map(moments, x.reshape(-1, *own)), strict=True)
+        mean, blocks = (
+            torch.stack(parts).reshape(x.shape[: -len(own)] + parts[0].shape).to(self.dtype) for parts in results
+        )
+        if mean.shape[-1] == 1:
+            return MultivariateNormal(mean.squeeze(-1), to_linear_operator(blocks.squeeze(-3)))
+        return MultitaskMultivariateNormal(mean, BlockInterleavedLinearOperator(to_linear_operator(blocks)))

@@ -1,0 +1,180 @@
+"""The posterior over the nodes, and the predictions that are averaged over it."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor
+
+from ..._random import RandomStream
+from ...distributions.node_transform import NodeTransform
+from ...distributions.student_mixture import StudentMixture
+from ...exceptions import ConvergenceWarning, NumericalError
+from ...quadrature.weights import effective_number, normalize, sparsify
+from ..units import Units
+from .blocks import Block, Problem, in_order
+from .placement import Placement, log_evidences
+from .priors import Space, is_of_transform
+
+_FEW_NODES = 10.0
+_HEAVIEST_SIGNED = 0.5
+_PREDICTED_ROWS = 512
+_ADVICE = 'Raise num_nodes, or use quadrature="adaptive". After condition_on, call fit to place the nodes anew.'
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The K nodes that predictions average over, the heaviest first. Each tensor ends in the model's batch shape."""
+
+    weights: Tensor = field(repr=False)
+    """(K, ...). They sum to 1, and a sparse grid's may be negative."""
+    values: dict[str, Tensor] = field(repr=False)
+    """Each integrated parameter, such as ``"kernel.lengthscale"``, at the nodes: (K, ..., *its own shape)."""
+    effective_number: Tensor
+    """(Σ |w|)² / Σ w², before any node is dropped."""
+    log_evidence: Tensor
+    """The rule's estimate of the log evidence with these parameters integrated out too."""
+    cdf_error: Tensor
+    """The most by which dropping nodes has moved a predictive CDF."""
+
+
+def _weights(log_sizes: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:
+    weights, log_total = normalize(log_sizes, signs)
+    if not log_total.isfinite().all():
+        raise NumericalError(f"The weights of the nodes have no positive sum, so the rule is too coarse. {_ADVICE}")
+    return weights, log_total
+
+
+def _warn_if_coarse(weights: Tensor) -> None:
+    least, heaviest = float(effective_number(weights).min()), float(weights.abs().max())
+    if least < min(_FEW_NODES, len(weights) / 4):
+        fault = f"Only {least:.3g} of {len(weights)} nodes are effective, so intervals may be too narrow."
+    elif heaviest > _HEAVIEST_SIGNED and (weights < 0).any():
+        fault = f"Weights as large as {heaviest:.3g} cancel in the sparse grid, so it may be too coarse."
+    else:
+        return
+    warnings.warn(f"{fault} {_ADVICE}", ConvergenceWarning, stacklevel=3)
+
+
+class NodePosterior:
+    """Weighs the placed nodes by the evidence of a problem's rows. The problem's model must not change afterwards."""
+
+    def __init__(self, problem: Problem, space: Space, placement: Placement, drop_weight: float) -> None:
+        self._problem, self._placement, self._drop_weight = problem, placement, drop_weight
+        self.basis, self._all = problem.basis, placement.nodes(space)
+        self._stacked = problem.broadcasts(self._all)
+        evidences = log_evidences(problem, self._all, len(placement.signs), stacked=self._stacked)
+        weights, log_total = _weights(placement.log_sizes + evidences, placement.signs)
+        sparse, error = sparsify(weights, drop_weight)
+        kept = _heaviest_first(sparse)
+        self._raws = {name: raw[kept] for name, raw in self._all.items()}
+        values = {part.name.replace(".raw_", "."): part.constrained(self._raws[part.name]) for part in space.parts}
+        self.nodes = Nodes(sparse[kept], values, effective_number(weights), log_total, error)
+        self._layout = problem.layout(self._raws, len(kept), stacked=self._stacked, rows=_PREDICTED_ROWS)
+        self._kept_blocks: list[Block] | None = None
+        _warn_if_coarse(weights)
+
+    def _blocks(self) -> Iterable[Block]:
+        """The conditioned blocks. They are stored if they fit the memory cap, and made one at a time otherwise."""
+        problem = self._problem
+        if self._kept_blocks is not None:
+            return self._kept_blocks
+        blocks = map(self._conditioned, self._layout)
+        matrices = sum(map(len, self._layout)) * problem.y.shape[:-2].numel() * problem.rank**2
+        if 8 * matrices + 32 * len(self.nodes.weights) * problem.y.numel() <= problem.max_bytes:
+            self._kept_blocks = list(blocks)
+        return self._kept_blocks or blocks
+
+    def _conditioned(self, index: Tensor) -> Block:
+        with torch.inference_mode(False), torch.no_grad():
+            return Block(self._problem, self._raws, index, stacked=self._stacked, condition=True)
+
+    def _latent_units(self, block: Block) -> Units:
+        """From each node's g(y) to the model's own, by matching their mean and spread over the training rows."""
+        own, target = Units.of(block.targets), Units.of(self._problem.warped({})[0])
+        scale = target.scale / own.scale
+        return Units(target.shift - scale * own.shift, scale)
+
+    def _scaled(self, block: Block, parts: list[Tensor], latent: bool) -> list[Tensor]:
+        if not latent:
+            return parts
+        units = self._latent_units(block)
+        return [units.restore(parts[0]), units.scale.square() * parts[1], *parts[2:]]
+
+    def predict(self, x: Tensor, basis: Tensor, latent: bool, random: RandomStream) -> StudentMixture:
+        """The mixture at standardised rows ``x`` with this ``basis``, which may have dimensions before the batch's."""
+        batch_dims = self._problem.x.ndim - 2
+        extra = x.shape[: -batch_dims - 2]
+        rows, functions = (t.reshape(-1, *t.shape[len(extra) :]).movedim(0, -3).flatten(-3, -2) for t in (x, basis))
+        results = [self._scaled(block, block.predict(rows, functions, latent), latent) for block in self._blocks()]
+        location, squared = (
+            in_order(self._layout, parts).unflatten(-2, (-1, x.shape[-2])).movedim(-3, 1).reshape(-1, *x.shape[:-1], k)
+            for parts, k in ((parts, parts[0].shape[-1]) for parts in zip(*results, strict=True))
+        )
+        weights = self.nodes.weights[(slice(None), *[None] * len(extra), ..., None, None)]
+        error = self.nodes.cdf_error[..., None, None]
+        return self._mixture(location, squared, self._problem.freedom, weights, error, self._raws, latent, random)
+
+    def loo(self, latent: bool, random: RandomStream) -> StudentMixture:
+        """The mixture at each training row, with the weights and the components that the other rows give all nodes."""
+        problem, placement = self._problem, self._placement
+        if problem.freedom < 2:
+            raise ValueError("loo needs at least two rows more than the mean has basis functions.")
+        layout = problem.layout(self._all, len(placement.signs), stacked=self._stacked)
+        blocks = (Block(problem, self._all, index, stacked=self._stacked, condition=True) for index in layout)
+        results = [self._scaled(block, block.left_out(latent), latent) for block in blocks]
+        location, squared, evidences = (in_order(layout, parts) for parts in zip(*results, strict=True))
+        weights, _ = _weights(placement.log_sizes.unsqueeze(-1) + evidences, placement.signs.unsqueeze(-1))
+        weights, error = (part.unsqueeze(-1) for part in sparsify(weights, self._drop_weight))
+        kept = _heaviest_first(weights)
+        raws = {name: raw[kept] for name, raw in self._all.items()}
+        freedom = problem.freedom - 1
+        return self._mixture(location[kept], squared[kept], freedom, weights[kept], error, raws, latent, random)
+
+    def _mixture(
+        self,
+        location: Tensor,
+        squared: Tensor,
+        freedom: int,
+        weights: Tensor,
+        error: Tensor,
+        raws: dict[str, Tensor],
+        latent: bool,
+        random: RandomStream,
+    ) -> StudentMixture:
+        problem, used = self._problem, weights != 0
+        location, scale = location.where(used, 0), squared.where(used, 1).clamp_min(1e-300).sqrt()
+        if not (location + scale).isfinite().all():
+            raise NumericalError("The prediction is not finite. Check the kernel, the mean and the size of x.")
+        transform = None
+        if problem.model.transform is not None and not latent:
+            own = {name.removeprefix("transform."): raw for name, raw in raws.items() if is_of_transform(name)}
+            index = torch.arange(len(weights), device=weights.device).view(-1, *[1] * (weights.ndim - 1))
+            transform = NodeTransform(problem.model.transform, own, problem.y.shape[:-2], index)
+        dtype = problem.x.dtype
+        return StudentMixture(location, scale, freedom, weights, transform, cdf_error=error, dtype=dtype, random=random)
+
+    def joint(self, x: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean, (..., m, k), and the covariance of each column, (..., k, m, m), of the latent mixture."""
+        freedom = self._problem.freedom
+        if freedom <= 2:
+            raise ValueError(f"The covariance does not exist with {freedom} degrees of freedom. Use predict's median.")
+        means, covariance = [], x.new_zeros((), dtype=torch.float64)
+        for index, block in zip(self._layout, self._blocks(), strict=True):
+            mean, unit, quadratic = block.joint(x, basis)
+            units, weights = self._latent_units(block), self.nodes.weights[index.flatten()][..., None, None]
+            means.append(units.restore(mean).where(weights != 0, 0))
+            shares = (weights * units.scale.square() * quadratic / (freedom - 2)).where(weights != 0, 0)
+            covariance = covariance + torch.einsum(
+                "s...k,s...ij->...kij", shares[..., 0, :], unit.where(weights != 0, 0)
+            )
+        each, weights = in_order(self._layout, means), self.nodes.weights[..., None, None]
+        mean = (weights * each).sum(0)
+        return mean, covariance + torch.einsum("s...ik,s...jk->...kij", weights * (each - mean), each - mean)
+
+
+def _heaviest_first(weights: Tensor) -> Tensor:
+    """The numbers of the nodes that have any weight."""
+    sizes = weights.abs().reshape(len(weights), -1).sum(-1)
+    return sizes.argsort(descending=True, stable=True)[: int((sizes > 0).sum())]
