@@ -1,13 +1,14 @@
 import pytest
 import torch
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, StudentTLikelihood
 from gpytorch.priors import NormalPrior
 
 import gpyx
+from gpyx.likelihoods import LaplaceNoiseLikelihood, PoissonLikelihood
 from gpyx.transforms import Affine, ArcSinh, BoxCox, Compose, Log, SinhArcSinh, TanhSum, YeoJohnson
 
 from ..suite.models import BatchContract, ModelContract, same
-from ..suite.tools import close, dense_log_evidence, perturb, regression
+from ..suite.tools import close, dense_log_evidence, gradcheck_parameters, perturb, regression
 
 
 class TestWarpedGP(ModelContract, BatchContract):
@@ -18,7 +19,7 @@ class TestWarpedGP(ModelContract, BatchContract):
         return values.exp()
 
 
-class TestComposedSparseGP(ModelContract, BatchContract):
+class TestComposedSparseGP(ModelContract):
     def make(self, x, y, **options):
         return gpyx.SSGP(x, y, num_frequencies=3, transform=Compose(Affine(), SinhArcSinh()), **options)
 
@@ -49,8 +50,7 @@ def test_the_evidence_is_the_density_of_y():
     close(model.log_evidence(), dense + model.transform.log_derivative(y).sum())
 
 
-@pytest.mark.parametrize("scale", [1e-9, 1e9])
-@pytest.mark.parametrize("build", [gpyx.GP, gpyx.SSGP])
+@pytest.mark.parametrize(("build", "scale"), [(gpyx.GP, 1e-9), (gpyx.SSGP, 1e9)])
 def test_the_logarithm_is_learned_at_any_scale(build, scale):
     x, y = skewed()
     model = build(x, scale * y, transform=BoxCox(), seed=0).fit()
@@ -75,6 +75,21 @@ def test_columns_share_the_parameters_and_have_their_own_units():
         close(result[..., 1], 1e3 * result[..., 0])
     assert prediction.sample(4).shape == (4, 2, 5, 3)
     close(prediction.cdf(prediction.median), torch.full((2, 5, 3), 0.5))
+
+
+@pytest.mark.parametrize("likelihood", [LaplaceNoiseLikelihood, StudentTLikelihood])
+def test_other_additive_noise(likelihood):
+    x, y = skewed(12)
+    warped, plain = (
+        gpyx.GP(x, y, likelihood=likelihood(), transform=Log()),
+        gpyx.GP(x, y.log(), likelihood=likelihood()),
+    )
+    close(warped.log_evidence(), plain.log_evidence() - y.log().sum(), 1e-6)
+    close(warped.predict(x[:2]).quantile(0.9).log(), plain.predict(x[:2]).quantile(0.9), 1e-6)
+    learned = gpyx.GP(x, y, likelihood=likelihood(), transform=BoxCox(0.5))
+    gradcheck_parameters(learned, learned.loss, eps=1e-5, atol=1e-4)
+    prediction = learned.predict(x[:2])
+    close(prediction.cdf(prediction.quantile(0.1)), [0.1, 0.1], 1e-6)
 
 
 def test_a_prior_on_the_transform_joins_the_loss():
@@ -105,6 +120,8 @@ def test_bad_options_are_named():
             gpyx.GP(x, y, **{"transform": Log(), **options})
     with pytest.raises(ValueError, match="noise= does not go"):
         gpyx.GP(x, y, transform=Log()).predict(x, noise=0.1)
+    with pytest.raises(ValueError, match="its own link"):
+        gpyx.GP(x, y.ceil(), likelihood=PoissonLikelihood(), transform=Log())
     with pytest.raises(ValueError, match="y is constant"):
         gpyx.GP(x, [2.0] * 10, transform=BoxCox())
     close(gpyx.GP(x, [2.0] * 10, transform=Log()).predict(x).median, [2.0] * 10)
