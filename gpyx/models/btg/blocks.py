@@ -28,7 +28,7 @@ Raws = Mapping[str, Tensor]
 
 _BYTES_PER_ELEMENT = 64  # float64, and about eight matrices of a size alive at once
 _CPU_ELEMENTS = 2**19  # larger blocks leave the cache, and are slower
-_PREDICTED_ROWS = 512
+PREDICTED_ROWS = 512
 _LEAST_RESOLUTION = 1e-7  # of the range: a slope over less would be mostly rounding error
 
 
@@ -106,7 +106,7 @@ class Problem:
         device, n, k = self.x.device, *self.y.shape[-2:]
         budget = self.max_bytes // _BYTES_PER_ELEMENT // self.y.shape[:-2].numel()
         dense = self.rank == n
-        each = self.rank * max(self.rank, min(rows, _PREDICTED_ROWS), 0 if dense else min(n, 8 * _PREDICTED_ROWS))
+        each = self.rank * max(self.rank, min(rows, PREDICTED_ROWS), 0 if dense else min(n, 8 * PREDICTED_ROWS))
         blocks = []
         for groups in _groups(raws, count, device) if share else [torch.arange(count, device=device)[:, None]]:
             for part in groups.split(max(1, budget // (max(n, rows) * k)), 1):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Collection
+from itertools import compress
 from typing import Any, Self
 
 import torch
@@ -67,14 +68,14 @@ class Placement(nn.Module):
     log_sizes: Tensor
     signs: Tensor
     placed_at: Tensor
-    widths: Tensor
+    is_integrated: Tensor
     seed: Tensor
 
     def __init__(self, seed: int) -> None:
         super().__init__()
         for name in ("raws", "log_sizes", "signs", "placed_at"):
             self.register_buffer(name, torch.zeros(0, dtype=torch.float64))
-        self.register_buffer("widths", torch.zeros(0, dtype=torch.long))
+        self.register_buffer("is_integrated", torch.zeros(0, dtype=torch.bool))
         self.register_buffer("seed", torch.tensor(seed))
 
     def serves(self, model: nn.Module) -> bool:
@@ -84,7 +85,7 @@ class Placement(nn.Module):
 
     def integrated(self, model: nn.Module) -> Collection[str]:
         """The names of the parameters that the nodes set."""
-        return [name for (name, _), width in zip(model.named_parameters(), self.widths.tolist(), strict=True) if width]
+        return list(compress(dict(model.named_parameters()), self.is_integrated.tolist()))
 
     def nodes(self, space: Space) -> dict[str, Tensor]:
         """The raw parameters at the nodes."""
@@ -122,7 +123,8 @@ class Placement(nn.Module):
         flat = [raws[part.name].reshape(*signs.shape, -1) for part in space.parts]
         self.raws = torch.cat([signs.new_zeros(*signs.shape, 0), *flat], -1)[used]
         self.log_sizes, self.signs, self.placed_at = log_sizes[used], signs[used], _flat(problem.model).double()
-        self.widths = self.widths.new_tensor([name in raws for name, _ in problem.model.named_parameters()])
+        flags = [name in raws for name, _ in problem.model.named_parameters()]
+        self.is_integrated = self.is_integrated.new_tensor(flags)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name, buffer in self.named_buffers():

@@ -13,13 +13,12 @@ from ...distributions.student_mixture import StudentMixture
 from ...exceptions import ConvergenceWarning, NumericalError
 from ...quadrature.weights import effective_number, normalize, sparsify
 from ..units import Units
-from .blocks import Block, Problem, in_order
+from .blocks import PREDICTED_ROWS, Block, Problem, in_order
 from .placement import Placement, log_evidences
 from .priors import Space, is_of_transform
 
 _FEW_NODES = 10.0
 _HEAVIEST_SIGNED = 0.5
-_PREDICTED_ROWS = 512
 _ADVICE = 'Raise num_nodes, or use quadrature="adaptive". After condition_on, call fit to place the nodes anew.'
 
 
@@ -71,7 +70,7 @@ class NodePosterior:
         self._raws = {name: raw[kept] for name, raw in self._all.items()}
         values = {part.name.replace(".raw_", "."): part.constrained(self._raws[part.name]) for part in space.parts}
         self.nodes = Nodes(sparse[kept], values, effective_number(weights), log_total, error)
-        self._layout = problem.layout(self._raws, len(kept), stacked=self._stacked, rows=_PREDICTED_ROWS)
+        self._layout = problem.layout(self._raws, len(kept), stacked=self._stacked, rows=PREDICTED_ROWS)
         self._kept_blocks: list[Block] | None = None
         _warn_if_coarse(weights)
 
