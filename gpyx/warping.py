@@ -9,7 +9,7 @@ import torch
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ._checks import check_count, check_positive
+from ._checks import check_count, check_flag, check_positive
 from ._parameters import Constrained, log_scale, register
 from ._random import RandomStream
 from .linalg import State, cholesky
@@ -50,7 +50,8 @@ class WarpLayer(gpytorch.Module):
     Args:
         num_dims: d, the number of columns that go in and come out.
         num_pseudo_points: P. The pseudo-inputs start as standard normal draws.
-        num_frequencies: The number of fixed frequencies of g and h.
+        num_frequencies: The number of frequencies of g and h.
+        learn_frequencies: Whether those are parameters, or a buffer.
         nu: The smoothness of the Matérn spectrum that they are drawn from. The default is the RBF spectrum.
         weight_prior: A prior on ``weights``. A normal one of deviation σ expects smooth g − 1 and h of about that size.
         batch_shape: That of the parameters.
@@ -77,6 +78,7 @@ class WarpLayer(gpytorch.Module):
         *,
         num_pseudo_points: int = 64,
         num_frequencies: int = 32,
+        learn_frequencies: bool = False,
         nu: float | None = None,
         weight_prior: Prior | None = None,
         batch_shape: Sequence[int] = (),
@@ -88,8 +90,8 @@ class WarpLayer(gpytorch.Module):
         nu = math.inf if nu is None else check_positive("nu", nu, infinite=True)
         draws = draw_frequencies(check_count("num_frequencies", num_frequencies), num_dims, nu, random)
         inputs = torch.from_numpy(random.numpy().standard_normal((points, num_dims)))
-        dtype = torch.get_default_dtype()
-        register(self, "unit_frequencies", draws.to(dtype).expand(*batch_shape, -1, -1), learn=False)
+        dtype, learn = torch.get_default_dtype(), check_flag("learn_frequencies", learn_frequencies)
+        register(self, "unit_frequencies", draws.to(dtype).expand(*batch_shape, -1, -1), learn=learn)
         register(self, "pseudo_inputs", inputs.to(dtype).expand(*batch_shape, -1, -1))
         register(self, "pseudo_targets", torch.zeros(*batch_shape, points, 2 * num_dims))
         for name, width, value in [

@@ -30,7 +30,8 @@ class WarpedSpectrumKernel(SparseSpectrumKernel):
         warp_nu: The same for the layers.
         correct_diagonal: Whether the variance that an uncertain warp takes from the features returns on the diagonal.
             Without it, as in the paper, the prior variance falls to zero where the warp is very uncertain.
-        learn_frequencies: Whether the frequencies of φ are parameters. Those of the warp never are.
+        learn_frequencies: Whether the frequencies of φ are parameters.
+        learn_warp_frequencies: The same for the layers.
         seed: For the draws, which all batch members share.
         **kwargs: The other keywords of :class:`SparseSpectrumKernel`.
 
@@ -54,6 +55,7 @@ class WarpedSpectrumKernel(SparseSpectrumKernel):
         warp_nu: float | None = None,
         correct_diagonal: bool = False,
         learn_frequencies: bool = False,
+        learn_warp_frequencies: bool = False,
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
@@ -68,6 +70,7 @@ class WarpedSpectrumKernel(SparseSpectrumKernel):
             num_pseudo_points=num_pseudo_points,
             num_frequencies=check_count("num_warp_frequencies", num_warp_frequencies),
             nu=None if warp_nu is None else check_positive("warp_nu", warp_nu, infinite=True),
+            learn_frequencies=check_flag("learn_warp_frequencies", learn_warp_frequencies),
             weight_prior=weight_prior,
             batch_shape=self.batch_shape,
             seed=random.seed(),

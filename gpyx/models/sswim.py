@@ -7,7 +7,6 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.priors import NormalPrior
-from torch import Tensor
 
 from .._checks import check_count
 from ..kernels.warped import WarpedSpectrumKernel
@@ -18,16 +17,14 @@ from .holdout import EarlyStopping, Holdout
 from .pilot import start_from_exact_gp
 from .starts import Start
 
-_WEIGHT_DEVIATION = 0.3
 _PILOT_FROM_DIMS = 20
 _ROUGH_TOLERANCE_PER_ROW = 5e-3
 _REQUIRED_GAIN = 3.0
 """In nats. If the stationary model is right, another beats it by t on new rows with a probability below exp(−t)."""
 _CALIBRATION_ITERATIONS = 4
 _UNCERTAINTY = 1e-3
-_BLUR = 1.0
+_BLUR = 0.12
 _NEGLIGIBLE = 1e-16
-_FREEZE = True
 
 
 class SSWIM(GP):
@@ -40,7 +37,7 @@ class SSWIM(GP):
         x, y: As for :class:`GP`.
         num_frequencies: h, the number of fixed frequencies at the top, which gives 2h basis functions.
         num_pseudo_points: The number of pseudo-training points in each layer. The default is twice the next.
-        num_warp_frequencies: The number of frequencies in each layer. The default, 32 to 64, follows the rows.
+        num_warp_frequencies: The number of learned frequencies in each layer. The default, 32 to 64, grows with n.
         depth: The number of layers. 0 gives the stationary model.
         nu: The Matérn smoothness of the top spectrum. ``None`` gives the RBF spectrum.
         **options: The keywords of :class:`GP`, except ``kernel``.
@@ -105,7 +102,8 @@ class SSWIM(GP):
             depth=depth,
             num_pseudo_points=2 * check_count("num_warp_frequencies", warp_count) if points is None else points,
             num_warp_frequencies=warp_count,
-            weight_prior=NormalPrior(0.0, _WEIGHT_DEVIATION),
+            weight_prior=NormalPrior(0.0, min(max(start.num_rows / 1500, 0.3), 4.0)),
+            learn_warp_frequencies=True,
             nu=nu,
             correct_diagonal=True,
             seed=start.random.seed(),
@@ -127,53 +125,41 @@ class SSWIM(GP):
             super()._improve_start(run, kernel)
 
     def _fit(self, run: Run) -> None:
-        if not any(parameter.requires_grad for layer in self._layers for parameter in layer.parameters()):
+        base = self.kernel.base_kernel
+        if not any(parameter.requires_grad for parameter in base.warp.parameters()):
             super()._fit(run)
         elif run.max_iter == 0:
             run.minimize(self)
         elif any(layer.pseudo_targets.any() for layer in self._layers):
-            self._fit_warps(run, required_gain=0.0)
+            self._fit_warps(run, first=False)
         else:
-            base = self.kernel.base_kernel
-            unset = [name for name in ("lengthscale", "outputscale", "noise") if self._is_unset(name)]
             with base._unwarped():
                 super()._fit(replace(run, tolerance=_ROUGH_TOLERANCE_PER_ROW * self._rows.y.numel()))
-            self._start_layers(unset, active=False)
-            if not self._fit_warps(run, required_gain=_REQUIRED_GAIN, unset=unset):
+            if not self._fit_warps(run, first=True):
                 with base._unwarped():
                     run.minimize(self)
 
-    def _is_unset(self, name: str) -> bool:
-        """Whether no user has set or frozen this parameter of the layers."""
-        parameters = [getattr(layer, f"raw_{name}") for layer in self._layers]
-        return all(map(self._defaults.untouched, parameters))
-
-    @torch.no_grad()
-    def _start_layers(self, names: list[str], *, active: bool) -> None:
-        """Scale these parameters of the layers to the stationary model. Layers that are not ``active`` do nothing."""
-        lengthscale = self.kernel.base_kernel.lengthscale
-        shortest, num_dims = lengthscale.amin(-1, keepdim=True), lengthscale.shape[-1]
-        for layer in self._layers:
-            values = {
-                "lengthscale": math.sqrt(num_dims) * (4 * shortest).clamp_max(1),
-                "outputscale": (_UNCERTAINTY if active else _NEGLIGIBLE) * shortest.clamp_max(1).square(),
-                # Noise on the last output hides the top's highest frequencies, with which a warp would fit single rows.
-                "noise": (_BLUR / num_dims if active and layer is self._layers[-1] else _NEGLIGIBLE) * lengthscale**2,
-            }
-            for name in names:
-                setattr(layer, name, values[name].expand_as(getattr(layer, name)))
-
-    def _fit_warps(self, run: Run, *, required_gain: float, unset: list[str] | None = None) -> bool:
-        """Train the warps under the stopping rule, and tell whether they were kept."""
+    def _fit_warps(self, run: Run, *, first: bool) -> bool:
+        """Train the warps under the stopping rule, and tell whether the result was kept."""
+        lengthscale, layers = self.kernel.base_kernel.raw_lengthscale, self._layers
+        unset = [
+            (layer, name)
+            for layer in layers
+            for name in ("lengthscale", "outputscale", "noise")
+            if first and self._defaults.untouched(getattr(layer, f"raw_{name}"))
+        ]
+        self._scale_layers(unset, active=False)
         holdout = Holdout(self, self._holdout_seed)
-        stopping = EarlyStopping(holdout, holdout.score() - required_gain)
+        stopping = EarlyStopping(holdout, holdout.score() - (_REQUIRED_GAIN if first else 0.0))
         # A free noise would fall as the warps fit single rows, and free lengthscales would get round their prior.
         noise = [] if self.likelihood is None else list(self.likelihood.parameters())
-        frozen: list[Tensor] = [*noise, *([self.kernel.base_kernel.raw_lengthscale] if _FREEZE else [])]
-        frozen += [raw for layer in self._layers for raw in (layer.raw_outputscale, layer.raw_noise)]
+        frozen = [*noise, lengthscale, *(raw for layer in layers for raw in (layer.raw_outputscale, layer.raw_noise))]
+        later = [raw for layer in layers for raw in (layer.raw_pseudo_inputs, layer.raw_relative_noise)]
         try:
-            self._start_layers(unset or [], active=True)
-            run.minimize(holdout.rest, frozen=frozen, label="warps", until=stopping)
+            if first and lengthscale.requires_grad:
+                self._smooth_top()
+            self._scale_layers(unset, active=True)
+            run.minimize(holdout.rest, frozen=[*frozen, *later], label="warps", until=stopping)
             stopping.check()
         finally:
             stopping.restore()
@@ -181,7 +167,34 @@ class SSWIM(GP):
             return False
         reason = run.history.stop_reason
         others = [parameter for parameter in self.parameters() if all(parameter is not own for own in noise)]
-        run.aside(_CALIBRATION_ITERATIONS).minimize(holdout, frozen=others, label="noise")
-        run.minimize(self, frozen=frozen, max_iter=max(5, stopping.best_iteration // 5), label="all rows")
+        if any(parameter.requires_grad for parameter in noise):
+            run.aside(_CALIBRATION_ITERATIONS).minimize(holdout, frozen=others, label="noise")
+        run.minimize(self, frozen=frozen, max_iter=max(10, stopping.best_iteration // 2), label="all rows")
         run.history.stop_reason = reason
         return True
+
+    def _smooth_top(self) -> None:
+        """Leave the detail to the warps: one longer lengthscale for the inputs that matter, and more for the others."""
+        base = self.kernel.base_kernel
+        lengthscale = base.lengthscale.detach()
+        common = _smoothing(base.num_dims) * lengthscale.amin(-1, keepdim=True)
+        base.lengthscale = torch.maximum(common, lengthscale / 5)
+
+    def _scale_layers(self, unset: list[tuple[WarpLayer, str]], *, active: bool) -> None:
+        """Start these parameters from the top's lengthscales. Layers that are not ``active`` have no effect."""
+        lengthscale = self.kernel.base_kernel.lengthscale.detach()
+        shortest = lengthscale.amin(-1, keepdim=True)
+        for layer, name in unset:
+            values = {
+                "lengthscale": math.sqrt(layer.num_dims)
+                * (3.75 * shortest / _smoothing(layer.num_dims)).clamp_max(1.2),
+                "outputscale": (_UNCERTAINTY if active else _NEGLIGIBLE) * shortest.clamp_max(1).square(),
+                # Noise on the last output hides the top's highest frequencies, with which a warp would fit single rows.
+                "noise": (_BLUR if active and layer is self._layers[-1] else _NEGLIGIBLE) * lengthscale.square(),
+            }
+            setattr(layer, name, values[name].expand_as(getattr(layer, name)))
+
+
+def _smoothing(num_dims: int) -> float:
+    """How much longer the top's lengthscale becomes under warps. It grows with the distances between rows."""
+    return min(math.sqrt(num_dims), 2.5)

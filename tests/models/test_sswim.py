@@ -1,8 +1,115 @@
-import gpyx
+import numpy as np
+import pytest
+import torch
 
-from ..suite.models import GaussianContract
+import gpyx
+from gpyx.experiments.problems.sswim import log1p_targets, steps_and_chirp
+from gpyx.experiments.tables import ConfigError
+from gpyx.metrics import mnlp, rmse
+from gpyx.models.holdout import EarlyStopping, Holdout
+
+from ..suite.models import GaussianContract, same
+from ..suite.tools import Watch, close, perturb, regression
+
+SMALL = {"num_frequencies": 32, "num_warp_frequencies": 12, "seed": 0}
 
 
 class TestTwoLayers(GaussianContract):
     def make(self, x, y, **options):
         return gpyx.SSWIM(x, y, num_frequencies=3, num_pseudo_points=6, num_warp_frequencies=3, **options)
+
+
+def step(n=200):
+    x = torch.linspace(-1, 1, n, dtype=torch.float64)
+    return x, x.sign() + 0.05 * torch.randn(n, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
+
+
+def test_the_generated_signal_has_noise_only_in_its_training_rows():
+    data = steps_and_chirp(np.random.default_rng(0), rows=50, test_rows=50)
+    assert set(data["y_test"][data["x_test"][:, 0] < 0.5]) == {-1.0, 0.0, 1.0}
+    assert not np.isin(data["y_train"], [-1.0, 0.0, 1.0]).any()
+
+
+def test_warps_do_no_harm_on_few_stationary_rows():
+    x, y = regression(500, 3)
+    flat, warped = (gpyx.SSWIM(x[:100], y[:100], depth=depth, **SMALL).fit().predict(x[100:]) for depth in (0, 2))
+    assert rmse(warped, y[100:]) < 1.05 * rmse(flat, y[100:])
+    assert mnlp(warped, y[100:]) < mnlp(flat, y[100:]) + 0.05
+
+
+def test_warps_that_do_not_help_stay_the_identity_in_raw_units():
+    x = 100 * regression(60)[0] + 7
+    layers = gpyx.SSWIM(x, torch.randn(60), **SMALL).fit(max_iter=10).warp(x[:4], x_variance=9.0)
+    assert len(layers) == 2
+    for mean, variance in layers:
+        close(mean, x[:4])
+        close(variance, torch.full((4, 2), 9.0), 1e-6)
+    assert gpyx.SSWIM(x, x[:, 0], depth=0).warp(x) == []
+
+
+def test_a_fitted_warp_stretches_the_step_halves_the_error_and_is_unsure_far_away():
+    x, y = step()
+    model = gpyx.SSWIM(x, y, depth=1, **SMALL).fit(max_iter=30)
+    across, beside = model.warp([-0.02, 0.02, 0.5, 0.54])[-1].mean.view(2, 2).diff().abs()
+    assert across > 3 * beside
+    close(model.predict([1e5], latent=True).variance, model.prior([0.3]).variance)
+    before = rmse(model.predict(x), x.sign())
+    assert before < rmse(gpyx.SSWIM(x, y, depth=0, **SMALL).fit(max_iter=30).predict(x), x.sign()) / 2
+    assert rmse(model.fit(max_iter=5).predict(x), x.sign()) < 1.2 * before
+
+
+def test_frozen_parameters_stay():
+    model = gpyx.SSWIM(*step(100), depth=1, **SMALL)
+    base = model.kernel.base_kernel
+    frozen = [raw.requires_grad_(False) for raw in (base.raw_lengthscale, base.warp.layers[0].raw_noise)]
+    before = [raw.clone() for raw in frozen]
+    model.fit(max_iter=10)
+    assert all(map(torch.equal, frozen, before))
+
+
+def test_an_interrupt_keeps_no_unchecked_warp(monkeypatch):
+    def interrupt(stopping):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(EarlyStopping, "__call__", interrupt)
+    x, y = step(100)
+    model = gpyx.SSWIM(x, y, **SMALL).fit(max_iter=10)
+    assert model.history.stop_reason == "interrupted"
+    close(model.warp(x)[-1].mean[:, 0], x)
+    assert all(parameter.requires_grad for parameter in model.parameters())
+
+
+def test_the_held_out_loss_is_the_predictive_density():
+    x, y = regression(5)
+    model = perturb(gpyx.SSWIM(x, y, **SMALL))
+    before, holdout = model.predict(x), Holdout(model, 0)
+    held = ~torch.isin(y, holdout.rest._rows.y)
+    close(holdout.loss(), -model.loo().log_prob(y)[held].sum())
+    same(model.predict(x), before)
+
+
+def test_no_tensor_has_a_feature_for_every_row(small_chunks):
+    model = gpyx.SSWIM(*regression(140, 1), num_frequencies=8, num_warp_frequencies=4)
+    with Watch() as watch:
+        model.loss().backward()
+    assert watch.largest <= 16 * 16
+
+
+@pytest.mark.parametrize("inference", ["ep", "laplace"])
+def test_classifies(inference):
+    x, y = regression(160, 1)
+    likelihood = gpyx.likelihoods.ProbitLikelihood()
+    model = gpyx.SSWIM(x[:80], y[:80] > 0, likelihood=likelihood, inference=inference, depth=1, **SMALL)
+    assert ((model.fit(max_iter=3).predict(x[80:]).mean > 0.5) == (y[80:] > 0)).double().mean() > 0.85
+
+
+def test_takes_a_transform():
+    x, y = step(100)
+    model = gpyx.SSWIM(x, y.exp(), transform=gpyx.transforms.Log(), depth=1, **SMALL).fit(max_iter=15)
+    close(model.predict([-0.5, 0.5]).median.log(), [-1.0, 1.0], 0.1)
+
+
+def test_log1p_targets():
+    assert log1p_targets({"x": np.ones((1, 1)), "y": np.expm1([2.0])}, None)["y"] == pytest.approx([2.0])
+    with pytest.raises(ConfigError, match="above -1"):
+        log1p_targets({"x": np.ones((1, 1)), "y": np.array([-1.0])}, None)

@@ -10,7 +10,7 @@ from .registry import before_split, generator
 
 @generator
 def steps_and_chirp(
-    random: np.random.Generator, *, rows: int = 400, test_rows: int = 2000, noise_stddev: float = 0.1
+    random: np.random.Generator, *, rows: int = 1000, test_rows: int = 2000, noise_stddev: float = 0.1
 ) -> Arrays:
     """Three levels and then a sine whose frequency rises, on [0, 1]. The test targets have no noise."""
     x = random.uniform(0, 1, check_count("rows", rows) + check_count("test_rows", test_rows))
