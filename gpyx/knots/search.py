@@ -37,6 +37,9 @@ class KnotModel(Protocol):
     _rows: Any
     _x_units: Any
 
+    @property
+    def _has_gaussian_noise(self) -> bool: ...
+
     def loss(self) -> Tensor: ...
 
     def parameters(self) -> Iterator[Any]: ...
@@ -184,7 +187,8 @@ class Search:
     def _try_shorter_lengthscales(self, start: _State) -> None:
         """Add knots under an exact GP's lengthscales, if those of the search are much longer.
 
-        Lengthscales fitted to few knots explain fine detail as noise, and then no single knot gains anything.
+        Lengthscales fitted to few knots explain fine detail as noise, and then no single knot gains anything. Other
+        likelihoods have no noise to blame, and inflate the kernel's scale to the same effect, so they always try.
         """
         kernel = column_kernel(self.model.kernel.base_kernel, self.points.num_dims)
         if kernel is None or not kernel.raw_lengthscale.requires_grad:
@@ -193,14 +197,15 @@ class Search:
         if kernel.lengthscale.shape[-1] == 1:
             reference = reference.pow(-2).mean(-1, keepdim=True).rsqrt()
         extent = self.model._x_units().standardize(self.model._rows.x).std(0, correction=0).mean()
-        if not ((kernel.lengthscale > _TOO_LONG * reference) & (reference < 10 * extent)).any():
+        gaussian = self.model._has_gaussian_noise
+        if gaussian and not ((kernel.lengthscale > _TOO_LONG * reference) & (reference < 10 * extent)).any():
             return
         first = self.best
         self._restore(first._replace(hyperparameters=start.hyperparameters))
         kernel.lengthscale = inside(kernel.raw_lengthscale_constraint, reference)
         held, outer = [kernel.raw_lengthscale], self.model.kernel.base_kernel
         scalable = isinstance(outer, ScaleKernel) and outer.raw_outputscale.requires_grad
-        if scalable and self.model.kernel.approximation == "vfe":  # whose penalty would switch the signal off
+        if scalable and (self.model.kernel.approximation == "vfe" or not gaussian):  # VFE would switch the signal off
             outer.outputscale = inside(outer.raw_outputscale_constraint, variance.squeeze())
             held.append(outer.raw_outputscale)
         try:

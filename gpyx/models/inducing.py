@@ -192,6 +192,10 @@ class InducingGP(GP):
             self._start_from(kernel, reference().lengthscale)
         search()
 
+    @property
+    def _has_gaussian_noise(self) -> bool:
+        return self._request.gaussian
+
     def _check_can_search(self) -> None:
         if type(self.kernel.inducing) is not Points:
             raise TypeError(f"Knots are Points, but this model has {type(self.kernel.inducing).__name__} features.")
