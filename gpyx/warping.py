@@ -163,7 +163,7 @@ class InputWarp(gpytorch.Module):
         self.num_dims, random = check_count("num_dims", num_dims), RandomStream(seed)
         depth = check_count("depth", depth, minimum=0)
         layers = [WarpLayer(num_dims, seed=random.seed(), **options) for _ in range(max(depth, 1))]
-        self.layers = torch.nn.ModuleList(layers[:depth])  # a bad option is refused at depth 0 too
+        self.layers: Any = torch.nn.ModuleList(layers[:depth])  # a bad option is refused at depth 0 too
 
     def forward(self, x: Tensor, variance: Tensor | None = None) -> Moments:
         """The output's moments for inputs of mean ``x``, (..., n, d), and ``variance``, (..., n or 1, d), or none."""
