@@ -15,7 +15,8 @@ if __name__ == "__main__":
 
     data = np.load(sys.argv[1])
     kernel = gpflow.kernels.SquaredExponential(lengthscales=np.ones(data["x"].shape[1]))
-    model = gpflow.models.GPRFITC((data["x"], data["y"][:, None]), kernel, data["z"], gpflow.functions.Constant())
+    rows = data["x"], data["y"][:, None]
+    model = gpflow.models.GPRFITC(rows, kernel, data["z"], mean_function=gpflow.functions.Constant())
 
     @tf.function
     def step() -> list[tf.Tensor]:

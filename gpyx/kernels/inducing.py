@@ -77,11 +77,11 @@ class InducingFeatureKernel(FeatureKernel):
         self.jitter = None if jitter is None else check_positive("jitter", jitter)
 
     @property
-    def _role(self) -> str | None:
+    def _residual_role(self) -> str | None:  # type: ignore[override]
         return APPROXIMATIONS[check_choice("approximation", self.approximation, APPROXIMATIONS)]
 
     def _has_residual(self) -> bool:
-        return self._role is not None
+        return self._residual_role is not None
 
     def _jitter(self) -> float:
         return self.jitter or (1e-11 if all(tensor.dtype == torch.float64 for tensor in self.parameters()) else 1e-6)
@@ -103,16 +103,25 @@ class InducingFeatureKernel(FeatureKernel):
         return inverse_factor(factor), *state
 
     def _feature_map(self) -> FeatureMap:
+        return self._whitened_map() if type(self).features is InducingFeatureKernel.features else super()._feature_map()
+
+    def _residual(self, state: State, x: Tensor, phi: Tensor) -> Tensor | None:
+        """What the features of a subclass miss. The whitened map finds its own residual."""
+        if self._residual_role is None:
+            return None
+        return (self.base_kernel(x.expand(*phi.shape[:-2], -1, -1), diag=True) - phi.square().sum(-1)).clamp_min(0)
+
+    def _whitened_map(self) -> FeatureMap:
         prepared, slots = self._prepare(), Slots(self)
-        function = partial(_unwhitened, self, self._role, slots, len(prepared))
-        return FeatureMap(Whitened(function, self._role), (*prepared, *slots.tensors()))
+        function = partial(_unwhitened, self, self._residual_role, slots, len(prepared))
+        return FeatureMap(Whitened(function, self._residual_role), (*prepared, *slots.tensors()))
 
     def features(self, x: Tensor) -> Tensor:
         """φ(x) = L⁻¹ K_ux, where L Lᵀ = K_uu: (..., n, d) to (..., n, m)."""
-        return self._feature_map()(x).phi
+        return self._whitened_map()(x).phi
 
     def _omitted_covariance(self, x: Tensor) -> LinearOperator | None:
-        if self._role not in ("penalized", "omitted"):
+        if self._residual_role not in ("penalized", "omitted"):
             return None
         phi = self.features(x)
         whole = to_linear_operator(self.base_kernel(x.expand(*phi.shape[:-2], -1, -1)))

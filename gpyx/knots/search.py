@@ -19,7 +19,7 @@ from ..inducing import Points
 from ..inducing.rbf import RBF
 from ..kernels.inducing import InducingFeatureKernel, column_kernel, column_lengthscales
 from ..training import History, Run
-from ..training.run import _progress_bar
+from ..training.run import progress_bar
 from .history import KnotHistory, Round
 from .options import KnotSearch
 from .proposals import PROPOSALS, Gain
@@ -88,7 +88,7 @@ class Search:
             self.history.stop_reason = "max_iter"
             return
         try:
-            with _progress_bar(self.progress, self.limit - len(self.points), "knots") as self.report:
+            with progress_bar(self.progress, self.limit - len(self.points), "knots") as self.report:
                 self._fit_hyperparameters()
                 self.add_knots()
                 self._try_shorter_lengthscales(start)

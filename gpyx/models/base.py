@@ -109,7 +109,7 @@ class Model(gpytorch.Module, ABC):
             self.loss()  # the run dropped the warnings of the points that it tried; those of the result matter
         losses, reason = self.history.losses, self.history.stop_reason
         if reason == "failed":
-            message = "The fit ended because its steps led to no finite loss. The best state was kept; try min_noise."
+            message = "The fit's steps led to no finite loss. The best state was kept. Try more noise, or priors."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         elif reason == "max_iter" and not limit_chosen:
             gain = losses[-min(len(losses), 11)] - losses[-1]

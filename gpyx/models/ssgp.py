@@ -73,6 +73,11 @@ class SSGP(HiddenLayerGP):
     def _improve_start(self, run: Run, kernel: Kernel) -> None:
         start_from_exact_gp(self, run, kernel)
 
+    def _run_stages(self, run: Run) -> None:
+        if self.kernel.base_kernel.raw_unit_frequencies.requires_grad:
+            run.memory = 100  # with hundreds of frequencies to place, it reaches better optima in as many iterations
+        super()._run_stages(run)
+
     def _input_weights(self) -> Tensor:
         return self.kernel.base_kernel.frequencies
 

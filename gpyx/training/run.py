@@ -92,7 +92,7 @@ class Run:
             objective = Objective(model.loss, parameters)
             self.history.losses.append(objective.best_loss)
             try:
-                with _progress_bar(self.progress, max_iter, label) as report:
+                with progress_bar(self.progress, max_iter, label) as report:
                     self.history.stop_reason = self._iterate(optimizer, objective, max_iter, report, until)
             finally:
                 objective.restore_best()
@@ -172,7 +172,7 @@ def held_constant(parameters: Iterable[Tensor]) -> Iterator[None]:
 
 
 @contextmanager
-def _progress_bar(wanted: bool | None, total: int, label: str) -> Iterator[Callable[[float], None]]:
+def progress_bar(wanted: bool | None, total: int, label: str) -> Iterator[Callable[[float], None]]:
     """Yields the function that reports an iteration's loss. By default only terminals and notebooks get a bar."""
     if wanted is None:
         wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -155,3 +155,15 @@ def test_bad_arguments_are_named():
         InducingFeatureKernel(base, features, "FITC")
     with pytest.raises(ValueError, match="has 2 columns, but x has 3"):
         InducingFeatureKernel(base, features).features(torch.zeros(4, 3))
+
+
+def test_a_subclass_that_changes_the_features_is_obeyed():
+    class Halved(gpyx.kernels.InducingFeatureKernel):
+        def features(self, x):
+            return super().features(x) / 2
+
+    x, _ = regression(8)
+    base = gpytorch.kernels.RBFKernel().double()
+    plain, halved = (kind(base, gpyx.inducing.Points(x[:3])) for kind in (gpyx.kernels.InducingFeatureKernel, Halved))
+    close(halved(x[:4], x[4:]).to_dense(), plain(x[:4], x[4:]).to_dense() / 4)
+    close(halved(x, diag=True), torch.ones(8))

@@ -189,6 +189,10 @@ def test_bad_options_raise_before_anything_changes(options, message):
     assert kernel.dtype == torch.float32
 
 
+def test_a_model_prints():
+    assert "GreaterThan(1.000E-08)" in repr(gpyx.GP(*regression()))
+
+
 def test_nan_is_never_an_answer():
     x, y = regression()
     model = gpyx.GP(x, y, TanhKernel())
