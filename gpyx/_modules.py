@@ -21,7 +21,9 @@ def _walk(module: nn.Module) -> tuple[list[_Place], list[Any]]:
     """The dictionary and key of each tensor in a tree of modules; and the modules with their numbers and strings."""
     places: list[_Place] = []
     settings: list[Any] = []
-    for part in module.modules():
+    parts = [module]
+    for part in parts:  # as module.modules() would, without building their names
+        parts += [child for child in part._modules.values() if child is not None and child not in parts]
         settings.append(part)
         store: dict[str, Any]
         for store in (part._parameters, part._buffers):

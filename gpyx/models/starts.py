@@ -18,7 +18,8 @@ from ..exceptions import GpyxWarning, NumericalError
 from .base import Model
 from .units import Units
 
-_LENGTHSCALE_FACTORS = (3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
+_MANY_DIMS = 36
+_LENGTHSCALE_FACTORS: tuple[float, ...] = (3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
 
 
 @dataclass(frozen=True)
@@ -88,9 +89,14 @@ class Defaults:
 def scan_lengthscales(model: Model, kernel: Kernel) -> None:
     """Multiply the kernel's lengthscales by the common factor, from 3 down to 0.01, that gives the best evidence.
 
-    From lengthscales far too long, a gradient leads to the optimum that explains everything as noise.
+    From lengthscales far too long, a gradient leads to the optimum that explains everything as noise. With many inputs
+    the danger is the opposite: distances grow as √d until no two rows are correlated, and then there is no gradient.
     """
-    choose_lengthscales(model, kernel, [factor * kernel.lengthscale.detach() for factor in _LENGTHSCALE_FACTORS])
+    factors, num_dims = _LENGTHSCALE_FACTORS, kernel.lengthscale.shape[-1]
+    if num_dims > _MANY_DIMS:
+        kernel.lengthscale = kernel.lengthscale.detach() * math.sqrt(num_dims) / 3
+        factors = factors[:1]
+    choose_lengthscales(model, kernel, [factor * kernel.lengthscale.detach() for factor in factors])
 
 
 @torch.no_grad()

@@ -163,6 +163,12 @@ def test_fit_finds_a_signal_far_finer_than_the_starting_lengthscale():
     assert gpyx.metrics.rmse(model.predict(x), torch.sin(80 * x)) < 0.1
 
 
+def test_fit_does_not_stall_where_many_inputs_leave_all_rows_uncorrelated():
+    x, _ = regression(250, 80)
+    y = x[:, 0].square() + x[:, 1].square()
+    assert gpyx.metrics.nmse(gpyx.GP(x[:200], y[:200]).fit(max_iter=60).predict(x[200:]), y[200:]) < 0.1
+
+
 def test_a_large_offset_survives_float32():
     x, y = regression()
     close(gpyx.GP(x + 1e9, y, dtype=torch.float32).predict(x + 1e9).mean, gpyx.GP(x, y).predict(x).mean, 1e-3)
