@@ -80,7 +80,8 @@ class Model(gpytorch.Module, ABC):
     ) -> Self:
         """Minimise :meth:`loss` over the parameters that require a gradient, and return the model.
 
-        The model ends at the lowest finite loss that was seen, also after Ctrl-C, and ``history`` tells how it went.
+        Each stage ends at the lowest finite loss that it saw, also after Ctrl-C, unless the model has a stopping rule
+        of its own. ``history`` tells how it went.
 
         Args:
             max_iter: The most iterations for each stage of the fit. The default suits the model; for most it is 300.

@@ -121,7 +121,8 @@ def test_every_config_is_valid(path):
     assert load_config(path).models
 
 
-def test_demo():
+def test_demo(monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "1")  # other tests run beside it
     done = subprocess.run([sys.executable, "-m", "gpyx", "demo", "--json"], capture_output=True, text=True, check=True)
     summary = json.loads(done.stdout)["summary"]["SSGP"]
     assert summary["rmse"] < 0.11
