@@ -19,7 +19,12 @@ def _num_inducing(model: Any) -> float:
     return float(getattr(model, "num_inducing", len(model._rows)))
 
 
+def _latent_aukl(latent: Any, reference_latent: Any) -> float:
+    return metrics.aukl(latent, reference_latent)
+
+
 SCORES: dict[str, Callable[..., float]] = {name: getattr(metrics, name) for name in metrics.__all__}
+SCORES["latent_aukl"] = _latent_aukl
 SCORES["log_evidence"] = _log_evidence
 SCORES["num_inducing"] = _num_inducing
 

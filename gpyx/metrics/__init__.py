@@ -7,7 +7,7 @@ columns and batch members. Scores of point predictions also take plain values in
 from .classification import brier_score, error_rate
 from .intervals import interval_score
 from .regression import coverage, mae, median_rmse, mnlp, nmse, rmse
-from .sparse import aukl, latent_aukl, median_nlp, srmse
+from .sparse import aukl, median_nlp, srmse
 
 __all__ = [
     "aukl",
@@ -15,7 +15,6 @@ __all__ = [
     "coverage",
     "error_rate",
     "interval_score",
-    "latent_aukl",
     "mae",
     "median_nlp",
     "median_rmse",

@@ -9,7 +9,7 @@ from .regression import aligned, require_distribution
 
 
 @torch.no_grad()
-def interval_score(prediction: Prediction, y: Any, level: float = 0.95) -> float:
+def interval_score(prediction: Prediction, y: Any, *, level: float = 0.95) -> float:
     """The mean width of the intervals, plus 2 / (1 − ``level``) times the distance by which ``y`` falls outside them.
 
     It is the interval score of Gneiting and Raftery (2007), in the units of y.

@@ -70,7 +70,7 @@ def mnlp(prediction: Prediction, y: Any) -> float:
 
 
 @torch.no_grad()
-def coverage(prediction: Prediction, y: Any, level: float = 0.95) -> float:
+def coverage(prediction: Prediction, y: Any, *, level: float = 0.95) -> float:
     """The share of ``y`` inside the equal-tailed intervals, which should be near ``level``."""
     lower, upper = require_distribution(prediction).interval(level)
     y = aligned(y, prediction)

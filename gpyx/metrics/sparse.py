@@ -36,8 +36,3 @@ def aukl(prediction: Prediction, reference: Prediction) -> float:
     scale = prediction.stddev.double()
     ratio, distance = reference.stddev.to(scale) / scale, (reference.mean.to(scale) - prediction.mean) / scale
     return (0.5 * (ratio.square() + distance.square() - 1) - ratio.log()).mean().item()
-
-
-def latent_aukl(latent: Prediction, reference_latent: Prediction) -> float:
-    """:func:`aukl` of two predictions made with ``latent=True``. A config names it to compare those."""
-    return aukl(latent, reference_latent)

@@ -13,6 +13,6 @@ def test_the_rounded_sine_has_three_noisy_levels():
 
 
 def test_the_camel_has_its_known_minimum():
-    arrays = six_hump_camel(np.random.default_rng(0), test=50_000)
+    arrays = six_hump_camel(np.random.default_rng(0), test_rows=50_000)
     assert arrays["y_test"].min() == pytest.approx(2 - 1.0316, abs=2e-3)
     assert np.abs(arrays["x_test"][arrays["y_test"].argmin()]) == pytest.approx([0.0898, 0.7126], abs=0.03)

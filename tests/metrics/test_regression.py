@@ -22,7 +22,7 @@ def test_scores_equal_other_libraries(y):
     assert metrics.nmse(PREDICTION, y) == pytest.approx(1 - reference.r2_score(Y, MEAN))
     assert metrics.nmse(PREDICTION, y, [-1, 1]) == pytest.approx(((Y - MEAN) ** 2).sum() / (Y**2).sum())
     assert metrics.mnlp(PREDICTION, y) == pytest.approx(-stats.norm(MEAN, VARIANCE**0.5).logpdf(Y).mean())
-    assert (metrics.coverage(PREDICTION, y), metrics.coverage(PREDICTION, y, 0.5)) == (0.75, 0.5)
+    assert (metrics.coverage(PREDICTION, y), metrics.coverage(PREDICTION, y, level=0.5)) == (0.75, 0.5)
 
 
 def test_bad_input():

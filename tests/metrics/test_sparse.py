@@ -4,7 +4,7 @@ import torch
 from scipy import stats
 
 from gpyx.distributions import Normal
-from gpyx.metrics import aukl, latent_aukl, median_nlp, srmse
+from gpyx.metrics import aukl, median_nlp, srmse
 
 MEAN, VARIANCE, Y = torch.tensor([[0.0, 1, 2, 3], [1, 4, 0.25, 1], [0.5, 0, 2, 9]], dtype=torch.float64)
 
@@ -22,7 +22,7 @@ def test_aukl_is_from_the_reference():
     expected = torch.distributions.kl_divergence(
         *(torch.distributions.Normal(p.mean, p.stddev) for p in (full, sparse))
     )
-    assert aukl(sparse, full) == latent_aukl(sparse, full) == pytest.approx(expected.mean().item())
+    assert aukl(sparse, full) == pytest.approx(expected.mean().item())
     with pytest.raises(TypeError, match="latent=True"):
         aukl(MEAN, full)
     with pytest.raises(ValueError, match="shape"):
