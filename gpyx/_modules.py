@@ -44,6 +44,12 @@ class Slots:
     def __init__(self, module: nn.Module) -> None:
         self._places = [(store, name) for store, name in _walk(module)[0] if store[name].is_floating_point()]
 
+    def trainable(self) -> "Slots":
+        """The places whose tensors require a gradient."""
+        slots = copy.copy(self)
+        slots._places = [(store, name) for store, name in self._places if store[name].requires_grad]
+        return slots
+
     def tensors(self) -> tuple[Tensor, ...]:
         """What the places hold now."""
         return tuple(store[name] for store, name in self._places)

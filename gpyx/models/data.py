@@ -4,13 +4,18 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._arrays import Names, as_float64, column_names, match_columns, require, require_finite
+from .._group import ALONE, Group
+from ..linalg.chunks import take_rows
 
 PerRow = Mapping[str, Tensor]
 """Known quantities such as ``noise``, each (..., n, c), or with a single row if all rows share it."""
+
+SAMPLE_ROWS = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +27,18 @@ class Rows:
     per_row: PerRow = field(default_factory=dict)
 
     def __len__(self) -> int:
+        """The number of rows, on all ranks together."""
         return self.x.shape[-2]
+
+    @property
+    def group(self) -> Group:
+        """The processes that hold the rows."""
+        return ALONE
+
+    @property
+    def num_targets(self) -> int:
+        """The number of entries of y, on all ranks together."""
+        return self.y.numel()
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -31,6 +47,22 @@ class Rows:
     def map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
         """The rows with ``change`` applied to each tensor."""
         return Rows(change(self.x), change(self.y), {name: change(value) for name, value in self.per_row.items()})
+
+    def take(self, rows: slice | Tensor) -> "Rows":
+        """A range of this process's rows, or those with these indices."""
+        if isinstance(rows, slice):
+            return self.map(lambda tensor: take_rows([tensor], rows)[0])
+        return self.map(lambda each: each if each.shape[-2] == 1 else each.index_select(-2, rows.to(each.device)))
+
+    def sample(self) -> "Rows":
+        """All rows if they are few, or else a fixed random choice of them, the same on every rank."""
+        return self if len(self) <= SAMPLE_ROWS else self.take(choose_rows(len(self), SAMPLE_ROWS, 0))
+
+    def split(self, count: int, seed: int) -> tuple["Rows", "Rows"]:
+        """``count`` random rows, the same on every rank, and the rest, held as these rows are."""
+        chosen = choose_rows(len(self), count, seed)
+        rest = torch.ones(len(self), dtype=torch.bool).index_fill_(0, chosen, False).nonzero().squeeze(-1)
+        return self.take(chosen), self.take(rest)
 
     def plus(self, per_row: PerRow) -> "Rows":
         """The rows with more known quantities."""
@@ -48,6 +80,11 @@ class Rows:
             first, second = (rows.per_row.get(name, torch.zeros_like(value[..., :1, :])) for rows in (self, other))
             per_row[name] = first if first is second and first.shape[-2] == 1 else join(first, second)
         return Rows(join(self.x, other.x), join(self.y, other.y), per_row)
+
+
+def choose_rows(num_rows: int, count: int, seed: int) -> Tensor:
+    """The indices of ``count`` distinct rows, in order."""
+    return torch.from_numpy(np.sort(np.random.default_rng(seed).choice(num_rows, count, replace=False)))
 
 
 def read_x(x: Any, device: torch.device | None, *, names: Names | None = None, num_dims: int | None = None) -> Tensor:
