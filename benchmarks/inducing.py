@@ -58,7 +58,7 @@ def training(options: argparse.Namespace) -> None:
     likelihood = GaussianLikelihood()
     theirs = InducingPointKernel(ScaleKernel(RBFKernel(ard_num_dims=DIMS)), x[:m].clone(), likelihood)
     ours = gpyx.kernels.InducingFeatureKernel(
-        ScaleKernel(RBFKernel(ard_num_dims=DIMS)), gpyx.inducing.Points(x[:m]), "vfe"
+        ScaleKernel(RBFKernel(ard_num_dims=DIMS)), gpyx.inducing.Points(x[:m]), approximation="vfe"
     )
     tasks = {
         "floor": harness.floor_task(n, m, x),

@@ -5,6 +5,7 @@ from .binary import Binary
 from .compound import Compound
 from .mixture import Mixture
 from .normal import Normal
+from .student_mixture import StudentMixture
 from .transformed import Transformed
 
-__all__ = ["Binary", "Compound", "Mixture", "Normal", "Prediction", "Transformed"]
+__all__ = ["Binary", "Compound", "Mixture", "Normal", "Prediction", "StudentMixture", "Transformed"]

@@ -18,6 +18,9 @@ class Prediction(ABC):
     ``quantile([[0.1], [0.9]])`` gives two rows.
     """
 
+    discrete: bool = False
+    """Whether the values are whole numbers: counts, or the codes of labels."""
+
     def __init__(self, like: Tensor, random: RandomStream | None = None) -> None:
         self._shape, self._dtype, self._device = like.shape, like.dtype, like.device
         self._random = random or RandomStream()

@@ -28,7 +28,7 @@ from .rbf import RBF, check_lengthscales, exp_, is_rbf, rbf_parameters, side_by_
 class Windows(NamedTuple):
     """μ, c and ω, each (..., m or 1, d), and φ, (..., m, 1). Windows without a wave have neither ω nor φ."""
 
-    centres: Tensor
+    centers: Tensor
     widths: Tensor
     frequencies: Tensor | None = None
     phases: Tensor | None = None
@@ -44,7 +44,7 @@ class Windows(NamedTuple):
     def integrals(self) -> Tensor:
         """∫ g(x) dx, (..., m, 1): what the variables are for the constant function 1."""
         if self.frequencies is None or self.phases is None:
-            return torch.ones_like(self.centres[..., :1])
+            return torch.ones_like(self.centers[..., :1])
         return self.phases.cos() * torch.exp(-0.5 * (self.widths * self.frequencies).square().sum(-1, keepdim=True))
 
 
@@ -71,11 +71,11 @@ def covariance_between(rbf: RBF, left: Windows, right: Windows) -> Tensor:
 
 def _own_covariance(rbf: RBF, windows: Windows) -> Tensor:
     """:func:`covariance_between` a set and itself, by matrix products if it has waves under windows of one width."""
-    centres, widths, frequencies, phases = windows
+    centers, widths, frequencies, phases = windows
     if frequencies is None or phases is None or widths.shape[-2] > 1:
         return covariance_between(rbf, windows, windows)
     root = (rbf.lengthscale.square() + 2 * widths.square()).sqrt()
-    places, waves = (centres - centres.detach().mean(-2, keepdim=True)) / root, widths.square() * frequencies / root
+    places, waves = (centers - centers.detach().mean(-2, keepdim=True)) / root, widths.square() * frequencies / root
     mixed = places.expand_as(waves) @ waves.mT
     start = phases - mixed.diagonal(dim1=-2, dim2=-1).unsqueeze(-1)
     apart = squared_distances(places, places)
@@ -88,18 +88,18 @@ def _own_covariance(rbf: RBF, windows: Windows) -> Tensor:
 
 def _coefficients(rbf: RBF, windows: Windows) -> State:
     """An origin; the log envelope of k(x, u) over u's size as a linear function of (1, x, x²); and any angle's."""
-    centres, widths, frequencies, phases = windows
-    origin, square = centres.detach().mean(-2, keepdim=True), rbf.lengthscale.square()
-    centres, s = centres - origin, square + widths.square()
-    level = (s / square).log() + centres.square() / s
+    centers, widths, frequencies, phases = windows
+    origin, square = centers.detach().mean(-2, keepdim=True), rbf.lengthscale.square()
+    centers, s = centers - origin, square + widths.square()
+    level = (s / square).log() + centers.square() / s
     if frequencies is not None:
         level = level + square * (widths * frequencies).square() / s
     level = rbf.variance.log() - 0.5 * level.sum(-1, keepdim=True) - windows.log_sizes(rbf.lengthscale)
-    envelope = side_by_side(level, centres / s, -0.5 / s)
+    envelope = side_by_side(level, centers / s, -0.5 / s)
     if frequencies is None or phases is None:
         return origin, envelope
     slopes = widths.square() * frequencies / s
-    return origin, envelope, side_by_side(phases - (slopes * centres).sum(-1, keepdim=True), slopes)
+    return origin, envelope, side_by_side(phases - (slopes * centers).sum(-1, keepdim=True), slopes)
 
 
 def _evaluate(state: State, x: Tensor) -> Tensor:
@@ -113,11 +113,11 @@ def _evaluate(state: State, x: Tensor) -> Tensor:
 class WindowFeatures(TabulatedFeatures):
     """The base of the three kinds."""
 
-    centres = Constrained("The windows' centres μ, (..., m, d), or (..., 1, d) if they share one.")
+    centers = Constrained("The windows' centers μ, (..., m, d), or (..., 1, d) if they share one.")
     widths = Constrained("The windows' standard deviations c, (..., m, d), or (..., 1, d) if they share them.")
 
     def _windows(self) -> Windows:
-        return Windows(self.centres, self.widths)
+        return Windows(self.centers, self.widths)
 
     def _set_up(self, tables: dict[str, Tensor], *, learn: bool, fixed: tuple[str, ...] = ()) -> None:
         widths = tables["widths"]
@@ -161,7 +161,7 @@ class WindowFeatures(TabulatedFeatures):
         return _evaluate(state, x)
 
     def _convert(self, shift: Tensor, scale: Tensor) -> None:
-        self.centres, self.widths = (self.centres - shift) / scale, self.widths / scale
+        self.centers, self.widths = (self.centers - shift) / scale, self.widths / scale
 
 
 def _spread(value: Any, argument: str, like: Tensor, rows: int) -> Tensor:
@@ -183,8 +183,8 @@ class Multiscale(WindowFeatures):
     A basis function has the lengthscales √(ℓ² + c²).
 
     Args:
-        centres: μ, (m,) or (..., m, d).
-        widths: c: one number, one for each column, or one for each entry of ``centres``.
+        centers: μ, (m,) or (..., m, d).
+        widths: c: one number, one for each column, or one for each entry of ``centers``.
         learn: Whether they are parameters, or buffers.
 
     Example:
@@ -192,10 +192,10 @@ class Multiscale(WindowFeatures):
         torch.Size([5, 2])
     """
 
-    def __init__(self, centres: Any, *, widths: Any = 1.0, learn: bool = True) -> None:
+    def __init__(self, centers: Any, *, widths: Any = 1.0, learn: bool = True) -> None:
         super().__init__()
-        centres = self._read(centres, "centres")
-        self._set_up({"centres": centres, "widths": _spread(widths, "widths", centres, centres.shape[-2])}, learn=learn)
+        centers = self._read(centers, "centers")
+        self._set_up({"centers": centers, "widths": _spread(widths, "widths", centers, centers.shape[-2])}, learn=learn)
 
 
 class WaveFeatures(WindowFeatures):
@@ -225,7 +225,7 @@ class WaveFeatures(WindowFeatures):
         }
 
     def _windows(self) -> Windows:
-        return Windows(self.centres, self.widths, self.frequencies, self._phases)
+        return Windows(self.centers, self.widths, self.frequencies, self._phases)
 
     def _convert(self, shift: Tensor, scale: Tensor) -> None:
         super()._convert(shift, scale)
@@ -239,7 +239,7 @@ class Frequency(WaveFeatures):
         frequencies: The angular frequencies ω, (m,) or (..., m, d).
         phases: φ: one number, or (..., m).
         widths: c: one number, or one for each column.
-        centre: μ: one number, or one for each column. It is never learned.
+        center: μ: one number, or one for each column. It is never learned.
         learn: Whether the others are parameters, or buffers.
 
     Example:
@@ -248,19 +248,19 @@ class Frequency(WaveFeatures):
     """
 
     def __init__(
-        self, frequencies: Any, *, phases: Any = 0.0, widths: Any = 1.0, centre: Any = 0.0, learn: bool = True
+        self, frequencies: Any, *, phases: Any = 0.0, widths: Any = 1.0, center: Any = 0.0, learn: bool = True
     ) -> None:
         super().__init__()
         frequencies = self._read(frequencies, "frequencies")
-        tables = {"centres": _spread(centre, "centre", frequencies, 1), **self._waves(frequencies, phases, widths)}
-        self._set_up(tables, learn=learn, fixed=("centres",))
+        tables = {"centers": _spread(center, "center", frequencies, 1), **self._waves(frequencies, phases, widths)}
+        self._set_up(tables, learn=learn, fixed=("centers",))
 
 
 class TimeFrequency(WaveFeatures):
-    """As :class:`Frequency`, but each window has its own centre (Lázaro-Gredilla, 2010, 4.3.4).
+    """As :class:`Frequency`, but each window has its own center (Lázaro-Gredilla, 2010, 4.3.4).
 
     Args:
-        centres: μ, (m,) or (..., m, d).
+        centers: μ, (m,) or (..., m, d).
         frequencies: The angular frequencies ω, of the same shape.
         phases: φ: one number, or (..., m).
         widths: c, which the windows share: one number, or one for each column.
@@ -272,13 +272,13 @@ class TimeFrequency(WaveFeatures):
     """
 
     def __init__(
-        self, centres: Any, frequencies: Any, *, phases: Any = 0.0, widths: Any = 1.0, learn: bool = True
+        self, centers: Any, frequencies: Any, *, phases: Any = 0.0, widths: Any = 1.0, learn: bool = True
     ) -> None:
         super().__init__()
-        centres, frequencies = self._read(centres, "centres"), self._read(frequencies, "frequencies")
-        if centres.shape[-2:] != frequencies.shape[-2:]:
+        centers, frequencies = self._read(centers, "centers"), self._read(frequencies, "frequencies")
+        if centers.shape[-2:] != frequencies.shape[-2:]:
             raise ValueError(
-                f"centres and frequencies must have one shape, got {tuple(centres.shape)} and "
+                f"centers and frequencies must have one shape, got {tuple(centers.shape)} and "
                 f"{tuple(frequencies.shape)}."
             )
-        self._set_up({"centres": centres, **self._waves(frequencies.to(centres), phases, widths)}, learn=learn)
+        self._set_up({"centers": centers, **self._waves(frequencies.to(centers), phases, widths)}, learn=learn)

@@ -32,7 +32,7 @@ class AdditiveCorrelationKernel(Kernel):
     Args:
         num_dims: The number of inputs. Each has a weight and a lengthscale.
         nu: 0.5, 1.5 or 2.5 for a Matérn correlation. The default is the Gaussian one.
-        weights_prior: A prior on ω.
+        weight_prior: A prior on ω.
         **kwargs: Those of any GPyTorch kernel, such as ``batch_shape``, ``active_dims`` and ``lengthscale_prior``.
 
     Example:
@@ -46,7 +46,7 @@ class AdditiveCorrelationKernel(Kernel):
     weights = Constrained("ω, (..., p). Values that are set are scaled to sum to 1.")
 
     def __init__(
-        self, num_dims: int | None = None, *, nu: float | None = None, weights_prior: Prior | None = None, **kwargs: Any
+        self, num_dims: int | None = None, *, nu: float | None = None, weight_prior: Prior | None = None, **kwargs: Any
     ) -> None:
         num_dims = resolve_num_dims(num_dims, kwargs)
         if nu not in (None, 0.5, 1.5, 2.5):
@@ -54,7 +54,7 @@ class AdditiveCorrelationKernel(Kernel):
         super().__init__(**{**kwargs, "ard_num_dims": num_dims})
         self.num_dims, self.nu = num_dims, nu
         simplex = Positive(transform=_softmax, inv_transform=_log_weights)
-        register(self, "weights", torch.ones(*self.batch_shape, num_dims), prior=weights_prior, constraint=simplex)
+        register(self, "weights", torch.ones(*self.batch_shape, num_dims), prior=weight_prior, constraint=simplex)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch"):

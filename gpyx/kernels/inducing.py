@@ -57,8 +57,8 @@ class InducingFeatureKernel(FeatureKernel):
         self,
         base_kernel: Kernel,
         features: InducingFeatures,
-        approximation: str = "fitc",
         *,
+        approximation: str = "fitc",
         jitter: float | None = None,
         **kwargs: Any,
     ) -> None:

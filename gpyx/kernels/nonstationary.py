@@ -14,8 +14,8 @@ from .spectrum import SparseSpectrumKernel
 class NonstationarySpectrumKernel(SparseSpectrumKernel):
     """The kernel of the features [cos ωᵣᵀx + cos ω'ᵣᵀx, sin ωᵣᵀx + sin ω'ᵣᵀx] / √(4h), for h pairs of frequencies.
 
-    This is the baseline RFFNS of Tompkins et al. (2020). Each side of the pairs has its own learned centre and width:
-    ω = (centre + width · draw) / ℓ. The variance is one at the origin and about a half far from it, and the kernel is
+    This is the baseline RFFNS of Tompkins et al. (2020). Each side of the pairs has its own learned center and width:
+    ω = (center + width · draw) / ℓ. The variance is one at the origin and about a half far from it, and the kernel is
     stationary if both sides are equal.
 
     Args:
@@ -33,7 +33,7 @@ class NonstationarySpectrumKernel(SparseSpectrumKernel):
         torch.Size([7, 100])
     """
 
-    centres = Constrained("The centre of each side's spectrum, before it is divided by the lengthscales, (..., 2, d).")
+    centers = Constrained("The center of each side's spectrum, before it is divided by the lengthscales, (..., 2, d).")
     widths = Constrained("The width of each side's spectrum, likewise, (..., 2, d).")
 
     def __init__(
@@ -49,13 +49,13 @@ class NonstationarySpectrumKernel(SparseSpectrumKernel):
         super().__init__(2 * pairs, num_dims, nu=nu, learn_frequencies=learn_frequencies, **kwargs)
         self.num_frequencies = pairs
         zeros = self.raw_lengthscale.new_zeros(*self.batch_shape, 2, self.num_dims)
-        register(self, "centres", zeros)
+        register(self, "centers", zeros)
         register(self, "widths", zeros + 1, constraint=log_scale())
 
     @property
     def frequencies(self) -> Tensor:
         """The angular frequencies, all ωᵣ and then all ω'ᵣ, (..., 2h, d)."""
-        sides = self.centres.unsqueeze(-2) + self.widths.unsqueeze(-2) * self.unit_frequencies.unflatten(-2, (2, -1))
+        sides = self.centers.unsqueeze(-2) + self.widths.unsqueeze(-2) * self.unit_frequencies.unflatten(-2, (2, -1))
         return sides.flatten(-3, -2) / self.lengthscale
 
     def _prepare(self) -> State:

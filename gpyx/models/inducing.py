@@ -144,7 +144,7 @@ class InducingGP(GP):
             features: InducingFeatures = self._place(base, count)
         else:
             features = self._standardized(request.features)
-        return InducingFeatureKernel(base, features, request.approximation)
+        return InducingFeatureKernel(base, features, approximation=request.approximation)
 
     def _place(self, base: Kernel, count: int) -> TabulatedFeatures:
         """New features of the kind that was asked for, to suit the lengthscales of ``base``."""

@@ -93,9 +93,9 @@ def start_features(
     if kind in ("points", "multiscale"):
         points = place_points(x / lengthscale, count, placement, seed, labels) * lengthscale
         return Points(points) if kind == "points" else Multiscale(points, widths=lengthscale / 2)
-    random, (centre, widths) = RandomStream(seed), Units.of(x)
+    random, (center, widths) = RandomStream(seed), Units.of(x)
     frequencies = draw_frequencies(count, x.shape[-1], math.inf, random).to(x) / lengthscale
     phases = torch.from_numpy(random.numpy().uniform(0, 2 * math.pi, count))
     if kind == "frequency":
-        return Frequency(frequencies, phases=phases, widths=widths, centre=centre)
-    return TimeFrequency(centre.expand_as(frequencies), frequencies, phases=phases, widths=widths)
+        return Frequency(frequencies, phases=phases, widths=widths, center=center)
+    return TimeFrequency(center.expand_as(frequencies), frequencies, phases=phases, widths=widths)

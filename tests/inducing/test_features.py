@@ -19,20 +19,20 @@ def rbf(lengthscales, variance=1.0):
 
 
 def make(kind, d):
-    centres, frequencies = (regression(3, d, seed=seed)[0] / 2 for seed in (1, 2))
+    centers, frequencies = (regression(3, d, seed=seed)[0] / 2 for seed in (1, 2))
     options = {"phases": [0.4, 1.3, 4.0], "widths": [0.6, 0.5][:d]}
     if kind is Multiscale:
-        return Multiscale(centres, widths=0.4 + frequencies.abs() / 5)
+        return Multiscale(centers, widths=0.4 + frequencies.abs() / 5)
     if kind is Frequency:
-        return Frequency(2 * frequencies, centre=0.3, **options)
-    return TimeFrequency(centres, 2 * frequencies, **options)
+        return Frequency(2 * frequencies, center=0.3, **options)
+    return TimeFrequency(centers, 2 * frequencies, **options)
 
 
 def weights(features, d):
     """An even grid, and each feature's g(x) dx on it."""
     axis = torch.linspace(-5.5, 5.5, 45, dtype=torch.float64)
     grid = torch.cartesian_prod(*[axis] * d).view(-1, d)
-    offset = grid[:, None] - features.centres
+    offset = grid[:, None] - features.centers
     g = torch.distributions.Normal(0, features.widths).log_prob(offset).sum(-1).exp()
     if not isinstance(features, Multiscale):
         g = g * torch.cos(features.phases + (offset * features.frequencies).sum(-1))
@@ -68,8 +68,8 @@ def test_narrow_windows_are_points():
 
 
 def test_many_dimensions_do_not_underflow():
-    centres = regression(3, 3000)[0]
-    features, kernel = Multiscale(centres, widths=1.0), rbf([0.5] * 3000)
+    centers = regression(3, 3000)[0]
+    features, kernel = Multiscale(centers, widths=1.0), rbf([0.5] * 3000)
     assert (features.covariance(kernel) == 0).all()
     close(features._prepare(kernel)[0], torch.eye(3))
 
@@ -109,7 +109,7 @@ def test_setters_and_fixed_features():
         (lambda: Multiscale([0.0, 1.0], widths=[1.0, 0.0]), "^widths must be above 0"),
         (lambda: Multiscale(torch.zeros(4, 2), widths=[1.0] * 3), "^widths must be one number"),
         (lambda: Frequency([1.0, 2.0], phases=[0.0] * 3), "^phases must be one number"),
-        (lambda: TimeFrequency([1.0, 2.0], [1.0]), "^centres and frequencies"),
+        (lambda: TimeFrequency([1.0, 2.0], [1.0]), "^centers and frequencies"),
     ],
 )
 def test_bad_tables_are_named(build, message):

@@ -75,7 +75,7 @@ def dense(model, approximation, x, y, new):
 def test_every_feature_and_approximation_equals_dense_algebra(kind, approximation, device, small_chunks):
     x, y = regression(25, device=device)
     new = torch.cat([regression(3, seed=1, device=device)[0], x[:2]])
-    model = perturb(StockGP(x, y, InducingFeatureKernel(*parts(kind), approximation)))
+    model = perturb(StockGP(x, y, InducingFeatureKernel(*parts(kind), approximation=approximation)))
     value, mean, covariance = dense(model, approximation, x, y, new)
     actual = 25 * model.objective(STREAMED)
     close(actual, value)
@@ -99,7 +99,7 @@ def test_each_backward_pass_equals_dense_algebra(approximation, batch, path, mon
     x.requires_grad_()
     noise = torch.tensor([0.01, 1.0] * 22)[:43].expand_as(y)
     likelihood = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(noise) if path == "known noise" else None
-    kernel = InducingFeatureKernel(*parts("points", 3, batch, 19), approximation)
+    kernel = InducingFeatureKernel(*parts("points", 3, batch, 19), approximation=approximation)
     model = perturb(StockGP(x, y, kernel, likelihood))
     both = [lambda: 43 * model.objective(STREAMED), lambda: dense(model, approximation, x, y, x[..., :1, :] + 1)[0]]
     close(*(value() for value in both))
@@ -111,7 +111,7 @@ def test_each_backward_pass_equals_dense_algebra(approximation, batch, path, mon
 def test_second_derivatives(approximation, monkeypatch):
     monkeypatch.setattr(whitened, "_FUSED_ELEMENTS", 0)
     x, y = regression(20)
-    model = perturb(StockGP(x, y, InducingFeatureKernel(*parts("points"), approximation)))
+    model = perturb(StockGP(x, y, InducingFeatureKernel(*parts("points"), approximation=approximation)))
     z, results = model.covar_module.inducing.raw_z, []
     for value in (20 * model.objective(STREAMED), dense(model, approximation, x, y, x[:1] + 1)[0]):
         (first,) = torch.autograd.grad(value, z, create_graph=True)
@@ -122,8 +122,8 @@ def test_second_derivatives(approximation, monkeypatch):
 def test_an_outer_scale_reaches_the_penalty():
     x, y = regression(25)
     base, features = parts("points")
-    inner = StockGP(x, y, InducingFeatureKernel(base, features, "vfe"))
-    outer = StockGP(x, y, ScaleKernel(InducingFeatureKernel(base.base_kernel, features, "vfe")))
+    inner = StockGP(x, y, InducingFeatureKernel(base, features, approximation="vfe"))
+    outer = StockGP(x, y, ScaleKernel(InducingFeatureKernel(base.base_kernel, features, approximation="vfe")))
     values = [model.objective(STREAMED) for model in (inner, outer)]
     close(*values)
     scales = [base.raw_outputscale, outer.covar_module.raw_outputscale]
@@ -133,13 +133,13 @@ def test_an_outer_scale_reaches_the_penalty():
 def test_vfe_under_the_stock_objective_names_ours():
     x, y = regression(25)
     with pytest.raises((RuntimeError, ValueError, TypeError), match="StreamedMarginalLogLikelihood"):
-        StockGP(x, y, InducingFeatureKernel(*parts("points"), "vfe")).objective()
+        StockGP(x, y, InducingFeatureKernel(*parts("points"), approximation="vfe")).objective()
 
 
 def test_a_point_without_variance_is_harmless():
     x, _ = regression(5)
     z = torch.tensor([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])
-    kernel = InducingFeatureKernel(LinearKernel(), Points(z), "sor").double()
+    kernel = InducingFeatureKernel(LinearKernel(), Points(z), approximation="sor").double()
     close(kernel(x).to_dense(), kernel.base_kernel(x).to_dense())
 
 
@@ -152,7 +152,7 @@ def test_bad_arguments_are_named():
     with pytest.raises(TypeError, match=r"Points\(z\)"):
         InducingFeatureKernel(base, torch.zeros(3, 2))
     with pytest.raises(ValueError, match="Did you mean 'fitc'"):
-        InducingFeatureKernel(base, features, "FITC")
+        InducingFeatureKernel(base, features, approximation="FITC")
     with pytest.raises(ValueError, match="has 2 columns, but x has 3"):
         InducingFeatureKernel(base, features).features(torch.zeros(4, 3))
 

@@ -14,7 +14,7 @@ class TestNonstationary(FeatureKernelContract):
 def test_equals_the_sum_of_four_cosines_and_changes_with_a_shift():
     kernel, (x, _) = perturb(NonstationarySpectrumKernel(5, 2).double(), 0.5), regression(6)
     draws = kernel.unit_frequencies.chunk(2)
-    angles = [x @ ((kernel.centres[i] + kernel.widths[i] * draws[i]) / kernel.lengthscale).mT for i in range(2)]
+    angles = [x @ ((kernel.centers[i] + kernel.widths[i] * draws[i]) / kernel.lengthscale).mT for i in range(2)]
     close(kernel(x).to_dense(), sum((a[:, None] - b).cos().mean(-1) for a in angles for b in angles) / 4)
     assert (kernel(x + 1).to_dense() - kernel(x).to_dense()).abs().max() > 0.1
 
