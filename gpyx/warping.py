@@ -10,6 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from ._checks import check_count, check_flag, check_positive
+from ._keywords import checks_keywords
 from ._parameters import Constrained, log_scale, register
 from ._random import RandomStream
 from .linalg import State, cholesky
@@ -142,6 +143,7 @@ def _push(layer: _Conditioned, x: Tensor, variance: Tensor | None) -> Moments:
     return Moments(gain * x + shift, spread if variance is None else spread + variance * (of_gain + gain.square()))
 
 
+@checks_keywords(passed_to=WarpLayer)
 class InputWarp(gpytorch.Module):
     """``depth`` layers of :class:`WarpLayer`, each fed the Gaussian that has the moments of the last one's output.
 

@@ -8,11 +8,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from .._keywords import keywords
 from .parts import Recipe, model_recipe
 from .problems import GENERATORS, STEPS
 from .scores import SCORES
 from .splits import Arrays, Split, split_rows
-from .tables import ConfigError, check_keys, check_list, check_options, check_type, keywords, look_up
+from .tables import ConfigError, check_keys, check_list, check_options, check_type, look_up
 
 _TOP_LEVEL = ("data", "split", "seeds", "model", "models", "fit", "scores", "reference", "summary")
 

@@ -10,8 +10,9 @@ import torch
 
 import gpyx
 
+from .._keywords import keywords
 from ..models.base import Model
-from .tables import check_keys, check_type, keywords, look_up
+from .tables import check_keys, check_type, look_up
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _SET_BY_THE_RUN = ("x", "y", "seed", "device")

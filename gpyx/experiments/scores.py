@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from .. import metrics
-from .tables import keywords
+from .._keywords import keywords
 
 
 @torch.no_grad()

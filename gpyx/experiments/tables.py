@@ -1,10 +1,10 @@
 """Checking the tables of a config against what they describe."""
 
-import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 from .._checks import suggest
+from .._keywords import keywords
 
 _KINDS = {
     str: "a string",
@@ -52,23 +52,6 @@ def look_up(name: Any, registry: Mapping[str, Any], what: str) -> Any:
     if check_type(name, f"The {what}", str) not in registry:
         raise ConfigError(f"Unknown {what} {name!r}. {suggest(name, registry)}")
     return registry[name]
-
-
-def keywords(function: Callable[..., Any]) -> dict[str, inspect.Parameter]:
-    """The named parameters of a function or class, with those that a constructor's ``**kwargs`` passes to its bases."""
-    owners = (
-        [vars(cls)["__init__"] for cls in function.__mro__ if "__init__" in vars(cls)]
-        if isinstance(function, type)
-        else [function]
-    )
-    found: dict[str, inspect.Parameter] = {}
-    for owner in owners:
-        parameters = inspect.signature(owner).parameters.values()
-        named = (p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY) and p.name != "self")
-        found = {parameter.name: parameter for parameter in named} | found
-        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-            break
-    return found
 
 
 def check_options(options: Mapping[str, Any], function: Callable[..., Any], where: str) -> None:

@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from .._keywords import checks_keywords
 from .._parameters import Constrained, log_scale, register
 from .dims import check_num_dims, resolve_num_dims
 from .pairwise import Profile, pairwise_sum
@@ -23,6 +24,7 @@ def _log_weights(weights: Tensor) -> Tensor:
     return weights.clamp_min(torch.finfo(weights.dtype).tiny).log()
 
 
+@checks_keywords()
 class AdditiveCorrelationKernel(Kernel):
     """k(x, x') = Σₖ ωₖ r((xₖ − x'ₖ) / ℓₖ), with weights ω that are not negative and sum to 1.
 
@@ -80,6 +82,7 @@ class AdditiveCorrelationKernel(Kernel):
         return profile.value((first.unsqueeze(-1) - second.unsqueeze(-2)) * rate)
 
 
+@checks_keywords()
 class ApproximatelyAdditiveKernel(AdditiveCorrelationKernel):
     """k(x, x') = (1 − η) Σₖ ωₖ r((xₖ − x'ₖ) / ℓₖ) + η Πₖ r((xₖ − x'ₖ) / θₖ), which can interpolate any function.
 

@@ -9,9 +9,11 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from .._keywords import checks_keywords
 from .._parameters import Constrained, log_scale, register
 
 
+@checks_keywords()
 class ArcSineKernel(Kernel):
     """k(x, x') = (2/π) asin(q(x, x') / √((1 + q(x, x))(1 + q(x', x')))), with q(a, b) = 2/ℓ₀² + 2 Σ aⱼbⱼ/ℓⱼ².
 

@@ -11,6 +11,7 @@ from linear_operator.operators import MatmulLinearOperator, SumLinearOperator
 from torch import Tensor
 
 from .._checks import check_choice, check_positive
+from .._keywords import checks_keywords
 from .._modules import Slots, copy_module
 from ..inducing import InducingFeatures
 from ..inducing.rbf import is_rbf, rbf_parameters
@@ -23,6 +24,7 @@ APPROXIMATIONS = {"fitc": "diagonal", "vfe": "penalized", "dtc": "omitted", "sor
 """The role that each gives to the variance that the inducing variables miss."""
 
 
+@checks_keywords(hidden=["ard_num_dims", "lengthscale_prior", "lengthscale_constraint"])
 class InducingFeatureKernel(FeatureKernel):
     """Q(x, x') = K_xu K_uu⁻¹ K_ux', for m inducing variables u of a GP with the covariance K = ``base_kernel``.
 

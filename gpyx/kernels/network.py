@@ -10,6 +10,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from .._checks import check_count, check_flag
+from .._keywords import checks_keywords
 from .._parameters import Constrained, register
 from .._random import RandomStream
 from ..linalg import State
@@ -88,6 +89,7 @@ class NetworkKernel(FeatureKernel):
         return layer @ torch.nn.functional.pad(x, (0, 1), value=1.0).mT
 
 
+@checks_keywords()
 class CosineNetworkKernel(NetworkKernel):
     """k(x, x') = (2/m) Σᵢ cos(wᵢᵀx + bᵢ) cos(wᵢᵀx' + bᵢ), with wᵢ = ωᵢ/ℓ (Lázaro-Gredilla, 2010, section 3.1.2).
 
@@ -121,6 +123,7 @@ class CosineNetworkKernel(NetworkKernel):
         return 2 / self.num_units
 
 
+@checks_keywords()
 class ErfNetworkKernel(NetworkKernel):
     """k(x, x') = (1/m) Σᵢ erf(wᵢᵀx + bᵢ) erf(wᵢᵀx' + bᵢ): a perceptron (Lázaro-Gredilla, 2010, section 5.1.3).
 

@@ -5,12 +5,14 @@ from typing import Any
 from torch import Tensor
 
 from .._checks import check_count
+from .._keywords import checks_keywords
 from .._parameters import Constrained, log_scale, register
 from ..linalg import State
 from ..spectra import fourier_features, squared_norms
 from .spectrum import SparseSpectrumKernel
 
 
+@checks_keywords()
 class NonstationarySpectrumKernel(SparseSpectrumKernel):
     """The kernel of the features [cos ωᵣᵀx + cos ω'ᵣᵀx, sin ωᵣᵀx + sin ω'ᵣᵀx] / √(4h), for h pairs of frequencies.
 

@@ -8,6 +8,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from .._checks import check_count, check_flag, check_positive
+from .._keywords import checks_keywords
 from .._parameters import Constrained, register
 from .._random import RandomStream
 from ..linalg import State
@@ -16,6 +17,7 @@ from .dims import check_num_dims, resolve_num_dims
 from .feature import FeatureKernel
 
 
+@checks_keywords()
 class SparseSpectrumKernel(FeatureKernel):
     """k(x, x') = (1/h) Σᵣ cos(ωᵣᵀ(x − x') / ℓ): a stationary kernel of unit variance with m = 2h features.
 

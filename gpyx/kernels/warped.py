@@ -8,6 +8,7 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from .._checks import check_count, check_flag, check_positive
+from .._keywords import checks_keywords
 from .._random import RandomStream
 from ..linalg import State
 from ..spectra import fourier_features, squared_norms
@@ -16,6 +17,7 @@ from .dims import check_num_dims
 from .spectrum import SparseSpectrumKernel
 
 
+@checks_keywords()
 class WarpedSpectrumKernel(SparseSpectrumKernel):
     """k(x, x') = E[φ(m(x))]ᵀ E[φ(m(x'))], for Fourier features φ and a Gaussian warp m (Tompkins et al., 2020).
 

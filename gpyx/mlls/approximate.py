@@ -13,6 +13,7 @@ from linear_operator import LinearOperator
 from torch import Tensor
 from torch.distributions import constraints
 
+from .._keywords import checks_keywords
 from .._labels import binary_codes
 from ..inference import EP, Laplace
 from ..inference.base import Approximation, Problem, WarmStart
@@ -93,6 +94,7 @@ class _ApproximateMarginalLogLikelihood(MarginalLogLikelihood):
         return blocks.joint(x_new.to(prior.dtype))
 
 
+@checks_keywords(passed_to=EP)
 class EPMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
     """(EP's log evidence + log priors) / n, for a ``gpytorch.models.GP`` whose ``forward`` gives the prior.
 
@@ -113,6 +115,7 @@ class EPMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
         super().__init__(likelihood, model, EP(**options))
 
 
+@checks_keywords(passed_to=Laplace)
 class LaplaceMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
     """(Laplace's log evidence + log priors) / n. It is used as :class:`EPMarginalLogLikelihood` is.
 

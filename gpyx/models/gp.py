@@ -13,6 +13,7 @@ from torch import Tensor
 
 from .._arrays import Names, column_names
 from .._checks import check_count
+from .._keywords import checks_keywords
 from ..distributions import Prediction
 from ..exceptions import NumericalError
 from ..kernels.lowrank import covariance_of, joint_moments, takes_input_variance
@@ -26,6 +27,7 @@ from .responses import choose_response
 from .starts import Defaults, Start, scan_lengthscales
 
 
+@checks_keywords()
 class GP(Model):
     """y = f(x) + ε with f ~ GP(mean, kernel): in O(nm²) for feature kernels, their scales and sums, else in O(n³).
 

@@ -13,6 +13,7 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from .._checks import check_choice, check_count, check_flag
+from .._keywords import checks_keywords
 from .._modules import copy_module
 from ..inducing import InducingFeatures, Points
 from ..inducing.base import TabulatedFeatures
@@ -43,6 +44,7 @@ class _Request:
     gaussian: bool
 
 
+@checks_keywords(hidden=["x_variance"])
 class InducingGP(GP):
     """A GP seen through m inducing variables, fitted in O(nm²) (Lázaro-Gredilla, 2010, chapter 4; Titsias, 2009).
 

@@ -13,6 +13,7 @@ from linear_operator.operators import RootLinearOperator, SumLinearOperator
 from torch import Tensor, nn
 
 from .._checks import check_count, check_flag
+from .._keywords import checks_keywords
 from .._modules import copy_module
 from .._random import RandomStream
 from ..distributions import Mixture, Normal, Prediction
@@ -25,6 +26,7 @@ from .network import MarginalizedNetwork
 from .reduction import Reducible
 
 
+@checks_keywords()
 class NetworkMixture(Reducible):
     """The equal mixture of K marginalised networks fitted from different starts (Lázaro-Gredilla, 2010, section 3.3).
 

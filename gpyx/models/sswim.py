@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import NormalPrior
 
 from .._checks import check_count
+from .._keywords import checks_keywords
 from ..kernels.warped import WarpedSpectrumKernel
 from ..training import Run
 from ..warping import Moments, WarpLayer
@@ -27,6 +28,7 @@ _BLUR = 0.12
 _NEGLIGIBLE = 1e-16
 
 
+@checks_keywords(hidden=["kernel"])
 class SSWIM(GP):
     """A sparse spectrum GP on inputs that pass through ``depth`` learned warps (Tompkins, Oliveira and Ramos, 2020).
 

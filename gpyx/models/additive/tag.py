@@ -10,6 +10,7 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from ..._checks import check_flag, check_positive
+from ..._keywords import checks_keywords
 from ...kernels.additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
 from ...training import Run
 from ...transforms import BoxCox, Transform, YeoJohnson
@@ -40,6 +41,7 @@ def _default_transform(x: Any, y: Any, options: dict[str, Any]) -> Transform | N
     return kind(power_constraint=Interval(-_LARGEST_POWER, _LARGEST_POWER), batch_shape=y.shape[:-2])
 
 
+@checks_keywords(hidden=["kernel", "x_variance"])
 class TAG(Interpreted):
     """g(y) = μ + Σₖ fₖ(xₖ) + ε: an additive GP on a learned transform of y (Lin and Joseph, 2020).
 
@@ -122,6 +124,7 @@ class TAG(Interpreted):
         replace(run, tolerance=per_row * self._rows.y.numel()).minimize(self, frozen=[] if self._refine else shapes)
 
 
+@checks_keywords(hidden=["kernel", "x_variance"])
 class TAAG(TAG):
     """g(y) ~ GP(μ, τ² [(1 − η) additive + η product]), which interpolates noise-free data (Lin and Joseph, 2020).
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._arrays import column_names
 from ..._checks import check_choice, check_count, check_positive
+from ..._keywords import checks_keywords
 from ...distributions.student_mixture import StudentMixture
 from ...exceptions import NumericalError
 from ...training import Run
@@ -30,6 +31,7 @@ from .posterior import NodePosterior, Nodes
 from .priors import NOISE_MEDIAN, Space
 
 
+@checks_keywords()
 class BTG(Model):
     """g(y) ~ GP(βᵀm(x), (k + σ²δ) / τ), with every parameter integrated out (Zhu et al., 2023).
 
