@@ -1,4 +1,4 @@
-"""The optimiser loop, its stopping rules and its progress bar."""
+"""The optimiser loop, its stopping rules, its progress bar and its checkpoints."""
 
 from .history import History
 from .run import OptimizerChoice, Run

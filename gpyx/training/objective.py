@@ -2,12 +2,16 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
 from ..exceptions import NumericalError
+from .values import assign, flatten, moved
+
+_NO_ANSWER = (NumericalError, torch.linalg.LinAlgError, NanError, NotPSDError)
 
 
 class _Evaluation(NamedTuple):
@@ -17,28 +21,39 @@ class _Evaluation(NamedTuple):
 
 
 class Objective:
-    """Evaluates ``loss`` and sets the gradients of ``parameters``.
+    """Evaluates ``loss`` and sets the gradients of ``parameters``, from where they are or from an earlier ``state``.
 
     Where there is no finite answer it reports a clearly worse loss and a zero gradient, so a line search steps back.
     """
 
-    def __init__(self, loss: Callable[[], Tensor], parameters: Sequence[Tensor]) -> None:
+    def __init__(
+        self, loss: Callable[[], Tensor], parameters: Sequence[Tensor], state: dict[str, Any] | None = None
+    ) -> None:
         self._loss, self._parameters = loss, parameters
         self.failed = False
         """Whether the last call found no finite answer."""
-        self._best = self._last = self._evaluate()  # a failure at the start is the caller's to see
+        if state is None:
+            self._best = self._last = self._evaluate(flatten(parameters))  # a failure here is the caller's to see
+        else:
+            state = moved(state, parameters[0].device)
+            self._best, self._last = _Evaluation(*state["best"]), _Evaluation(*state["last"])
+            assign(parameters, state["point"])
 
     @property
     def best_loss(self) -> float:
         return self._best.loss
 
+    @property
+    def best_point(self) -> Tensor:
+        return self._best.point
+
     def __call__(self) -> float:
         # L-BFGS starts each iteration by asking again for the point that its line search ended on.
-        point = self._point()
+        point = flatten(self._parameters)
         found = next((known for known in (self._last, self._best) if torch.equal(known.point, point)), None)
         try:
-            self._last = found or self._evaluate()
-        except (NumericalError, torch.linalg.LinAlgError):
+            self._last = found or self._evaluate(point)
+        except _NO_ANSWER:
             self.failed = True
             for parameter in self._parameters:
                 parameter.grad = torch.zeros_like(parameter)
@@ -50,24 +65,24 @@ class Objective:
             parameter.grad = None if gradient is None else gradient.clone(memory_format=torch.contiguous_format)
         return self._last.loss
 
-    @torch.no_grad()
     def restore_best(self) -> None:
         """Put the parameters back to the lowest finite loss seen, and clear their gradients."""
-        values = self._best.point.split([parameter.numel() for parameter in self._parameters])
-        for parameter, value in zip(self._parameters, values, strict=True):
-            parameter.copy_(value.view_as(parameter))
+        assign(self._parameters, self._best.point)
+        for parameter in self._parameters:
             parameter.grad = None
 
-    def _point(self) -> Tensor:
-        return torch.cat([parameter.detach().reshape(-1) for parameter in self._parameters])
+    def state(self) -> dict[str, Any]:
+        return {"point": flatten(self._parameters), "best": tuple(self._best), "last": tuple(self._last)}
 
     @torch.enable_grad()
-    def _evaluate(self) -> _Evaluation:
+    def _evaluate(self, point: Tensor) -> _Evaluation:
         loss = self._loss()
-        gradients = torch.autograd.grad(loss, self._parameters, allow_unused=True)
+        gradients: Sequence[Tensor | None] = [None] * len(self._parameters)
+        if loss.requires_grad:
+            gradients = torch.autograd.grad(loss, self._parameters, allow_unused=True)
         size = torch.cat([loss.detach().reshape(1), *(g.reshape(-1) for g in gradients if g is not None)])
         # An optimiser squares the gradient, so one that overflows when squared is of no use either.
         value, norm = torch.stack([size[0], size[1:].square().sum()]).tolist()
         if not (math.isfinite(value) and math.isfinite(norm)):
             raise NumericalError("The loss or its gradient is not finite. Check the parameters and their priors.")
-        return _Evaluation(self._point(), value, gradients)
+        return _Evaluation(point, value, gradients)

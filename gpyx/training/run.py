@@ -2,29 +2,28 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
-import torch
 from torch import Tensor
 from torch.optim import LBFGS, Adam, Optimizer
 
 from .._checks import check_choice, check_count, check_flag
+from .._group import ALONE, Group
 from ..exceptions import GpyxWarning
+from .descent import Descent
 from .history import History, StopReason
-from .objective import Objective
+from .journal import Journal, Result
+from .stage import Stage
 
 OptimizerChoice = str | Optimizer | Callable[[list[Tensor]], Optimizer]
 
 # One iteration a step, so that the loop below sees each. Its own rule decides when to stop.
 _LBFGS = partial(LBFGS, max_iter=1, max_eval=25, line_search_fn="strong_wolfe", tolerance_change=1e-12)
 _NAMED = {"lbfgs": LBFGS, "adam": partial(Adam, lr=0.05)}
-_WINDOW = 10
-_FIRST_ORDER_WINDOW = 50
-_MAX_FAILURES = 8
 
 
 class Trainable(Protocol):
@@ -45,11 +44,17 @@ class Run:
     history: History = field(default_factory=History)
     memory: int = 30
     """The number of steps from which L-BFGS estimates the curvature."""
+    group: Group = ALONE
+    """The processes that run this same fit. Only the first shows progress and touches a checkpoint."""
+    journal: Journal | None = None
+    """What the checkpoint holds, if there is one."""
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter, minimum=0)
         if self.progress is not None:
             check_flag("progress", self.progress)
+        if self.group.rank > 0:
+            self.progress = False
         if isinstance(self.optimizer, str):
             check_choice("optimizer", self.optimizer, _NAMED)
         elif not (isinstance(self.optimizer, Optimizer) or callable(self.optimizer)):
@@ -64,7 +69,16 @@ class Run:
 
     def aside(self, max_iter: int, *, tolerance: float | None = None) -> "Run":
         """A run for a helper model: L-BFGS, no more iterations than this run has, and a history of its own."""
-        return Run(min(max_iter, self.max_iter), "lbfgs", self.progress, tolerance or self.tolerance)
+        limit, tolerance = min(max_iter, self.max_iter), tolerance or self.tolerance
+        return Run(limit, "lbfgs", self.progress, tolerance, group=self.group, journal=self.journal)
+
+    def once(self, label: str, action: Callable[[], Result]) -> Result:
+        """Do costly work between stages, unless a checkpoint already has its outcome.
+
+        ``action`` may change the state and the random streams of the model whose ``fit`` was called, and may run stages
+        aside. It returns tensors and numbers, if anything. ``label`` names it, with any options that it depends on.
+        """
+        return action() if self.journal is None else self.journal.once(label, action)
 
     def minimize(
         self,
@@ -78,27 +92,35 @@ class Run:
         """Minimise ``model.loss()`` over the trainable parameters that are not ``frozen``, and return the best loss.
 
         The model is left at that loss however the stage ends, an exception or Ctrl-C included. Warnings about points
-        that were only tried are dropped. ``until`` is asked after each iteration whether the stage has converged.
+        that were only tried are dropped. ``until`` is asked after each iteration whether the stage has converged. A
+        checkpoint keeps those of its attributes that are numbers, tensors or lists of them.
         """
         max_iter = self.max_iter if max_iter is None else min(max_iter, self.max_iter)
         with held_constant(frozen), warnings.catch_warnings():
             warnings.simplefilter("ignore", GpyxWarning)
-            parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+            everything = list(model.parameters())
+            parameters = [parameter for parameter in everything if parameter.requires_grad]
             if not parameters:
-                self.history.losses.append(float(model.loss()))
+                self.history.losses.append(model.loss().item())
                 self.history.stop_reason = "converged"
                 return self.history.losses[-1]
-            optimizer = self._build(parameters)
-            objective = Objective(model.loss, parameters)
-            self.history.losses.append(objective.best_loss)
+            optimizer = self.build(parameters)
+            optimizer.zero_grad()  # or one that was passed in would move frozen parameters along an old gradient
+            kind, lasting = (label, self.tolerance, self.memory), optimizer is self.optimizer
+            stage = Stage(self.journal, kind, everything, optimizer, lasting=lasting, until=until)
+            if stage.is_settled(max_iter):
+                return stage.replay(self.history)
+            descent = stage.descent(model.loss, self.tolerance)
+            self.history.losses += descent.losses
             try:
-                with progress_bar(self.progress, max_iter, label) as report:
-                    self.history.stop_reason = self._iterate(optimizer, objective, max_iter, report, until)
+                with progress_bar(self.progress, max_iter, label, descent.iterations) as show:
+                    self.history.stop_reason = self._iterate(stage, descent, max_iter, show)
             finally:
-                objective.restore_best()
-        return objective.best_loss
+                descent.objective.restore_best()
+        return descent.objective.best_loss
 
-    def _build(self, parameters: list[Tensor]) -> Optimizer:
+    def build(self, parameters: list[Tensor]) -> Optimizer:
+        """The optimiser of a stage."""
         choice: Any = _NAMED[self.optimizer] if isinstance(self.optimizer, str) else self.optimizer
         if choice is LBFGS:  # whose own defaults have no line search
             return _LBFGS(parameters, history_size=self.memory)
@@ -107,55 +129,17 @@ class Run:
             raise TypeError(f"optimizer must build a torch optimiser, but gave {type(optimizer).__name__}.")
         return optimizer
 
-    def _iterate(
-        self,
-        optimizer: Optimizer,
-        objective: Objective,
-        max_iter: int,
-        report: Callable[[float], None],
-        until: Callable[[], bool] | None,
-    ) -> StopReason:
-        quasi_newton = isinstance(optimizer, LBFGS)
-        window = _WINDOW if quasi_newton else _FIRST_ORDER_WINDOW
-        losses, failures, stalled = [objective.best_loss], 0, False
-        for _ in range(max_iter):
-            optimizer.step(cast(Any, objective))
-            stepped_back = objective.failed
-            loss = objective()
-            if objective.failed:
-                failures += 1
-                objective.restore_best()
-                _restart(optimizer, shrink=0.5)
-                if failures == _MAX_FAILURES:
-                    return "failed"
-                continue
-            losses.append(loss)
+    def _iterate(self, stage: Stage, descent: Descent, max_iter: int, show: Callable[[float], None]) -> StopReason:
+        def report(loss: float) -> None:
             self.history.losses.append(loss)
-            report(loss)
-            if until is not None and until():
-                return "converged"
-            if quasi_newton and loss >= losses[-2]:
-                # Stale curvature can spoil a direction, so only a failure along the plain gradient ends the search.
-                if stalled:
-                    return "failed" if stepped_back else "converged"
-                _restart(optimizer)
-            stalled = loss >= losses[-2]
-            if len(losses) > window and _spread(losses[-window - 1 :]) < self.tolerance:
-                return "converged"
-        return "max_iter"
+            show(loss)
 
-
-def _spread(losses: Sequence[float]) -> float:
-    return max(losses) - min(losses)
-
-
-def _restart(optimizer: Optimizer, shrink: float = 1.0) -> None:
-    """Forget the optimiser's momentum or curvature, and scale its step."""
-    if not isinstance(optimizer, torch.optim.Adagrad):  # which builds its state only once, and has no momentum
-        optimizer.state.clear()
-    for group in optimizer.param_groups:
-        if "lr" in group:
-            group["lr"] = group["lr"] * shrink
+        reason = None
+        while reason is None and descent.iterations < max_iter:
+            stage.record(descent)
+            reason = descent.step(report)
+        stage.record(descent, reason or "max_iter")
+        return reason or "max_iter"
 
 
 @contextmanager
@@ -172,7 +156,7 @@ def held_constant(parameters: Iterable[Tensor]) -> Iterator[None]:
 
 
 @contextmanager
-def progress_bar(wanted: bool | None, total: int, label: str) -> Iterator[Callable[[float], None]]:
+def progress_bar(wanted: bool | None, total: int, label: str, done: int = 0) -> Iterator[Callable[[float], None]]:
     """Yields the function that reports an iteration's loss. By default only terminals and notebooks get a bar."""
     if wanted is None:
         wanted = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
@@ -182,7 +166,7 @@ def progress_bar(wanted: bool | None, total: int, label: str) -> Iterator[Callab
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, and needs no warning
         from tqdm.auto import tqdm
-    with tqdm(total=total, desc=label, leave=False) as bar:
+    with tqdm(total=total, initial=done, desc=label, leave=False) as bar:
 
         def report(loss: float) -> None:
             bar.set_postfix_str(f"loss={loss:.6g}", refresh=False)

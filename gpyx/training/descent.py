@@ -1,0 +1,91 @@
+"""One minimisation, an iteration at a time: when it stops, and the state from which it can go on."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import torch
+from torch.optim import LBFGS, Optimizer
+
+from .history import StopReason
+from .objective import Objective
+from .values import storable
+
+_WINDOW = 10
+_FIRST_ORDER_WINDOW = 50
+_MAX_FAILURES = 8
+
+
+class Descent:
+    """Steps of ``optimizer`` on ``objective``. ``until`` is asked after each whether the descent has converged."""
+
+    def __init__(
+        self, optimizer: Optimizer, objective: Objective, tolerance: float, until: Callable[[], bool] | None
+    ) -> None:
+        self._optimizer, self.objective, self._tolerance, self._until = optimizer, objective, tolerance, until
+        self.losses, self.iterations = [objective.best_loss], 0
+        self._failures, self._stalled = 0, False
+
+    def step(self, report: Callable[[float], None]) -> StopReason | None:
+        """Take one step, ``report`` its loss unless it was rejected, and give the reason to stop if there is one."""
+        optimizer, objective, losses = self._optimizer, self.objective, self.losses
+        optimizer.step(cast(Any, objective))
+        stepped_back = objective.failed
+        loss = objective()
+        self.iterations += 1
+        if objective.failed:
+            self._failures += 1
+            objective.restore_best()
+            _restart(optimizer, shrink=0.5)
+            return "failed" if self._failures == _MAX_FAILURES else None
+        losses.append(loss)
+        report(loss)
+        if self._until is not None and self._until():
+            return "converged"
+        quasi_newton = isinstance(optimizer, LBFGS)
+        if quasi_newton and loss >= losses[-2]:
+            # Stale curvature can spoil a direction, so only a failure along the plain gradient ends the search.
+            if self._stalled:
+                return "failed" if stepped_back else "converged"
+            _restart(optimizer)
+        self._stalled = loss >= losses[-2]
+        window = _WINDOW if quasi_newton else _FIRST_ORDER_WINDOW
+        recent = losses[-window - 1 :]
+        return "converged" if len(recent) > window and max(recent) - min(recent) < self._tolerance else None
+
+    def state(self) -> dict[str, Any]:
+        """Where the descent is between two steps. Later steps do not change it."""
+        counts = {"iterations": self.iterations, "failures": self._failures, "stalled": self._stalled}
+        return {"losses": list(self.losses), **counts}
+
+    def load(self, state: dict[str, Any]) -> None:
+        self.losses = list(state["losses"])
+        self.iterations, self._failures, self._stalled = state["iterations"], state["failures"], state["stalled"]
+
+
+def _restart(optimizer: Optimizer, shrink: float = 1.0) -> None:
+    """Forget the optimiser's momentum or curvature, and scale its step."""
+    if not isinstance(optimizer, torch.optim.Adagrad):  # which builds its state only once, and has no momentum
+        optimizer.state.clear()
+    for group in optimizer.param_groups:
+        if "lr" in group:
+            group["lr"] = group["lr"] * shrink
+
+
+def optimizer_state(optimizer: Optimizer) -> dict[str, Any]:
+    """A copy of what can be stored of the ``state_dict``. It lacks ``"state"`` if that holds other objects."""
+    state = optimizer.state_dict()
+    groups = [storable(group) for group in state.pop("param_groups")]
+    if type(optimizer) is not LBFGS or not state["state"]:
+        return {**storable(state), "param_groups": groups}
+    # Its lists hold hundreds of tensors that it never writes to, and cloning those would cost more than a step.
+    own = state["state"][0]
+    lists = {name: list(value) for name, value in own.items() if isinstance(value, list)}
+    rest = storable({name: value for name, value in own.items() if name not in lists})
+    return {"state": {0: {**rest, **lists}}, "param_groups": groups}
+
+
+def load_optimizer_state(optimizer: Optimizer, state: dict[str, Any]) -> None:
+    """Whatever could not be stored stays as it is."""
+    present, state = optimizer.state_dict(), storable(state)
+    groups = [{**own, **saved} for own, saved in zip(present["param_groups"], state["param_groups"], strict=True)]
+    optimizer.load_state_dict({**present, **state, "param_groups": groups})
