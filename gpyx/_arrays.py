@@ -15,6 +15,14 @@ def column_names(value: Any) -> Names | None:
     return tuple(value.columns) if hasattr(value, "columns") and hasattr(value, "to_numpy") else None
 
 
+def display_names(value: Any) -> tuple[str, ...] | None:
+    """What to call the columns of a data frame or a named series in a plot or a summary."""
+    names = column_names(value)
+    if names is None and hasattr(value, "to_numpy") and getattr(value, "name", None) is not None:
+        names = (value.name,)
+    return None if names is None else tuple(map(str, names))
+
+
 def match_columns(value: Any, names: Names | None, argument: str) -> Any:
     """The columns ``names`` of a data frame, in that order. Anything without names, on either side, passes as it is."""
     given = column_names(value)

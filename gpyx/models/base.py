@@ -36,6 +36,8 @@ class Model(gpytorch.Module, ABC):
 
     _default_max_iter = 300
     _anchor: Tensor
+    _y_labels: tuple[str, ...] | None = None
+    """What the data called the columns of y. They are only shown, never matched."""
 
     def __init__(
         self, rows: Rows, names: Names | None, *, standardize: bool, dtype: torch.dtype | None, seed: int | None

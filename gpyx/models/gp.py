@@ -11,7 +11,7 @@ from gpytorch.means import Mean
 from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 
-from .._arrays import Names, column_names
+from .._arrays import Names, column_names, display_names
 from .._checks import check_count
 from .._keywords import checks_keywords
 from ..distributions import Prediction
@@ -86,6 +86,7 @@ class GP(Model):
         check_parts(kernel, mean, rows.x)
         rows = rows.plus(input_variance(x_variance, rows.x, column_names(x), kernel)).map(torch.detach)
         super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
+        self._y_labels = display_names(y)
         own_likelihood = likelihood is None
         self._rows, likelihood = response.start(rows, likelihood, standardize=standardize, dtype=self.dtype)
         start = Start(

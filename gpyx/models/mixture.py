@@ -100,7 +100,7 @@ class NetworkMixture(Reducible):
             if member.transform is not first.transform:
                 member._response.transform = first.transform
         self.members, self._rows = nn.ModuleList(members), first._rows
-        self._x_units, self._x_names = first._x_units, first._x_names
+        self._x_units, self._x_names, self._y_labels = first._x_units, first._x_names, first._y_labels
 
     def _with_members(self, members: Sequence[MarginalizedNetwork]) -> Self:
         model = copy_module(self, share=[self._rows, self._random, self.members])

@@ -10,7 +10,7 @@ from linear_operator import to_linear_operator
 from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 
-from ..._arrays import column_names
+from ..._arrays import column_names, display_names
 from ..._checks import check_choice, check_count, check_positive
 from ..._keywords import checks_keywords
 from ...distributions.student_mixture import StudentMixture
@@ -93,6 +93,7 @@ class BTG(Model):
             raise TypeError(f"BTG needs a GaussianLikelihood, got {type(likelihood).__name__}. Use gpyx.GP for others.")
         super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
         self._y_names, self._mean = column_names(y), (check_basis(mean),)  # in a tuple, so a module is not trained
+        self._y_labels = display_names(y)
         self._quadrature = check_choice("quadrature", quadrature, DEFAULT_NUM_NODES)
         self._num_nodes = DEFAULT_NUM_NODES[quadrature] if num_nodes is None else check_count("num_nodes", num_nodes)
         self._drop_weight = 0.0 if drop_weight == 0 else check_positive("drop_weight", drop_weight)
