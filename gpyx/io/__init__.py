@@ -1,0 +1,3 @@
+"""The file format behind ``model.save`` and :func:`gpyx.load`. It knows parts, such as kernels, and no model."""
+
+__all__: list[str] = []
