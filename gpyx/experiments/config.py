@@ -1,7 +1,5 @@
 """Reading a config, and finding all that is wrong with it before anything runs."""
 
-import codecs
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -14,6 +12,7 @@ from .problems import GENERATORS, STEPS
 from .scores import SCORES
 from .splits import Arrays, Split, split_rows
 from .tables import ConfigError, check_keys, check_list, check_options, check_type, look_up
+from .text import read_toml
 
 _TOP_LEVEL = ("data", "split", "seeds", "model", "models", "fit", "scores", "reference", "summary")
 
@@ -50,18 +49,8 @@ class Config:
 
 
 def load_config(path: Path) -> Config:
-    """The config in a TOML file, saved as UTF-8, or as UTF-16 with its byte-order mark."""
-    try:
-        raw = path.read_bytes()
-        text = raw.decode("utf-16" if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-        table = tomllib.loads(text)
-    except OSError as error:
-        raise ConfigError(f"Cannot read the config {path}: {error.strerror}.") from None
-    except UnicodeDecodeError as error:
-        raise ConfigError(f"{path} is not UTF-8 or UTF-16 text (byte {error.start}). Save it as UTF-8.") from None
-    except tomllib.TOMLDecodeError as error:
-        raise ConfigError(f"{path} is not valid TOML: {error}.") from None
-    return parse_config(table)
+    """The config in a TOML file."""
+    return parse_config(read_toml(path))
 
 
 def parse_config(table: Mapping[str, Any]) -> Config:
@@ -77,6 +66,8 @@ def parse_config(table: Mapping[str, Any]) -> Config:
     summary = table.get("summary", "mean")
     look_up(summary, dict.fromkeys(("mean", "median")), "summary")
     seeds = check_list(table.get("seeds", [0]), "seeds", int)
+    if min(seeds) < 0:
+        raise ConfigError(f"seeds must not be negative, got {min(seeds)}.")
     return Config(_data(table), seeds, models, scores, table.get("reference"), summary)
 
 
@@ -101,7 +92,8 @@ def _data(config: Mapping[str, Any]) -> DataConfig:
     sizes = check_type(config.get("split", {}), "[split]", dict)
     check_options(sizes, split_rows, "[split]")
     for key, size in sizes.items():
-        check_type(size, f"{key} in [split]", int, float)
+        if not (0 < size < 1 if isinstance(size, float) else size > 0):
+            raise ConfigError(f"{key} in [split] must be a whole number of rows, or a fraction below 1, got {size}.")
     return DataConfig(name, generate, steps[False], partial(split_rows, **sizes), steps[True])
 
 

@@ -12,7 +12,7 @@ import gpyx
 
 from .._keywords import keywords
 from ..models.base import Model
-from .tables import check_keys, check_type, look_up
+from .tables import check_keys, check_type, check_values, look_up
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _SET_BY_THE_RUN = ("x", "y", "seed", "device")
@@ -54,6 +54,7 @@ def _recipe(table: Mapping[str, Any], where: str, classes: Mapping[str, type], w
         check_keys([key for key in table if key.lower() == "class"], ["class"], where, ["class"])
     cls = look_up(table["class"], classes, f"class in {where}")
     check_keys(table, [key for key in ("class", "args", *keywords(cls)) if key not in without], where)
+    check_values(table, cls, where)
     options = {key: _parsed(value, f"{key} of {where}") for key, value in table.items() if key != "class"}
     if "dtype" in options:
         options["dtype"] = look_up(options["dtype"], _DTYPES, f"dtype in {where}")

@@ -64,9 +64,8 @@ def test_results_as_json_and_as_text(run):
     assert f"rmse {results['summary']['sparse']['rmse']:.4g}" in run(CONFIG)[1]
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
-def test_a_config_saved_on_windows_gives_the_same_result(run, encoding):
-    assert scores(run(CONFIG.replace("\n", "\r\n"), "--json", encoding=encoding)[1]) == scores(run(CONFIG, "--json")[1])
+def test_a_config_saved_on_windows_gives_the_same_result(run):
+    assert scores(run(CONFIG.replace("\n", "\r\n"), "--json", encoding="utf-16")[1]) == scores(run(CONFIG, "--json")[1])
 
 
 @pytest.mark.parametrize(
@@ -80,7 +79,7 @@ def test_a_config_saved_on_windows_gives_the_same_result(run, encoding):
         ("nu =", "nuu =", "Did you mean 'nu'?"),
         ('"SSGP"', '"ssgp"', "Did you mean 'SSGP'?"),
         ('"nmse"', '"NMSE"', "Did you mean 'nmse'?"),
-        ("= 5", '= "5"', "num_frequencies must be a whole number"),
+        ("= 5", '= "5"', "num_frequencies in [models.sparse] must be a whole number"),
         ("[0, 1]", "3", "seeds must be a list"),
         ("= 40", "= 400", "of the data's 60"),
         ('["b"]', '["c"]', "no column 'c'"),

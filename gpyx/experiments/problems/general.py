@@ -7,6 +7,7 @@ import numpy as np
 from ..._checks import check_count
 from ..splits import Arrays, Split, pooled
 from ..tables import ConfigError, check_list
+from ..text import composed
 from .registry import after_split, before_split, generator
 
 
@@ -22,7 +23,7 @@ def waves(random: np.random.Generator, *, rows: int = 1000, dims: int = 4, noise
 @before_split
 def keep_columns(arrays: Arrays, random: np.random.Generator, *, columns: list[int | str]) -> Arrays:
     """Keep these inputs, given by position from 0, or by their name in the data's ``columns``."""
-    names, width = list(arrays.get("columns", ())), pooled(arrays)[0].shape[-1]
+    names, width = [composed(str(name)) for name in arrays.get("columns", ())], pooled(arrays)[0].shape[-1]
     for column in check_list(columns, "columns", int, str):
         if column not in names and column not in range(width):
             raise ConfigError(f"The data has no column {column!r}. It has {width}: {', '.join(names) or 'unnamed'}.")

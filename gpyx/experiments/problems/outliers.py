@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..splits import Split
-from ..tables import ConfigError, check_type
+from ..tables import ConfigError
 from .registry import after_split
 
 
@@ -15,7 +15,7 @@ def replace_targets(split: Split, random: np.random.Generator, *, share: float =
 
     The test rows stay clean (Lázaro-Gredilla, 2010, section 5.3.3).
     """
-    if not 0 <= check_type(share, "share", int, float) <= 1:
+    if not 0 <= share <= 1:
         raise ConfigError(f"share must be between 0 and 1, got {share}.")
     y = split.y_train.astype(np.float64)
     rows = random.choice(len(y), round(share * len(y)), replace=False)
