@@ -4,6 +4,7 @@ from . import distributions, inducing, inference, kernels, knots, likelihoods, m
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
 from .knots import select_knots
 from .models import BTG, GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture
+from .models.storage import load
 
 __version__ = "0.1.0"
 
@@ -28,6 +29,7 @@ __all__ = [
     "kernels",
     "knots",
     "likelihoods",
+    "load",
     "metrics",
     "mlls",
     "select_knots",

@@ -1,5 +1,6 @@
 """What every model has, whatever its mathematics: data in raw units, a precision, ``fit``, and a safe cache."""
 
+import os
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -91,6 +92,7 @@ class Model(gpytorch.Module, ABC):
                 a list of parameters.
             progress: Whether to show a progress bar. By default terminals and notebooks get one.
         """
+        self._require_rows("fit")
         tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows.y.numel()
         run = Run(self._default_max_iter if max_iter is None else max_iter, optimizer, progress, tolerance)
         run.check_serves(self)
@@ -119,6 +121,28 @@ class Model(gpytorch.Module, ABC):
             if gain > _STILL_FALLING_PER_ROW * self._rows.y.numel():
                 message = f"The loss still fell by {gain:.3g} in the last ten iterations. Call fit again to go on."
                 warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+    def save(self, path: str | os.PathLike[str], *, prediction_only: bool = False) -> None:
+        """Write the model to one file, atomically. :func:`gpyx.load` opens it, in this and every later release.
+
+        It warns if ``load`` will need a part that gpyx cannot rebuild, such as a kernel of your own class.
+
+        Args:
+            path: The file. Any that is there is replaced.
+            prediction_only: Whether a sparse model leaves its rows out, so that the size does not depend on their
+                number. The loaded model then predicts and samples as this one does, but cannot be fitted.
+        """
+        from .storage import save  # which imports every model
+
+        save(self, path, prediction_only=prediction_only)
+
+    def _require_rows(self, action: str) -> None:
+        """Refuse a model that was saved for prediction alone. Its rows have their columns, and a length of 0."""
+        if len(self._rows) == 0:
+            raise RuntimeError(
+                f"{action} needs the training rows, but this model was saved with prediction_only=True. "
+                "Load a file that was saved without it."
+            )
 
     def _read_x(self, x: Any) -> Tensor:
         """New inputs in raw units, checked against the training inputs."""

@@ -60,6 +60,8 @@ class GP(Model):
 
     _posterior: Posterior
     """Only a snapshot has one."""
+    _stored_posterior: Any = None
+    """What stands in for the rows of a model that was saved for prediction alone."""
 
     def __init__(
         self,
@@ -151,11 +153,15 @@ class GP(Model):
         self._response.check_covariance(self._training_prior()[0], self._rows)
 
     def log_evidence(self) -> Tensor:
+        self._require_rows("log_evidence")
         evidence = self._response.log_evidence(self.likelihood, *self._training_prior(), self._rows)
         _require_finite(evidence, "The evidence")
         return evidence.to(self.dtype)
 
     def _condition(self, earlier: Self | None) -> None:
+        if self._stored_posterior is not None:
+            self._posterior = self._stored_posterior.for_snapshot(self)
+            return
         covariance, mean = self._training_prior()
         sites = self._response.sites(self.likelihood, covariance, mean, self._rows)
         reused = earlier._posterior if earlier is not None and self._response.sites_are_fixed else None
@@ -181,6 +187,7 @@ class GP(Model):
 
     def loo(self, latent: bool = False) -> Prediction:
         """The prediction of each training row from all the others, with the same hyperparameters and units."""
+        self._require_rows("loo")
         model = self._snapshot()
         covariance, mean = model._training_prior()
         sites = model._response.sites(model.likelihood, covariance, mean, self._rows)
@@ -200,6 +207,7 @@ class GP(Model):
 
         A low-rank model that has predicted since it last changed computes features for the new rows only.
         """
+        self._require_rows("condition_on")
         new = self._response.read(self._read_x(x).detach(), y, {"noise": noise, "exposure": exposure}, self._rows)
         uncertain = input_variance(x_variance, new.x, self._x_names, self.kernel)
         new = new.plus({name: value.detach() for name, value in uncertain.items()})

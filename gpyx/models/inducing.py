@@ -269,7 +269,7 @@ class InducingGP(GP):
             return units.restore(self._mean_at(targets.z.to(self.dtype)))
         parts = getattr(self.mean, "base_means", [self.mean])
         if isinstance(targets, WindowFeatures) and all(type(part) in (ConstantMean, ZeroMean) for part in parts):
-            level = units.restore(self._mean_at(self._standardize_x(self._rows.x[..., :1, :])))
+            level = units.restore(self._mean_at(self._standardize_x(self._x_units.shift)))
             return targets._windows().integrals() * level
         raise TypeError(
             f"The {type(targets).__name__} features of a {type(self.mean).__name__} are unknown. Pass mean=False for "

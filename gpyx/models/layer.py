@@ -87,6 +87,7 @@ class HiddenLayerGP(GP, Reducible):
 
     @torch.no_grad()
     def _reading(self, projection: Tensor, directions: Tensor) -> Self:
+        self._require_rows("reduce")
         _require_constant(self.mean, "reduce")
         if "x_variance" in self._rows.per_row:
             raise ValueError("reduce does not go with x_variance: the errors of projected inputs would be correlated.")

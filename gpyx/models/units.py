@@ -25,8 +25,8 @@ class Units(NamedTuple):
     @classmethod
     def identity(cls, table: Tensor) -> "Units":
         """Units that leave a table like this one as it is."""
-        row = table[..., :1, :]
-        return cls(torch.zeros_like(row), torch.ones_like(row))
+        zeros = table.new_zeros(*table.shape[:-2], 1, table.shape[-1])
+        return cls(zeros, zeros + 1)
 
     def standardize(self, raw: Tensor) -> Tensor:
         return (raw - self.shift) / self.scale

@@ -65,7 +65,7 @@ class ApproximateResponse(Response):
 
     def read_per_row(self, x: Tensor, per_row: Mapping[str, Any], training: Rows) -> PerRow:
         given = self._read_exposure(x, per_row)
-        if not given and "exposure" in training.per_row and training.per_row["exposure"].shape[-2] > 1:
+        if not given and "exposure" in training.per_row and training.per_row["exposure"].shape[-2] != 1:
             raise ValueError(
                 "The training rows have their own exposure, so new rows need theirs: give exposure=, or predict the "
                 "log rate with latent=True."

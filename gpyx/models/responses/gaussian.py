@@ -47,7 +47,7 @@ class GaussianResponse(StandardizedResponse):
         given, known = self._read_noise(x, per_row), training.per_row.get("noise")
         if given or known is None:
             return given
-        if known.shape[-2] > 1:
+        if known.shape[-2] != 1:
             raise ValueError(
                 "The training rows have their own noise, so new rows need theirs: give noise=, or predict the "
                 "function alone with latent=True."
