@@ -16,6 +16,7 @@ from .config import Config, DataConfig, ModelConfig
 from .scores import score
 from .splits import Arrays, Split
 from .tables import ConfigError
+from .text import existing_spelling
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ def load_arrays(name: str, directory: Path | None) -> Arrays:
     file_name = name if name.endswith(".npz") else f"{name}.npz"
     if not folder:
         raise ConfigError(f"This config needs {file_name}. Give its folder with --data DIR, or set GPYX_DATA.")
-    path = Path(folder) / file_name
+    path = existing_spelling(Path(folder) / file_name)
     if not path.is_file():
         raise ConfigError(f"The data file {path} does not exist. Give its folder with --data DIR, or set GPYX_DATA.")
     try:

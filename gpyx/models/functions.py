@@ -19,7 +19,7 @@ class SampledFunctions(Sequence[Any]):
         self._evaluate, self._weights = evaluate, weights
 
     @classmethod
-    def chosen(cls, sets: Sequence["SampledFunctions"], choice: Tensor) -> "SampledFunctions":
+    def _chosen(cls, sets: Sequence["SampledFunctions"], choice: Tensor) -> "SampledFunctions":
         """The draws whose i-th is the i-th of ``sets[choice[i]]``."""
         return cls(partial(_evaluate_chosen, sets, choice), torch.arange(len(choice), device=choice.device))
 

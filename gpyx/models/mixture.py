@@ -173,7 +173,7 @@ class NetworkMixture(Reducible):
         random = self._random.unless(seed)
         draws = [member.sample_functions(n, seed=random.seed()) for member in self.members]
         chosen = torch.from_numpy(random.numpy().integers(self.num_networks, size=n)).to(self.device)
-        return SampledFunctions.chosen(draws, chosen)
+        return SampledFunctions._chosen(draws, chosen)
 
     def to_sequential(self) -> nn.Sequential:
         """The latent posterior mean as one network with all the members' units, as a member's is exported."""
