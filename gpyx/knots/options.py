@@ -1,5 +1,6 @@
 """The options of a search for knots, and the function that runs one."""
 
+import os
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -63,6 +64,7 @@ def select_knots(
     max_iter: int | None = None,
     optimizer: OptimizerChoice = "lbfgs",
     progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> AnyModel:
     """Add knots to an ``InducingGP`` on points while they raise its evidence, and return the model.
 
@@ -70,7 +72,7 @@ def select_knots(
     with the hyperparameters while the others stay (Garton, Niemi and Carriquiry, 2020, algorithm 1). The model ends at
     the best evidence that was seen, also after Ctrl-C, and ``model.history`` is a :class:`KnotHistory`.
 
-    The last three options are those of ``fit``, and the others those of :class:`KnotSearch`.
+    The last four options are those of ``fit``, and the others those of :class:`KnotSearch`.
 
     Example:
         >>> import torch, gpyx
@@ -85,4 +87,4 @@ def select_knots(
     fit: Any = getattr(model, "_fit_with_search", None)
     if fit is None:
         raise TypeError(f"select_knots needs an InducingGP, got {type(model).__name__}.")
-    return fit(search, max_iter=max_iter, optimizer=optimizer, progress=progress)
+    return fit(search, max_iter=max_iter, optimizer=optimizer, progress=progress, checkpoint=checkpoint)

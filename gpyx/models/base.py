@@ -17,7 +17,9 @@ from .._random import RandomStream
 from ..exceptions import ConvergenceWarning, NumericalError
 from ..linalg.chunks import broadcast_shapes
 from ..training import History, OptimizerChoice, Run
+from ..training.checkpoint import checkpointed
 from .data import Rows, read_x
+from .resuming import Resumable
 from .units import StoredUnits, Units
 
 _TOLERANCE = 1e-3
@@ -49,6 +51,7 @@ class Model(gpytorch.Module, ABC):
         self._rows = rows
         self._x_names = names
         self._random = RandomStream(seed)
+        self._given_seed = None if seed is None else int(seed)
         self._cache: tuple[Fingerprint, Model] | None = None
         self._x_units = StoredUnits((Units.of if check_flag("standardize", standardize) else Units.identity)(rows.x))
         self.register_buffer("_anchor", rows.x.new_empty(0, dtype=dtype), persistent=False)
@@ -79,7 +82,12 @@ class Model(gpytorch.Module, ABC):
         return loss
 
     def fit(
-        self, *, max_iter: int | None = None, optimizer: OptimizerChoice = "lbfgs", progress: bool | None = None
+        self,
+        *,
+        max_iter: int | None = None,
+        optimizer: OptimizerChoice = "lbfgs",
+        progress: bool | None = None,
+        checkpoint: str | os.PathLike[str] | None = None,
     ) -> Self:
         """Minimise :meth:`loss` over the parameters that require a gradient, and return the model.
 
@@ -91,13 +99,16 @@ class Model(gpytorch.Module, ABC):
             optimizer: ``"lbfgs"``, ``"adam"``, any torch optimiser or its class, or a function that builds one from
                 a list of parameters.
             progress: Whether to show a progress bar. By default terminals and notebooks get one.
+            checkpoint: A file in which to keep the fit's progress. If it exists, the fit goes on from there, also to a
+                larger ``max_iter``. One of another model, other data or another version of gpyx is refused.
         """
         self._require_rows("fit")
         tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows.y.numel()
         run = Run(self._default_max_iter if max_iter is None else max_iter, optimizer, progress, tolerance)
         run.check_serves(self)
         try:
-            self._fit(run)
+            with checkpointed(run, checkpoint, Resumable(self)):
+                self._fit(run)
         except KeyboardInterrupt:
             run.history.stop_reason = "interrupted"
         self.history = run.history

@@ -123,7 +123,7 @@ class GP(Model):
     def _fit(self, run: Run) -> None:
         kernel = self._unset_lengthscales()
         if kernel is not None and run.max_iter > 0:
-            self._improve_start(run, kernel)
+            run.once("start", lambda: self._improve_start(run, kernel))
         self._run_stages(run)
 
     def _improve_start(self, run: Run, kernel: Kernel) -> None:

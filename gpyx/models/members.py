@@ -21,9 +21,7 @@ def fit_members(members: Sequence[MarginalizedNetwork], run: Run, batch_options:
     """Fit each member, and record the mean of their losses. ``batch_options`` build a batch of them, if any can."""
     unstarted = [member for member in members if member._unset_lengthscales() is not None]
     if unstarted and run.max_iter > 0:
-        pilot = fit_pilot(unstarted[0], run)
-        for member in unstarted:
-            member._start_from(pilot)
+        run.once("start", lambda: _start(unstarted, run))
     batch = None if batch_options is None or isinstance(run.optimizer, Optimizer) else _batch(members, batch_options)
     if batch is None:
         _fit_in_turn(members, run)
@@ -38,6 +36,12 @@ def fit_members(members: Sequence[MarginalizedNetwork], run: Run, batch_options:
             member.load_state_dict(
                 {name: value if value.shape == shapes[name] else value[index] for name, value in state.items()}
             )
+
+
+def _start(members: Sequence[MarginalizedNetwork], run: Run) -> None:
+    pilot = fit_pilot(members[0], run)
+    for member in members:
+        member._start_from(pilot)
 
 
 def _fit_in_turn(members: Sequence[MarginalizedNetwork], run: Run) -> None:

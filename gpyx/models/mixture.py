@@ -88,6 +88,7 @@ class NetworkMixture(Reducible):
         members = [build(seed=random.seed(), **own) for own in (parts, *copies)]
         first = members[0]
         super().__init__(first._rows, first._x_names, standardize=standardize, dtype=dtype, seed=random.seed())
+        self._given_seed = None if seed is None else int(seed)
         has_default_parts = all(part is None for part in (mean, likelihood, transform, noise))
         self._batch_options = architecture if has_default_parts else None
         self._adopt(members)

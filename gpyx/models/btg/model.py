@@ -180,10 +180,11 @@ class BTG(Model):
         self._space().enter_support()
         lengthscale = getattr(self.kernel, "raw_lengthscale", None)
         if run.max_iter > 0 and lengthscale is not None and self._defaults.untouched(lengthscale):
-            scan_lengthscales(self, self.kernel)
+            run.once("start", lambda: scan_lengthscales(self, self.kernel))
             self._space().enter_support()
         run.minimize(self)
-        self._placement.place(self._problem(), self._space(), self._quadrature, self._num_nodes)
+        rule = self._quadrature, self._num_nodes
+        run.once(f"nodes {rule}", lambda: self._placement.place(self._problem(), self._space(), *rule))
         self._snapshot()  # which warns if few nodes are effective
 
     def _copy(self) -> Self:
