@@ -9,6 +9,9 @@ from torch import Tensor
 from .._arrays import as_float64, require
 from .._checks import check_count
 from .._random import RandomStream
+from ..linalg.chunks import broadcast_shapes
+
+_FEW_POINTS = 128  # at which a search for quantiles is mostly overhead, so that one for both ends takes half the time
 
 
 class Prediction(ABC):
@@ -52,15 +55,17 @@ class Prediction(ABC):
 
     def quantile(self, p: Any) -> Tensor:
         """The least value whose CDF reaches ``p``."""
-        p = self._argument(p, "p")
-        require((p >= 0) & (p <= 1), p, "p", "between 0 and 1")
-        return self._quantile(p).to(self._dtype)
+        return self._quantile(self._probability(p)).to(self._dtype)
 
     def interval(self, level: Any = 0.95) -> tuple[Tensor, Tensor]:
         """The ends of the equal-tailed interval that holds the probability ``level``."""
         level = self._argument(level, "level")
         require((level > 0) & (level < 1), level, "level", "between 0 and 1, such as 0.95")
-        return self.quantile((1 - level) / 2), self.quantile((1 + level) / 2)
+        tails, shape = ((1 - level) / 2, (1 + level) / 2), broadcast_shapes(level.shape, self.shape)
+        if shape.numel() > _FEW_POINTS:
+            return self.quantile(tails[0]), self.quantile(tails[1])
+        both = self.quantile(torch.stack(tails).view(2, *[1] * (len(shape) - level.ndim), *level.shape))
+        return both[0], both[1]
 
     def log_prob(self, y: Any) -> Tensor:
         """The log density at ``y``, or the log probability if y is discrete."""
@@ -95,11 +100,16 @@ class Prediction(ABC):
         y = self._numbers(y)
         return self._argument(y.squeeze(-1) if y.shape == (*self.shape, 1) else y, "y")
 
+    def _probability(self, p: Any) -> Tensor:
+        p = self._argument(p, "p")
+        require((p >= 0) & (p <= 1), p, "p", "between 0 and 1")
+        return p
+
     def _argument(self, value: Any, name: str) -> Tensor:
         tensor = as_float64(value, name, self._device)
         require(~tensor.isnan(), tensor, name, "a number")
         try:
-            torch.broadcast_shapes(tensor.shape, self.shape)
+            broadcast_shapes(tensor.shape, self.shape)
         except RuntimeError:
             raise ValueError(
                 f"{name} of shape {tuple(tensor.shape)} does not broadcast against predictions of shape "

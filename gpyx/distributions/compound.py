@@ -12,6 +12,7 @@ from .._random import RandomStream
 from .._roots import solve_increasing
 from ..exceptions import NumericalError
 from .base import Prediction
+from .whole import least_reaching
 
 _MAX_DOUBLINGS = 64
 _MAX_LOG = 700.0
@@ -126,12 +127,7 @@ class Compound(Prediction):
 
         centre = self._likelihood.conditional(self._latent[0]).mean.expand_as(p).floor()
         upper = _widen(reaches, centre, centre.sqrt().ceil() + 1).minimum(self._upper)
-        lower = (self._lower - 1).expand_as(p)
-        for _ in range(min(int((upper - lower).amax().log2().ceil()), 2 * _MAX_DOUBLINGS)):
-            middle = ((lower + upper) / 2).ceil()
-            reached = reaches(middle)
-            lower, upper = lower.where(reached, middle), middle.where(reached, upper)
-        return upper
+        return least_reaching(reaches, self._lower.expand_as(p), upper)
 
     def _sample(self, n: int, random: RandomStream) -> Tensor:
         mean, variance = self._latent

@@ -10,6 +10,7 @@ from .._random import RandomStream
 from .._roots import solve_increasing
 from .base import Prediction
 from .normal import Normal
+from .whole import least_reaching
 
 _HUGE = 1e300
 
@@ -18,8 +19,7 @@ class Mixture(Prediction):
     """p(y) = Σₖ wₖ pₖ(y) at each point.
 
     Args:
-        components: Predictions of one shape, or one prediction of shape (K, *shape). If they have a true attribute
-            ``discrete``, their values are whole numbers.
+        components: Predictions of one shape, or one prediction of shape (K, *shape).
         weights: (K,), or any shape that broadcasts against (K, *shape). They are divided by their sum, and are equal
             by default. Some may be negative, as a quadrature rule's are: the density, the CDF and the variance are
             then clipped to their ranges, and a quantile is a point where the CDF crosses its level.
@@ -42,7 +42,7 @@ class Mixture(Prediction):
         if not parts.shape:
             raise ValueError("components must have the shape (K, *shape), but are a single distribution.")
         super().__init__(_template(parts, parts.shape[1:]), random or parts._random)
-        self.discrete = bool(getattr(parts, "discrete", False))
+        self.discrete = parts.discrete
         self._axis = -len(parts.shape)
         if weights is None:
             weights = torch.ones(parts.shape[0], dtype=torch.float64, device=self._device)
@@ -124,14 +124,8 @@ class Mixture(Prediction):
         root = solve_increasing(excess, lower.clamp(-_HUGE, _HUGE).asinh(), upper.clamp(-_HUGE, _HUGE).asinh()).sinh()
         return root.where(root.abs() < _HUGE / 2, root.detach().sign() * torch.inf)
 
-    @torch.no_grad()
     def _search_whole_numbers(self, p: Tensor, lower: Tensor, upper: Tensor) -> Tensor:
-        upper = upper.clamp_max(2.0**52)
-        for _ in range(int((upper - lower).max()).bit_length()):
-            middle = ((lower + upper) / 2).floor()
-            reached = self._cdf(middle) >= p
-            lower, upper = lower.where(reached, torch.minimum(middle + 1, upper)), middle.where(reached, upper)
-        return upper
+        return least_reaching(lambda count: self._cdf(count) >= p, lower, upper.clamp_max(2.0**52))
 
     def _sample(self, n: int, random: RandomStream) -> Tensor:
         levels = torch.special.ndtr(random.normal((n, *self.shape), self._weights))
@@ -149,7 +143,7 @@ class _Stack(Prediction):
             raise ValueError(f"components must be one or more predictions of one shape, got {list(parts)}.")
         super().__init__(_template(parts[0], (len(parts), *parts[0].shape)), parts[0]._random)
         self._parts = list(parts)
-        self.discrete = all(getattr(part, "discrete", False) for part in parts)
+        self.discrete = all(part.discrete for part in parts)
 
     @property
     def mean(self) -> Tensor:

@@ -8,7 +8,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._arrays import require
 from .._random import RandomStream
 from .._roots import solve_increasing
 from ..linalg.chunks import even_slices, take_rows
@@ -170,9 +169,10 @@ class _Chunk(Mixture):
 class StudentMixture(Prediction):
     """p(y) = Σₖ wₖ t_ν((gₖ(y) − mₖ) / sₖ) gₖ′(y) / sₖ at each point (Zhu et al., 2023, equation 8).
 
-    ``location`` and ``scale`` are (K, ..., n, k) in float64, and the ``weights`` broadcast against them. Results are
-    shaped like y, in ``dtype``. As in :class:`Transformed`, a component drops any mass that has no inverse, and as in
-    :class:`Mixture`, weights may be negative. ``cdf_error`` is the most by which dropping nodes has moved the CDF.
+    It is what :class:`gpyx.BTG` predicts. ``location`` and ``scale`` are (K, ..., n, k) in float64, and the ``weights``
+    broadcast against them. Results are shaped like y, in ``dtype``. As in :class:`Transformed`, a component drops any
+    mass that has no inverse, and as in :class:`Mixture`, weights may be negative. ``cdf_error`` is the most by which
+    dropping nodes has moved the CDF.
     """
 
     def __init__(
@@ -225,11 +225,6 @@ class StudentMixture(Prediction):
         """Values between which the quantile would lie if no node had been dropped (Zhu et al., 2023, section 4.2)."""
         p = self._probability(p)
         return self.quantile((p - self._cdf_error).clamp_min(0)), self.quantile((p + self._cdf_error).clamp_max(1))
-
-    def _probability(self, p: Any) -> Tensor:
-        p = self._argument(p, "p")
-        require((p >= 0) & (p <= 1), p, "p", "between 0 and 1")
-        return p
 
     def _quantile(self, p: Tensor) -> Tensor:
         return self._each(_Chunk._quantile, p)

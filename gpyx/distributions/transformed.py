@@ -94,9 +94,19 @@ class Transformed(Prediction):
         like = torch.zeros((), dtype=base._dtype, device=base._device).expand(base.shape)
         super().__init__(like, base._random)
         self._base, self._transform = base, transform
-        with torch.no_grad():
-            ends = [transform(torch.full_like(like, end, dtype=torch.float64)) for end in (-math.inf, math.inf)]
-        self._lower, self._upper = ends[0].where(~ends[0].isnan(), -math.inf), ends[1].where(~ends[1].isnan(), math.inf)
+
+    @cached_property
+    def _lower(self) -> Tensor:
+        return self._end_of_image(-math.inf)
+
+    @cached_property
+    def _upper(self) -> Tensor:
+        return self._end_of_image(math.inf)
+
+    def _end_of_image(self, infinity: float) -> Tensor:
+        with torch.inference_mode(False), torch.no_grad():
+            end = self._transform(torch.full(self.shape, infinity, dtype=torch.float64, device=self._device))
+            return end.where(~end.isnan(), infinity)
 
     @cached_property
     def _is_restricted(self) -> bool:

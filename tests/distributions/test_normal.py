@@ -55,3 +55,11 @@ def test_zero_variance_gives_no_nan():
 def test_bad_arguments(method, argument, message):
     with pytest.raises(ValueError, match=message):
         getattr(normal(), method)(argument)
+
+
+@pytest.mark.parametrize("points", [3, 200])
+def test_intervals_of_several_levels_at_few_and_at_many_points(points):
+    mean = torch.arange(points, dtype=torch.float64)
+    lower, upper = Normal(mean, torch.ones_like(mean)).interval([[0.5], [0.95]])
+    close(upper - mean, torch.tensor([[0.674490], [1.959964]]).expand(2, points), 1e-6)
+    close(mean - lower, upper - mean)
