@@ -1,5 +1,6 @@
 """Additive and approximately additive correlation functions (Lin and Joseph, 2020)."""
 
+import math
 from typing import Any
 
 import torch
@@ -33,7 +34,7 @@ class AdditiveCorrelationKernel(Kernel):
 
     Args:
         num_dims: The number of inputs. Each has a weight and a lengthscale.
-        nu: 0.5, 1.5 or 2.5 for a Matérn correlation. The default is the Gaussian one.
+        nu: 0.5, 1.5 or 2.5 for a Matérn correlation. ``None`` or infinity gives the Gaussian one.
         weight_prior: A prior on ω.
         **kwargs: Those of any GPyTorch kernel, such as ``batch_shape``, ``active_dims`` and ``lengthscale_prior``.
 
@@ -51,6 +52,7 @@ class AdditiveCorrelationKernel(Kernel):
         self, num_dims: int | None = None, *, nu: float | None = None, weight_prior: Prior | None = None, **kwargs: Any
     ) -> None:
         num_dims = resolve_num_dims(num_dims, kwargs)
+        nu = None if nu == math.inf else nu  # as the spectral kernels take it
         if nu not in (None, 0.5, 1.5, 2.5):
             raise ValueError(f"nu must be 0.5, 1.5 or 2.5, or None for the Gaussian correlation, got {nu!r}.")
         super().__init__(**{**kwargs, "ard_num_dims": num_dims})

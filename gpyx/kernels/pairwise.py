@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..linalg.autograd import differentiable_backward
-from ..linalg.chunks import even_slices
+from ..linalg.chunks import broadcast_shapes, even_slices
 
 # A tile is read several times for each input, so on a CPU it should stay in the cache.
 _CPU_TILE = 2**15
@@ -114,7 +114,7 @@ def pairwise_sum(profile: Profile, a: Tensor, b: Tensor, weights: Tensor) -> Ten
 
     If ``b`` is ``a``, only one triangle is computed.
     """
-    batch = torch.broadcast_shapes(a.shape[:-2], b.shape[:-2], weights.shape[:-1])
+    batch = broadcast_shapes(a.shape[:-2], b.shape[:-2], weights.shape[:-1])
     parts = (part.expand(*batch, -1, -1).movedim(-1, 0).contiguous() for part in (a, b, weights.to(a).unsqueeze(-2)))
     first, second, third = parts
     return _PairwiseSum.apply(first, second, third.unsqueeze(-1), profile, a is b)

@@ -72,5 +72,6 @@ def test_weights_stay_on_the_simplex():
             kernel.weights = bad
     with pytest.raises(ValueError, match="nu must be"):
         AdditiveCorrelationKernel(3, nu=2)
+    assert AdditiveCorrelationKernel(3, nu=float("inf")).nu is None
     with pytest.raises(RuntimeError, match="3 dimensionality"):
         kernel(torch.zeros(4, 2)).to_dense()
