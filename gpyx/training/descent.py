@@ -29,8 +29,8 @@ class Descent:
         """Take one step, ``report`` its loss unless it was rejected, and give the reason to stop if there is one."""
         optimizer, objective, losses = self._optimizer, self.objective, self.losses
         optimizer.step(cast(Any, objective))
-        stepped_back = objective.failed
-        loss = objective()
+        stepped_back, quasi_newton = objective.failed, isinstance(optimizer, LBFGS)
+        loss = objective(set_gradients=not quasi_newton)  # which asks for them itself
         self.iterations += 1
         if objective.failed:
             self._failures += 1
@@ -41,7 +41,6 @@ class Descent:
         report(loss)
         if self._until is not None and self._until():
             return "converged"
-        quasi_newton = isinstance(optimizer, LBFGS)
         if quasi_newton and loss >= losses[-2]:
             # Stale curvature can spoil a direction, so only a failure along the plain gradient ends the search.
             if self._stalled:

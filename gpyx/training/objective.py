@@ -47,7 +47,7 @@ class Objective:
     def best_point(self) -> Tensor:
         return self._best.point
 
-    def __call__(self) -> float:
+    def __call__(self, *, set_gradients: bool = True) -> float:
         # L-BFGS starts each iteration by asking again for the point that its line search ended on.
         point = flatten(self._parameters)
         found = next((known for known in (self._last, self._best) if torch.equal(known.point, point)), None)
@@ -61,8 +61,9 @@ class Objective:
         self.failed = False
         if self._last.loss < self._best.loss:
             self._best = self._last
-        for parameter, gradient in zip(self._parameters, self._last.gradients, strict=True):
-            parameter.grad = None if gradient is None else gradient.clone(memory_format=torch.contiguous_format)
+        if set_gradients:
+            for parameter, gradient in zip(self._parameters, self._last.gradients, strict=True):
+                parameter.grad = None if gradient is None else gradient.clone(memory_format=torch.contiguous_format)
         return self._last.loss
 
     def restore_best(self) -> None:

@@ -11,10 +11,9 @@ from torch import Tensor
 _SCALARS = (type(None), bool, int, float, str)
 
 
-@torch.no_grad()
 def flatten(parameters: Sequence[Tensor]) -> Tensor:
     """The values of all ``parameters`` in one new vector."""
-    return torch.cat([parameter.reshape(-1) for parameter in parameters]) if parameters else torch.empty(0)
+    return torch.cat([parameter.detach().reshape(-1) for parameter in parameters]) if parameters else torch.empty(0)
 
 
 @torch.no_grad()

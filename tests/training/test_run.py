@@ -3,6 +3,7 @@ import sys
 
 import pytest
 import torch
+from linear_operator.utils.errors import NotPSDError
 
 import gpyx
 from gpyx.training import Run
@@ -22,11 +23,13 @@ class Bowl(torch.nn.Module):
         self.calls += 1
         if self.position > self.edge and self.fault == "raise":
             raise gpyx.NumericalError
+        if self.position > self.edge and self.fault == "linear_operator":
+            raise NotPSDError
         return (self.position - 5).cosh().log() * (math.nan if self.position > self.edge else 1)
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
-@pytest.mark.parametrize("fault", ["raise", "nan"])
+@pytest.mark.parametrize("fault", ["raise", "nan", "linear_operator"])
 @pytest.mark.parametrize("edge", [3.0, 5.5])
 def test_steps_without_a_finite_loss_are_rejected(optimizer, fault, edge):
     bowl, run = Bowl(edge, fault), Run(400, optimizer)
@@ -106,6 +109,20 @@ def test_frozen_parameters_stay_and_thaw():
     assert model.likelihood.noise.item() == noise
     assert model.likelihood.raw_noise.requires_grad
     assert model.requires_grad_(False).fit().history.converged
+
+
+def test_an_old_gradient_moves_no_frozen_parameter():
+    model = gpyx.GP(*regression())
+    noise = model.likelihood.noise.item()
+    model.loss().backward()
+    Run(2, torch.optim.Adam(model.parameters())).minimize(model, frozen=model.likelihood.parameters())
+    assert model.likelihood.noise.item() == noise
+
+
+def test_a_loss_that_ignores_every_trainable_parameter_has_converged():
+    model = gpyx.GP(*regression()).requires_grad_(False)
+    model.unused = torch.nn.Parameter(torch.zeros(1))
+    assert model.fit().history.converged
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,68 @@
+"""A kernel as a formula, and as the parts whose parameters have known units. A subclass may mean anything by them."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from gpytorch import kernels as stock
+
+from ... import kernels as own
+from ...inducing import Points
+
+_UNIT_VARIANCE = (
+    *(stock.RBFKernel, stock.MaternKernel, stock.RQKernel, stock.PeriodicKernel, stock.CosineKernel, stock.RFFKernel),
+    *(stock.PiecewisePolynomialKernel, own.SparseSpectrumKernel, own.WarpedSpectrumKernel),
+    *(own.AdditiveCorrelationKernel, own.ApproximatelyAdditiveKernel),
+)
+KNOWN = (*_UNIT_VARIANCE, own.CosineNetworkKernel, own.ErfNetworkKernel, own.ArcSineKernel)
+_JOINS = {stock.AdditiveKernel: " + ", own.FeatureSum: " + ", stock.ProductKernel: " * "}
+
+
+class Part(NamedTuple):
+    """An innermost ``kernel``, and the ``columns`` of x that it sees."""
+
+    kernel: Any
+    columns: list[int]
+    scale: Any
+    """The ``ScaleKernel`` of a whole term of the model's kernel, if this is the term's first part."""
+
+
+def parts_of(kernel: Any, columns: list[int], *, is_term: bool = True, scale: Any = None) -> Iterator[Part]:
+    active = getattr(kernel, "active_dims", None)
+    seen = columns if active is None else [columns[index] for index in active.tolist()]
+    if type(kernel) is stock.ScaleKernel:  # whose active_dims are those of its base, and apply once
+        columns = seen if kernel.base_kernel.active_dims is None else columns
+        yield from parts_of(kernel.base_kernel, columns, is_term=False, scale=kernel if is_term else scale)
+    elif type(kernel) is own.InducingFeatureKernel:
+        yield from parts_of(kernel.base_kernel, seen, is_term=is_term, scale=scale)
+    elif type(kernel) in _JOINS:
+        is_term = is_term and type(kernel) is not stock.ProductKernel
+        for index, part in enumerate(kernel.kernels):
+            yield from parts_of(part, seen, is_term=is_term, scale=None if index else scale)
+    else:
+        yield Part(kernel, seen, scale)
+
+
+def has_unit_variance(kernel: Any) -> bool:
+    if type(kernel) is stock.ProductKernel:
+        return all(map(has_unit_variance, kernel.kernels))
+    return type(kernel) in _UNIT_VARIANCE
+
+
+def formula(kernel: Any) -> str:
+    """Its classes and sizes, without the scales."""
+    if type(kernel) is stock.ScaleKernel:
+        return formula(kernel.base_kernel)
+    if type(kernel) in _JOINS:
+        join, parts = _JOINS[type(kernel)], map(formula, kernel.kernels)
+        return join.join(f"({part})" if join == " * " and " + " in part else part for part in parts)
+    if type(kernel) is own.InducingFeatureKernel:
+        inducing = kernel.inducing
+        count = f"{len(inducing)} " if hasattr(inducing, "__len__") else ""
+        kind = "points" if type(inducing) is Points else f"{type(inducing).__name__} features"
+        return f"{formula(kernel.base_kernel)} through {count}{kind} ({kernel.approximation})"
+    sizes = {name: getattr(kernel, name, None) for name in ("num_frequencies", "num_units", "projection_dims", "nu")}
+    if type(kernel) is own.WarpedSpectrumKernel:
+        sizes["depth"] = len(kernel.warp.layers)
+    known = [f"{name}={size:g}" for name, size in sizes.items() if isinstance(size, int | float) and size < math.inf]
+    return type(kernel).__name__ + (f"({', '.join(known)})" if known else "")
