@@ -1,0 +1,150 @@
+"""Learned maps: of the inputs, and of the targets."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from scipy.stats import norm
+
+from .._checks import check_count
+from .._modules import substituted
+from ..models import BTG, SSWIM
+from ..models.btg.priors import is_of_transform
+from ..models.responses.transformed import _Standardized
+from ..models.units import Units
+from ..transforms import Transform
+from ._drawing import FAINT, axes, check_level, curve_with_band, interval_name, legend, rug, to_array
+from ._view import View, read_bounds, spaced, widened
+
+_GRID_LINES = 15
+_ROWS_FOR_UNITS = 2000
+_MOST_NODES = 32
+
+
+def transformed(view: View, y: np.ndarray, g: Transform | None = None) -> np.ndarray:
+    """``g``, or else the model's transform, at these values of the view's output."""
+    table = torch.from_numpy(y).to(view.model.device)[:, None].expand(*view.rows.batch_shape, -1, view.num_outputs)
+    each_column = _Standardized(view.model.transform if g is None else g, Units.identity(table))
+    return view.pick(each_column(table.squeeze(-1))) if len(y) else y
+
+
+def _node_curves(view: View, line: np.ndarray) -> list[np.ndarray]:
+    """g at the heaviest nodes of a BTG, each with the model's own mean and spread over the training targets."""
+    model, y = view.model._snapshot(), view.data(view.sample(_ROWS_FOR_UNITS))[1]
+    raws = {name: raw for name, raw in model._posterior._raws.items() if is_of_transform(name)}
+    weights, own = to_array(model._posterior.nodes.weights[(slice(None), *view.member)]), transformed(view, y)
+    curves = []
+    for node in np.argsort(-weights, kind="stable")[: min(_MOST_NODES, (weights > 0).sum()) if raws else 0]:
+        with substituted(model, {name: raw[node] for name, raw in raws.items()}):
+            curve, at_rows = (transformed(view, values, model.transform) for values in (line, y))
+        curves.append(own.mean() + own.std() * (curve - at_rows.mean()) / at_rows.std())
+    return curves
+
+
+@torch.no_grad()
+def transform(
+    model: Any,
+    *,
+    bounds: Any = None,
+    num_points: int = 400,
+    max_rows: int = 2000,
+    member: Any = None,
+    output: Any = None,
+    label: str | None = None,
+    color: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The learned map g of the targets, with the targets marked along the bottom. A straight line is no transform.
+
+    For ``BTG`` the curve is the posterior mode, and faint ones are its heaviest nodes, shifted and scaled to match.
+
+    Args:
+        model: Any model with a transform.
+        bounds: The lower and the upper end of y. The default is the range of the training targets.
+        num_points, max_rows, member, output, label, color, ax: As for :func:`fit`.
+    """
+    view = View(model, member, output)
+    if model.transform is None:
+        raise ValueError("This model has no transform. Build it with one, such as transform=gpyx.transforms.BoxCox().")
+    if bounds is None:
+        view.require_rows("Give the plot's bounds=.")
+    targets = view.rows.y[view.member][:, view.output]
+    ends = widened(to_array(torch.stack(targets.aminmax())), 0) if bounds is None else read_bounds(bounds, 1)[:, 0]
+    y = view.data(view.sample(max_rows))[1]
+    inside = y[(ends[0] <= y) & (y <= ends[1])]
+    # The targets themselves join an even grid, since a transform bends most where they crowd.
+    line = np.union1d(spaced(ends, num_points), inside)
+    values, nodes = transformed(view, line), _node_curves(view, line) if isinstance(model, BTG) else ()
+
+    ax = axes(ax, xlabel=view.y_label, ylabel=view.latent_label)
+    (curve,) = ax.plot(line, values, zorder=3, label=label or type(model.transform).__name__, color=color)
+    if len(nodes):
+        segments = [np.column_stack([line, node]) for node in nodes]
+        name = None if label else f"{len(nodes)} of its nodes"
+        ax.add_collection(LineCollection(segments, colors=curve.get_color(), alpha=0.2, linewidths=0.7, label=name))
+        ax.autoscale_view()
+    rug(ax, inside, view.data_label(len(y)))
+    legend(ax)
+    return ax
+
+
+@torch.no_grad()
+def warp(
+    model: Any,
+    *,
+    columns: Any = None,
+    layer: int | None = None,
+    at: Any = None,
+    bounds: Any = None,
+    level: float = 0.95,
+    num_points: int = 200,
+    member: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Where the layers of an ``SSWIM`` send its inputs. The function can change fast where they are stretched.
+
+    One input gives each layer's output against it, with a band. Two give an even grid, and its image under the warp.
+
+    Args:
+        model: An ``SSWIM`` with at least one layer.
+        columns: One input or two. The default is the first two that there are.
+        layer: The position of the one layer whose output to show. The default is all for one input, else the last.
+        bounds: The lower and the upper ends of the inputs. The default is their range.
+        at, level, num_points, member, ax: As for :func:`fit`.
+    """
+    view, level = View(model, member, 0), check_level(level)
+    if not isinstance(model, SSWIM):
+        raise TypeError(f"warp needs an SSWIM, got {type(model).__name__}. For a map of y use gpyx.plots.transform.")
+    if model.depth == 0:
+        raise ValueError("This SSWIM has depth 0, and so no warp. Build it with depth=1 or more.")
+    layers = list(range(model.depth))
+    if layer is not None:
+        if check_count("layer", layer, minimum=-model.depth) >= model.depth:
+            raise ValueError(f"layer must be a position from 0 to {model.depth - 1}, got {layer}.")
+        layers = [layers[layer]]
+    places = view.columns(columns, 2, [1, 2])
+    box, names = view.box(places, bounds), [view.x_label(place) for place in places]
+    fine = spaced(box, num_points).T
+    if len(places) == 1:
+        outputs = model.warp(view.slice(places, [fine[0]], at))
+        ax = axes(ax, xlabel=names[0] + view.slice_note(places, at), ylabel=f"warped {names[0]}")
+        for index in layers:
+            mean, variance = (to_array(part[view.member])[:, places[0]] for part in outputs[index])
+            half = norm.ppf(0.5 + level / 2) * np.sqrt(variance)
+            band = interval_name(level) if index == layers[-1] else None
+            curve_with_band(ax, fine[0], [mean, mean - half, mean + half], band, label=f"after layer {index}")
+        ax.plot(box[:, 0], box[:, 0], color=FAINT, linestyle="--", linewidth=1, label="no warp")
+    else:
+        coarse = spaced(box, _GRID_LINES).T
+        along, across = np.meshgrid(fine[0], coarse[1]), np.meshgrid(coarse[0], fine[1], indexing="ij")
+        lines = np.concatenate([np.stack(along, -1), np.stack(across, -1)])
+        moved = model.warp(view.slice(places, [lines[..., 0], lines[..., 1]], at))[layers[-1]].mean
+        image = to_array(moved[view.member])[:, places].reshape(lines.shape)
+        ax = axes(ax, xlabel=f"warped {names[0]}{view.slice_note(places, at)}", ylabel=f"warped {names[1]}")
+        ax.add_collection(LineCollection(list(lines), colors="0.8", linewidths=0.6, label="no warp"))
+        ax.add_collection(LineCollection(list(image), colors="C0", linewidths=1, label=f"after layer {layers[-1]}"))
+        ax.autoscale_view()
+    legend(ax)
+    return ax

@@ -1,0 +1,236 @@
+"""Predictions along one input, and over two."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+from torch import Tensor
+
+from .._checks import check_choice, check_flag, check_positive
+from ..distributions import Binary, Prediction
+from ..exceptions import NumericalError
+from ..likelihoods.foreign import as_pointwise
+from ._drawing import INK, axes, check_level, curve_with_band, dots, interval_name, legend, literal, rug
+from ._maps import transformed
+from ._view import View, spaced, widened
+
+_MARGIN = 0.05
+_REACH = 3.0
+"""How many times the height of the rest a band may add on either side, before the axes cut it off."""
+
+
+def _per_row(view: View, latent: bool, **given: Any) -> dict[str, float]:
+    """One noise or exposure for the whole plot: as given, or the median if the rows each have their own."""
+    values = {}
+    for name, value in given.items():
+        known = view.rows.per_row.get(name)
+        if value is not None:
+            if name not in view.rows.per_row and (name == "exposure" or not hasattr(view.parts[0], "_response")):
+                raise ValueError(f"{name}= does not apply to this model. Leave it out.")
+            values[name] = 0.0 if name == "noise" and value == 0 else check_positive(name, value)
+        elif known is not None and known.shape[-2] > 1:
+            values[name] = view.median(known).item()
+    return {} if latent else values
+
+
+def _centre(prediction: Prediction) -> tuple[str, Tensor]:
+    """The median, which always exists, unless whole numbers would make a staircase of it."""
+    if prediction.discrete:
+        try:
+            return "mean", prediction.mean
+        except NumericalError:
+            pass
+    return "median", prediction.median
+
+
+def _y_label(view: View, prediction: Prediction, latent: bool, per_row: dict[str, float]) -> str:
+    if latent:
+        return view.latent_label
+    if isinstance(prediction, Binary):
+        return f"P({view.y_label} = {literal(prediction.classes[1])})"
+    return view.y_label + (f" at an exposure of {per_row['exposure']:.3g}" if "exposure" in per_row else "")
+
+
+def _targets(view: View, rows: Tensor, latent: bool, per_row: dict[str, float]) -> np.ndarray | None:
+    """These rows' targets on the scale of the plot, if they have a place on it."""
+    y = view.data(rows)[1]
+    if latent:
+        return None if view.has_link else y if view.model.transform is None else transformed(view, y)
+    if "exposure" in per_row:
+        return y * per_row["exposure"] / view.take(view.rows.per_row["exposure"], rows)[:, 0]
+    return y
+
+
+def _probability_interval(view: View, grid: np.ndarray, level: float) -> tuple[Tensor, Tensor]:
+    """The interval of the probability itself: that of the latent function, through the link."""
+    likelihood = as_pointwise(view.parts[0].likelihood)
+    lower, upper = (likelihood.conditional(end).mean for end in view.model.predict(grid, True).interval(level))
+    return lower, upper
+
+
+def _cut_off(ax: Axes, values: list[np.ndarray], y: np.ndarray | None) -> None:
+    """Keep a heavy tail from flattening the rest of the picture."""
+    if y is None or not len(y) or not np.ptp(y) > 0:
+        return
+    rest = np.concatenate([values[0][np.isfinite(values[0])], y])
+    low, high = widened(np.array([rest.min(), rest.max()]), _REACH)
+    if values[1].min() < low or values[2].max() > high:
+        ax.set_ylim(*widened(np.array([max(values[1].min(), low), min(values[2].max(), high)]), 0.02))
+
+
+@torch.no_grad()
+def fit(
+    model: Any,
+    *,
+    column: Any = None,
+    at: Any = None,
+    bounds: Any = None,
+    level: float = 0.95,
+    latent: bool = False,
+    noise: float | None = None,
+    exposure: float | None = None,
+    num_points: int = 400,
+    max_rows: int = 2000,
+    member: Any = None,
+    output: Any = None,
+    label: str | None = None,
+    color: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The prediction along one input, with its band and the training rows.
+
+    The curve is the median, or for counts the mean. For two classes it is the probability of the second, and the band
+    is the doubt about that probability. If the model has further inputs the plot is a slice, which the rows do not lie
+    on, so they are only marked along the bottom.
+
+    Args:
+        model: Any model.
+        column: The input on the horizontal axis. The default is the first.
+        at: A dictionary of values for the other inputs. The default is their medians.
+        bounds: The lower and the upper end of the axis. The default is a little beyond the training inputs.
+        level: The probability within the band.
+        latent: Whether to show the latent function, on its own scale, in place of y.
+        noise, exposure: One value for the whole band. If the training rows each have their own, the default is the
+            median. Counts are scaled to that exposure.
+        num_points: The number of points on the curve.
+        max_rows: The most training rows to show, as a fixed random sample. 0 shows none.
+        member, output: Which model of a batch, and which column of y.
+        label, color: Those of the curve, to tell several models apart on the same axes.
+        ax: The axes to draw on. The default is those of a new figure.
+    """
+    view, level, latent = View(model, member, output), check_level(level), check_flag("latent", latent)
+    columns, rows = view.columns(column, 1, [1]), view.sample(max_rows)
+    line = spaced(view.box(columns, bounds, _MARGIN)[:, 0], num_points)
+    grid, per_row = view.slice(columns, [line], at), _per_row(view, latent, noise=noise, exposure=exposure)
+    prediction = model.predict(grid, latent, **per_row)
+    name, centre = _centre(prediction)
+    is_binary = isinstance(prediction, Binary)
+    ends = _probability_interval(view, grid, level) if is_binary else prediction.interval(level)
+    values = [view.pick(part) for part in (centre, *ends)]
+    x, y = view.data(rows)[0][:, columns[0]], _targets(view, rows, latent, per_row)
+    shown = (line[0] <= x) & (x <= line[-1])
+
+    x_label = view.x_label(columns[0]) + view.slice_note(columns, at)
+    ax = axes(ax, xlabel=x_label, ylabel=_y_label(view, prediction, latent, per_row))
+    band = interval_name(level) + (f", noise variance {per_row['noise']:.3g}" if "noise" in per_row else "")
+    name = label or ("probability" if is_binary else name)
+    curve_with_band(ax, line, _drawable(values), None if label else band, label=name, color=color)
+    if y is None or view.num_dims > 1:
+        rug(ax, x[shown], view.data_label(len(x)))
+    elif shown.any():
+        ax.scatter(x[shown], y[shown], color=INK, label=view.data_label(len(x)), zorder=2, **dots(shown.sum()))
+    _cut_off(ax, values, y)
+    ax.set_xlim(line[0], line[-1])
+    legend(ax)
+    return ax
+
+
+def _drawable(values: list[np.ndarray]) -> list[np.ndarray]:
+    """The centre and the ends of a band, where an end at infinity lies far beyond all finite values."""
+    finite = np.concatenate([part[np.isfinite(part)] for part in values])
+    low, high = widened(np.array([finite.min(), finite.max()]), 100.0)
+    return [values[0], *(np.clip(end, low, high) for end in values[1:])]
+
+
+@torch.no_grad()
+def surface(
+    model: Any,
+    *,
+    columns: Any = None,
+    at: Any = None,
+    bounds: Any = None,
+    statistic: str | None = None,
+    latent: bool = False,
+    noise: float | None = None,
+    exposure: float | None = None,
+    num_points: int = 60,
+    max_rows: int = 2000,
+    member: Any = None,
+    output: Any = None,
+    cmap: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The prediction over two inputs as filled contours, and for two classes the decision boundary.
+
+    The training rows are coloured by their targets on the same scale. A slice through further inputs shows no rows.
+
+    Args:
+        model: Any model with two inputs or more.
+        columns: The inputs on the horizontal and the vertical axis. The default is the first two.
+        bounds: Two rows, the lower and the upper ends of those inputs.
+        statistic: ``"median"``, ``"mean"`` or ``"stddev"``. The default is the median, or the mean for counts and
+            classes.
+        num_points: The number of points along each axis.
+        cmap: A matplotlib colour map, or its name.
+        at, latent, noise, exposure, max_rows, member, output, ax: As for :func:`fit`.
+    """
+    view, latent = View(model, member, output), check_flag("latent", latent)
+    if view.num_dims < 2:
+        raise ValueError("surface needs a model with two inputs or more. For one input use gpyx.plots.fit.")
+    if statistic is not None:
+        check_choice("statistic", statistic, ["median", "mean", "stddev"])
+    places, rows = view.columns(columns, 2, [2]), view.sample(max_rows)
+    box = view.box(places, bounds, _MARGIN)
+    mesh = np.meshgrid(*spaced(box, num_points).T)
+    per_row = _per_row(view, latent, noise=noise, exposure=exposure)
+    prediction = model.predict(view.slice(places, mesh, at), latent, **per_row)
+    statistic, values = _centre(prediction) if statistic is None else (statistic, getattr(prediction, statistic))
+    heights = np.ma.masked_invalid(view.pick(values).reshape(mesh[0].shape))
+    classes = prediction.classes if isinstance(prediction, Binary) else None
+    name = _y_label(view, prediction, latent, per_row)
+    if classes is not None and statistic == "mean":
+        levels, colours = np.linspace(0, 1, 11), colormaps.get_cmap(cmap or "coolwarm")
+    else:
+        name = f"{statistic} of {name if classes is None else view.y_label}"
+        levels = np.asarray(MaxNLocator(14).tick_values(*widened(np.array([heights.min(), heights.max()]), 0)))
+        colours = colormaps.get_cmap(cmap or ("magma" if statistic == "stddev" else "viridis"))
+    x, y = view.data(rows)[0][:, places], None if statistic == "stddev" else _targets(view, rows, latent, per_row)
+
+    ax = axes(ax, xlabel=view.x_label(places[0]) + view.slice_note(places, at), ylabel=view.x_label(places[1]))
+    scale = Normalize(levels[0], levels[-1])
+    filled = ax.contourf(*mesh, heights, levels, cmap=colours, norm=scale, alpha=1.0 if classes is None else 0.5)
+    ax.figure.colorbar(filled, ax=ax, label=name)
+    if classes is not None:
+        probability = view.pick(prediction.mean).reshape(heights.shape)
+        if probability.min() < 0.5 < probability.max():
+            ax.contour(*mesh, probability, [0.5], colors="black", linewidths=1.5)
+    if view.num_dims == 2 and len(x):
+        sampled = view.data_label(len(x)) if len(x) < len(model._rows) else None
+        style = {"s": 1.5 * dots(len(x))["s"], "edgecolors": "white", "linewidths": 0.4}
+        if classes is not None:
+            for code, (each, marker) in enumerate(zip(classes, "o^", strict=True)):
+                own = x[view.data(rows)[1] == code]
+                ax.scatter(
+                    own[:, 0], own[:, 1], color=colours(float(code)), marker=marker, label=literal(each), **style
+                )
+            legend(ax, title=sampled, title_fontsize="small")
+        else:
+            fill: dict[str, Any] = {"color": INK} if y is None else {"c": y, "cmap": colours, "norm": scale}
+            ax.scatter(x[:, 0], x[:, 1], label=sampled, **fill, **style)
+            legend(ax, loc="upper right")
+    ax.set(xlim=box[:, 0], ylim=box[:, 1])
+    return ax

@@ -1,0 +1,182 @@
+"""One member and one output of a model, with its rows, names and ranges."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._arrays import as_float64, require
+from .._checks import check_count, suggest
+from ..models import NetworkMixture
+from ..models.base import Model
+from ..models.data import choose_rows
+from ._drawing import literal, to_array
+
+
+def _position(key: Any, names: Sequence[Hashable] | None, count: int, argument: str) -> int:
+    """The place of a column that is given by name, or else by position."""
+    if names is not None and isinstance(key, Hashable) and key in names:
+        return names.index(key)
+    if isinstance(key, Integral) and not isinstance(key, bool) and -count <= int(key) < count:
+        return int(key) % count
+    if names is not None and isinstance(key, str):
+        raise ValueError(f"Unknown {argument} {key!r}. {suggest(key, map(str, names))}")
+    raise ValueError(
+        f"{argument} must be a position from 0 to {count - 1}{' or a name' if names else ''}, got {key!r}."
+    )
+
+
+def _member(member: Any, batch: torch.Size) -> tuple[int, ...]:
+    index = () if member is None else tuple(member) if isinstance(member, tuple | list) else (member,)
+    if len(index) != len(batch):
+        if not batch:
+            raise ValueError("member is for a batch of models, and this is one model. Leave it out.")
+        first = 0 if len(batch) == 1 else (0,) * len(batch)
+        raise ValueError(f"A plot shows one of this batch of {tuple(batch)} models. Choose it, as in member={first}.")
+    return tuple(_position(key, None, size, "member") for key, size in zip(index, batch, strict=True))
+
+
+class View:
+    """What a plot shows of a model. Rows and grids are arrays in raw units, without the batch."""
+
+    def __init__(self, model: Any, member: Any = None, output: Any = None) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be one of gpyx's, such as gpyx.GP(x, y), got {type(model).__name__}.")
+        self.model: Any = model
+        self.parts: list[Any] = list(model.members) if isinstance(model, NetworkMixture) else [model]
+        """The models that have a kernel and a likelihood: those of a mixture, or else the model itself."""
+        self.rows = model._rows.sample()
+        """The rows that may be shown, and that give ranges and medians. A model saved for prediction has none."""
+        self.member = _member(member, self.rows.batch_shape)
+        self.num_dims, self.num_outputs = self.rows.x.shape[-1], self.rows.y.shape[-1]
+        if output is None and self.num_outputs > 1:
+            raise ValueError(f"A plot shows one of the {self.num_outputs} columns of y. Choose it, as in output=0.")
+        self.output = 0 if output is None else _position(output, model._y_labels, self.num_outputs, "output")
+
+    def columns(self, keys: Any, default: int, counts: Sequence[int] | None = None) -> list[int]:
+        """The places of one input or of a list, or else of the first ``default``. Their number is in ``counts``."""
+        names = self.model._x_names
+        if keys is None:
+            return list(range(min(default, self.num_dims)))
+        several = (
+            np.iterable(keys) and not isinstance(keys, str) and not (isinstance(keys, tuple) and keys in (names or ()))
+        )
+        places = [_position(key, names, self.num_dims, "column") for key in (keys if several else [keys])]
+        if not places or len(set(places)) < len(places) or (counts is not None and len(places) not in counts):
+            number = "one or more" if counts is None else " or ".join(map(str, counts))
+            raise ValueError(f"This plot shows {number} of the inputs, each once, but was given {keys!r}.")
+        return places
+
+    def x_label(self, column: int) -> str:
+        if self.model._x_names is not None:
+            return literal(self.model._x_names[column])
+        return "x" if self.num_dims == 1 else f"x[{column}]"
+
+    @property
+    def y_label(self) -> str:
+        if self.model._y_labels is not None:
+            return literal(self.model._y_labels[self.output])
+        return "y" if self.num_outputs == 1 else f"y[{self.output}]"
+
+    @property
+    def has_link(self) -> bool:
+        """Whether y is something else than the latent function plus noise, after any transform."""
+        response = getattr(self.parts[0], "_response", None)
+        return response is not None and self.model.transform is None and not response.is_additive
+
+    @property
+    def latent_label(self) -> str:
+        if self.has_link:
+            return "latent function"
+        return self.y_label if self.model.transform is None else f"g({self.y_label})"
+
+    def sample(self, max_rows: int) -> Tensor:
+        """The numbers of at most so many rows, drawn at random, and always the same."""
+        return choose_rows(len(self.rows), min(check_count("max_rows", max_rows, minimum=0), len(self.rows)), 0)
+
+    def take(self, table: Tensor, rows: Tensor) -> np.ndarray:
+        """These rows of x, y or a per-row quantity."""
+        table = table.expand(*self.rows.batch_shape, len(self.rows), -1)[self.member]
+        return to_array(table[rows.to(table.device)])
+
+    def data(self, rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
+        """The inputs, (n, d), and the targets, (n,), of these rows."""
+        return self.take(self.rows.x, rows), self.take(self.rows.y, rows)[:, self.output]
+
+    def data_label(self, shown: int) -> str:
+        return "data" if shown == len(self.model._rows) else f"{shown:,} of {len(self.model._rows):,} rows"
+
+    def require_rows(self, need: str) -> None:
+        if not len(self.rows):
+            raise ValueError(f"This model was saved for prediction alone, without its rows. {need}")
+
+    def median(self, table: Tensor) -> np.ndarray:
+        """A middle row's value in each column. It is one that occurs, which suits columns of indicators."""
+        return np.quantile(self.take(table, torch.arange(len(self.rows))), 0.5, axis=0, method="lower")
+
+    def pick(self, values: Tensor) -> np.ndarray:
+        """This member and output of a result that is shaped like y."""
+        values = values[self.member]
+        return to_array(values if self.num_outputs == 1 else values[..., self.output])
+
+    def box(self, columns: Sequence[int], bounds: Any, margin: float = 0.0) -> np.ndarray:
+        """The lower and the upper end of these inputs, (2, c): ``bounds``, or their range and a margin."""
+        if bounds is None:
+            self.require_rows("Give the plot's bounds=.")
+            return widened(to_array(torch.stack(self.rows.x[self.member].aminmax(dim=0)))[:, columns], margin)
+        return read_bounds(bounds, len(columns))
+
+    def slice(self, columns: Sequence[int], values: Sequence[np.ndarray], at: Any) -> np.ndarray:
+        """Rows with ``values`` in these columns. The others are as ``at`` says, or else at their medians."""
+        if not isinstance(at, Mapping | None) and not hasattr(at, "items"):
+            raise TypeError(f"at must map inputs to their values, as in at={{0: 1.5}}, got {type(at).__name__}.")
+        row = self.median(self.rows.x) if len(self.rows) else np.full(self.num_dims, np.nan)
+        for key, value in () if at is None else at.items():
+            column, number = _position(key, self.model._x_names, self.num_dims, "column"), as_float64(value, "at")
+            if column in columns or number.numel() != 1 or not number.isfinite().all():
+                raise ValueError(
+                    f"at gives one finite value to inputs that are not on an axis, got {key!r}: {value!r}."
+                )
+            row[column] = number.item()
+        grid = np.tile(row, (values[0].size, 1))
+        grid[:, columns] = np.stack([value.ravel() for value in values], -1)
+        if np.isnan(grid).any():
+            self.require_rows("Give at= a value for each input that is not on an axis.")
+        return grid
+
+    def slice_note(self, columns: Sequence[int], at: Any) -> str:
+        """Words for where the inputs that are not on an axis are held, to follow an axis label."""
+        given = {} if at is None else dict(at.items())
+        places = (_position(key, self.model._x_names, self.num_dims, "column") for key in given)
+        words = [f"{self.x_label(k)} = {float(value):.4g}" for k, value in zip(places, given.values(), strict=True)]
+        if len(columns) + len(given) < self.num_dims:
+            words.append("other inputs at their medians")
+        if len(words) > 3:
+            words = ["other inputs held fixed"]
+        return f"\n({', '.join(words)})" if words else ""
+
+
+def widened(box: np.ndarray, margin: float) -> np.ndarray:
+    """Lower and upper ends, moved apart by a share of their distance. Ends that coincide get some room."""
+    lower, upper = box
+    room = np.where(upper > lower, margin * (upper - lower), np.maximum(0.05 * np.abs(upper), 0.5))
+    return np.stack([lower - room, upper + room])
+
+
+def spaced(box: np.ndarray, num_points: int) -> np.ndarray:
+    """Even steps from the lower to the upper ends, along the first dimension."""
+    return np.linspace(box[0], box[1], check_count("num_points", num_points, minimum=2))
+
+
+def read_bounds(bounds: Any, count: int) -> np.ndarray:
+    box = as_float64(bounds, "bounds")
+    if box.shape != (2, count) and (count > 1 or box.shape != (2,)):
+        form = "(lower, upper)" if count == 1 else "two rows, the lower and the upper, with a column for each axis"
+        raise ValueError(f"bounds must be {form}. Got shape {tuple(box.shape)}.")
+    box = box.reshape(2, count)
+    widths = box[1] - box[0]
+    require(widths.isfinite() & (widths > 0), widths, "The upper less the lower of bounds", "finite and above 0")
+    return to_array(box)
