@@ -5,8 +5,8 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import betaln, stdtr
 from torch import Tensor
 
 from .._random import RandomStream
@@ -19,7 +19,7 @@ _LARGEST = 1e150  # whose square is still finite
 
 
 def _log_constant(freedom: float) -> float:
-    return -float(betaln(freedom / 2, 0.5)) - math.log(freedom) / 2
+    return -float(scipy.special.betaln(freedom / 2, 0.5)) - math.log(freedom) / 2
 
 
 @lru_cache(maxsize=16)
@@ -31,7 +31,7 @@ def _cubics(freedom: float, device: torch.device) -> Tensor:
     within = np.array([0, 0.25, 0.75, 1])
     place = np.minimum((np.arange(_PIECES + 1) + within[:, None]) / _PIECES, 1 - 1e-15)
     t = _KNEE * place / (1 - place)
-    tail, power = stdtr(freedom, -t), freedom / 2 * np.log1p(t**2 / freedom)
+    tail, power = scipy.special.stdtr(freedom, -t), freedom / 2 * np.log1p(t**2 / freedom)
     limit = math.exp(_log_constant(freedom)) * np.sqrt(1 / freedom + 1 / np.maximum(t, 1) ** 2)
     values = np.where(tail > 1e-300, tail * np.exp(np.minimum(power, 700)), limit)
     with torch.inference_mode(False):

@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 import gpytorch.likelihoods as stock
+import scipy
 import torch
-from scipy.special import betainc, stdtr
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
@@ -87,13 +87,14 @@ class Foreign(Pointwise):
         if isinstance(given, distributions.Poisson):
             return torch.special.gammaincc(y + 1, given.rate)
         if isinstance(given, distributions.Beta):
-            return _through_scipy(betainc, given.concentration1, given.concentration0, y)
+            return _through_scipy(scipy.special.betainc, given.concentration1, given.concentration0, y)
         if isinstance(given, distributions.NegativeBinomial):
-            return _through_scipy(betainc, given.total_count.clamp_min(1e-300), y + 1, 1 - given.probs)
+            return _through_scipy(scipy.special.betainc, given.total_count.clamp_min(1e-300), y + 1, 1 - given.probs)
         if isinstance(given, distributions.Binomial):
-            return _through_scipy(betainc, (given.total_count - y).clamp_min(1e-300), y + 1, 1 - given.probs)
+            failures = (given.total_count - y).clamp_min(1e-300)
+            return _through_scipy(scipy.special.betainc, failures, y + 1, 1 - given.probs)
         if isinstance(given, distributions.StudentT):
-            return _through_scipy(stdtr, given.df, (y - given.loc) / given.scale)
+            return _through_scipy(scipy.special.stdtr, given.df, (y - given.loc) / given.scale)
         try:
             return given.cdf(y)
         except NotImplementedError:

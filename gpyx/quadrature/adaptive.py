@@ -10,9 +10,8 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import ndtri
-from scipy.stats import chi2
 from torch import Tensor
 
 from .._random import RandomStream
@@ -97,7 +96,8 @@ class _Sampler:
 
     def first(self, num_nodes: int) -> _Swarm:
         cube = sobol_points(num_nodes, self._size + 1, self._random)
-        draws = ndtri(cube[:, :-1]) * np.sqrt(self._freedom / chi2.ppf(cube[:, -1:], self._freedom))
+        squares = scipy.stats.chi2.ppf(cube[:, -1:], self._freedom)
+        draws = scipy.special.ndtri(cube[:, :-1]) * np.sqrt(self._freedom / squares)
         return self.evaluate(self._shared(draws).expand(-1, *self._centre.shape), False)
 
     def proposal(self, points: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,14 +3,14 @@
 from functools import cache
 
 import numpy as np
+import scipy
 import torch
-from scipy.special import roots_hermitenorm
 from torch import Tensor
 
 
 @cache
 def _rule(num_nodes: int) -> np.ndarray:
-    nodes, weights = roots_hermitenorm(num_nodes)
+    nodes, weights = scipy.special.roots_hermitenorm(num_nodes)
     return np.stack([nodes, weights / weights.sum()])
 
 

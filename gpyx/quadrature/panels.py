@@ -1,11 +1,11 @@
 """Composite Gauss-Legendre rules."""
 
+import numpy as np
 import torch
-from scipy.special import roots_legendre
 from torch import Tensor
 
 NODES_PER_PANEL = 8
-_NODES, _WEIGHTS = roots_legendre(NODES_PER_PANEL)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(NODES_PER_PANEL)
 
 
 def leading(values: object, like: Tensor) -> Tensor:

@@ -6,8 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import ndtri
-from scipy.stats import qmc
+import scipy
 
 from .._random import RandomStream
 
@@ -24,13 +23,13 @@ def monte_carlo(num_nodes: int, num_dims: int, random: RandomStream) -> Rule:
 
 def sobol_points(num_nodes: int, num_dims: int, random: RandomStream) -> np.ndarray:
     """Scrambled Sobol points strictly inside the unit cube. They are most even when their number is a power of two."""
-    engine = qmc.Sobol(num_dims, bits=_SOBOL_BITS, seed=random.seed())
+    engine = scipy.stats.qmc.Sobol(num_dims, bits=_SOBOL_BITS, seed=random.seed())
     return engine.random_base2(math.ceil(math.log2(num_nodes)))[:num_nodes] + 0.5 / 2**_SOBOL_BITS
 
 
 def quasi_monte_carlo(num_nodes: int, num_dims: int, random: RandomStream) -> Rule:
     """Scrambled Sobol points with equal weights."""
-    return ndtri(sobol_points(num_nodes, num_dims, random)), np.full(num_nodes, 1 / num_nodes)
+    return scipy.special.ndtri(sobol_points(num_nodes, num_dims, random)), np.full(num_nodes, 1 / num_nodes)
 
 
 def sparse_grid(max_nodes: int, num_dims: int) -> Rule:
@@ -52,7 +51,7 @@ def sparse_grid(max_nodes: int, num_dims: int) -> Rule:
     nodes = np.zeros((len(total), num_dims))
     for row, key in enumerate(total):
         for axis, place in key:
-            nodes[row, axis] = ndtri(math.sin(math.pi * place / (4 * middle)) ** 2)
+            nodes[row, axis] = scipy.special.ndtri(math.sin(math.pi * place / (4 * middle)) ** 2)
     return nodes, np.array(list(total.values()))
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
 import numpy as np
-import scipy.optimize
+import scipy
 import torch
 from torch import Tensor
 

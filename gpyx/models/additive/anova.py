@@ -6,9 +6,9 @@ Each term of the kernel is a product over inputs, so every integral is a product
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import scipy
 import torch
 from gpytorch.kernels import ScaleKernel
-from scipy.special import roots_legendre
 from torch import Tensor
 
 from ...kernels.additive import ApproximatelyAdditiveKernel
@@ -43,7 +43,7 @@ class Anova:
     def __init__(self, kernel: ScaleKernel, posterior: DensePosterior, lower: Tensor, upper: Tensor) -> None:
         self._kernel, self._posterior = kernel.base_kernel, posterior
         self._x = posterior.x.double().mT
-        nodes, weights = (torch.from_numpy(part).to(lower) for part in roots_legendre(_NUM_NODES))
+        nodes, weights = (torch.from_numpy(part).to(lower) for part in scipy.special.roots_legendre(_NUM_NODES))
         self._nodes, self._weights = lower.mT + (upper - lower).mT * (nodes + 1) / 2, weights / 2
         signal = kernel.outputscale.double()[..., None, None]
         self._additive, self._product = self._term(self._kernel.lengthscale), None
