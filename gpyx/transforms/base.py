@@ -20,6 +20,10 @@ class Transform(gpytorch.Module, ABC):
     """
 
     _needs_positive = False
+    _can_spike = True
+    """Whether some parameters make g′ far higher at one value than next to it."""
+    _has_inner_end = False
+    """Whether a later part's domain has an end, which in the units of y moves with the parts before it."""
     _advice = "Choose a transform whose domain holds all targets, such as YeoJohnson."
 
     @abstractmethod
@@ -63,6 +67,8 @@ class Compose(Transform):
     """g(y) = … second(first(y)): the transforms are applied in the order given (Rios and Tobar, 2019).
 
     An ``Affine`` or ``ArcSinh`` without a given shift starts with positive values if ``Log`` or ``BoxCox`` follows it.
+    The least possible y is then a fitted quantity, and a new target below it has no density. ``YeoJohnson`` in the
+    place of ``BoxCox`` has no such end.
 
     Example:
         >>> from gpyx.transforms import Affine, Log
@@ -78,6 +84,9 @@ class Compose(Transform):
             raise ValueError("Compose needs at least one transform.")
         self.parts = torch.nn.ModuleList(check_transform(part, "Each part of Compose") for part in transforms)
         self._needs_positive = transforms[0]._needs_positive
+        self._has_inner_end = transforms[0]._has_inner_end or any(
+            part._needs_positive or part._has_inner_end for part in transforms[1:]
+        )
 
     def __getitem__(self, index: int) -> Transform:
         return self._parts()[index]
@@ -112,6 +121,12 @@ class Compose(Transform):
             if following is not None and following._needs_positive:
                 part._lift(y)
             y = part(y)
+
+    def _lift(self, y: Tensor) -> None:
+        *first, last = self._parts()
+        for part in first:
+            y = part(y)
+        last._lift(y)
 
     def _name(self) -> str:
         return f"Compose({', '.join(part._name() for part in self._parts())})"

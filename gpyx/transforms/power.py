@@ -61,6 +61,7 @@ class Log(Transform):
 
 
 class _Power(Parametric):
+    _can_spike = False
     power = Constrained("λ, (...).")
 
     def __init__(

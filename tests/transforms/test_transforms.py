@@ -97,6 +97,12 @@ def test_open_transforms_take_their_units_from_the_targets_once(kind):
     close(transform(1e9 * Y), adapted(kind)(Y))
 
 
+def test_an_open_shift_is_found_inside_a_nested_composition():
+    transform = Compose(Compose(SinhArcSinh(), Affine()), Log())
+    transform.adapt(Y)
+    close(transform(Y).min(), 0.0)
+
+
 def test_given_values_describe_a_map_of_raw_targets():
     later = YeoJohnson()
     later.power = 0.5

@@ -7,7 +7,7 @@ import torch
 from gpytorch.means import Mean
 from torch import Tensor
 
-from ..._arrays import as_float64, require_finite
+from ..._arrays import as_float64, require, require_finite
 from ..._checks import check_choice
 
 BasisChoice = str | Callable[[Tensor], Any]
@@ -64,6 +64,17 @@ class Basis(NamedTuple):
     def converted(self, basis: Tensor) -> Tensor:
         """The orthonormal functions at rows with this basis."""
         return torch.linalg.solve_triangular(self.triangle, basis, upper=True, left=False)
+
+    def require_no_row_is_needed(self) -> None:
+        """Raise unless the coefficients and the precision have a posterior without any one row."""
+        n, p = self.orthonormal.shape[-2:]
+        if n - p < 2:
+            raise ValueError("loo needs at least two rows more than the mean has basis functions.")
+        leverage = self.orthonormal.square().sum(-1)
+        advice = 'No other row tells of one of its basis functions. Drop that column, or use mean="constant".'
+        require(
+            leverage < 1 - _DEPENDENT_BELOW, leverage, "For loo, the leverage of the mean", "below 1", advice=advice
+        )
 
     def logdet(self) -> Tensor:
         """What log|MᵀC⁻¹M| has beyond that of the orthonormal functions."""

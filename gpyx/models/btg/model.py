@@ -1,5 +1,7 @@
 """The model that users see."""
 
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -17,6 +19,7 @@ from ...distributions.student_mixture import StudentMixture
 from ...exceptions import NumericalError
 from ...training import Run
 from ...transforms.base import Transform, check_transform
+from ...transforms.rounding import Rounding, StoredRounding
 from ..base import Model, resolve_device
 from ..data import Rows, read_x, read_y
 from ..gp import check_parts
@@ -25,10 +28,18 @@ from ..responses.transformed import adapt_transform, check_domain
 from ..starts import Defaults, Start, scan_lengthscales
 from ..units import Units
 from .basis import Basis, BasisChoice, basis_at, check_basis
-from .blocks import Block, Problem, resolution_of
+from .blocks import Block
 from .placement import DEFAULT_NUM_NODES, Placement
 from .posterior import NodePosterior, Nodes
 from .priors import NOISE_MEDIAN, Space
+from .problem import Problem
+
+
+class _Prepared:
+    """A model's loss, with what no step of a fit changes worked out once."""
+
+    def __init__(self, loss: Callable[[], Tensor], parameters: Callable[[], Iterator[Any]]) -> None:
+        self.loss, self.parameters = loss, parameters
 
 
 @checks_keywords()
@@ -64,7 +75,6 @@ class BTG(Model):
     _posterior: NodePosterior
     """Only a snapshot has one."""
     _x_scale: Tensor
-    _resolution: Tensor
     _transform_start: Tensor
 
     def __init__(
@@ -101,10 +111,10 @@ class BTG(Model):
             raise ValueError(f"drop_weight must be at least 0 and below 0.5, such as 0.001. Got {drop_weight}.")
         self._max_bytes = check_count("max_bytes", max_bytes)
         self._check_rows(transform)
-        steps = resolution_of(rows.y)
+        rounding = Rounding.of(rows.y)
         if resolution is not None:
-            steps.fill_(0 if resolution == 0 else check_positive("resolution", resolution))
-        self.register_buffer("_resolution", steps)
+            rounding.step.fill_(0 if resolution == 0 else check_positive("resolution", resolution))
+        self._rounding = StoredRounding(rounding)
         if transform is not None:
             adapt_transform(check_transform(transform), rows, standardize=standardize)
         start = Start(self._x_units().standardize(inputs), rows.y, self.dtype, self._random)
@@ -144,7 +154,7 @@ class BTG(Model):
             self._standardize_x(x),
             self._rows.y,
             Basis.of(self._basis_at(x)),
-            self._resolution.double(),
+            self._rounding(),
             self._max_bytes,
         )
 
@@ -158,23 +168,28 @@ class BTG(Model):
         names = self._names_trained() if names is None else names
         return Space(self, names, self._rows.batch_shape, starts, self._x_scale)
 
-    def _at_parameters(self) -> Block:
-        return Block(self._problem(), {}, torch.zeros(1, 1, dtype=torch.long, device=self.device), stacked=False)
+    def _at_parameters(self, problem: Problem) -> Block:
+        return Block(problem, {}, torch.zeros(1, 1, dtype=torch.long, device=self.device), stacked=False)
 
     def log_evidence(self) -> Tensor:
         """That at the present parameters, with β and τ integrated out. ``nodes.log_evidence`` integrates the rest."""
-        evidence = self._at_parameters().log_evidence()[0]
+        return self._log_evidence(self._problem())
+
+    def _log_evidence(self, problem: Problem) -> Tensor:
+        evidence = self._at_parameters(problem).log_evidence()[0]
         if not evidence.isfinite().all():
             raise NumericalError("The evidence is not finite. Check the kernel, the noise and the transform's domain.")
         return evidence.to(self.dtype)
 
     def loss(self) -> Tensor:
         """Minus the log evidence and the log priors, which are densities of coordinates without bounds."""
-        space = self._space()
+        return self._loss(self.log_evidence, self._space())
+
+    def _loss(self, log_evidence: Callable[[], Tensor], space: Space) -> Tensor:
         u = space.current()
         if not u.isfinite().all():
             raise NumericalError("A parameter is outside the support of its prior. Set it inside, or call fit.")
-        return -self.log_evidence().sum() - space.at(u[None])[1].sum().to(self.dtype)
+        return -log_evidence().sum() - space.at(u[None])[1].sum().to(self.dtype)
 
     def _fit(self, run: Run) -> None:
         self._space().enter_support()
@@ -182,9 +197,12 @@ class BTG(Model):
         if run.max_iter > 0 and lengthscale is not None and self._defaults.untouched(lengthscale):
             run.once("start", lambda: scan_lengthscales(self, self.kernel))
             self._space().enter_support()
-        run.minimize(self)
+        problem, space = self._problem(), self._space()
+        is_own = type(self).loss is BTG.loss and type(self).log_evidence is BTG.log_evidence
+        prepared = _Prepared(partial(self._loss, partial(self._log_evidence, problem), space), self.parameters)
+        run.minimize(prepared if is_own else self)
         rule = self._quadrature, self._num_nodes
-        run.once(f"nodes {rule}", lambda: self._placement.place(self._problem(), self._space(), *rule))
+        run.once(f"nodes {rule}", lambda: self._placement.place(problem, space, *rule))
         self._snapshot()  # which warns if few nodes are effective
 
     def _copy(self) -> Self:
@@ -243,7 +261,8 @@ class BTG(Model):
 
     def prior(self, x: Any) -> MultivariateNormal:
         """The joint latent prior at ``x`` under the present parameters, with β and τ, which have none, as estimated."""
-        block, problem = self._at_parameters(), self._problem()
+        problem = self._problem()
+        block = self._at_parameters(problem)
 
         def moments(rows: Tensor) -> tuple[Tensor, Tensor]:
             basis = problem.basis.converted(self._basis_at(rows))

@@ -11,9 +11,10 @@ from torch import Tensor, nn
 from ..._random import RandomStream
 from ...exceptions import NumericalError
 from ...quadrature.adaptive import adapted_rule
-from ...quadrature.rules import Rule, monte_carlo, quasi_monte_carlo, sparse_grid
-from .blocks import Block, Problem, Raws, in_order
+from ...quadrature.rules import Rule, monte_carlo, quasi_monte_carlo, sparse_grid, sparse_grid_size
+from .blocks import Block
 from .priors import Space
+from .problem import Problem, Raws, in_order
 
 DEFAULT_NUM_NODES = {"adaptive": 64, "sparse-grid": 1024, "qmc": 1024, "mc": 1024}
 _FROM_PRIOR: dict[str, Callable[[int, int, RandomStream], Rule]] = {
@@ -107,6 +108,11 @@ class Placement(nn.Module):
             raws, prior = space.at(u)
             log_sizes = log_weights - (log_densities - prior)
             signs = torch.ones_like(log_sizes)
+        elif quadrature == "sparse-grid" and num_nodes < (least := sparse_grid_size(1, space.size)):
+            raise ValueError(
+                f"num_nodes must be at least {least} for a sparse grid over {space.size} parameters, got {num_nodes}. "
+                'Raise it, or use quadrature="adaptive".'
+            )
         else:
             points, weights = (
                 start.new_tensor(part) for part in _FROM_PRIOR[quadrature](num_nodes, space.size, random)

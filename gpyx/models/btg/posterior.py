@@ -13,9 +13,10 @@ from ...distributions.student_mixture import StudentMixture
 from ...exceptions import ConvergenceWarning, NumericalError
 from ...quadrature.weights import effective_number, normalize, sparsify
 from ..units import Units
-from .blocks import PREDICTED_ROWS, Block, Problem, in_order
+from .blocks import Block
 from .placement import Placement, log_evidences
 from .priors import Space, is_of_transform
+from .problem import PREDICTED_ROWS, Problem, in_order
 
 _FEW_NODES = 10.0
 _HEAVIEST_SIGNED = 0.5
@@ -118,8 +119,7 @@ class NodePosterior:
     def loo(self, latent: bool, random: RandomStream) -> StudentMixture:
         """The mixture at each training row, with the weights and the components that the other rows give all nodes."""
         problem, placement = self._problem, self._placement
-        if problem.freedom < 2:
-            raise ValueError("loo needs at least two rows more than the mean has basis functions.")
+        problem.basis.require_no_row_is_needed()
         layout = problem.layout(self._all, len(placement.signs), stacked=self._stacked)
         blocks = (Block(problem, self._all, index, stacked=self._stacked, condition=True) for index in layout)
         results = [self._scaled(block, block.left_out(latent), latent) for block in blocks]

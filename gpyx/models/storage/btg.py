@@ -6,6 +6,7 @@ from ...io.file import Record
 from ...io.plain import plain
 from ...io.reader import Reader
 from ...io.writer import Writer
+from ...transforms.rounding import Rounding, StoredRounding
 from ..btg import BTG
 from ..btg.placement import Placement, _flat
 from .common import read_unset, write_unset
@@ -21,7 +22,8 @@ def write_btg(model: BTG, writer: Writer, prefix: str) -> Record:
     return record | {
         "mean": writer.argument("mean", model._mean[0]),
         "y_columns": writer.argument("y_columns", model._y_names),
-        "resolution": plain(model._resolution),
+        "resolution": plain(model._rounding.step),
+        "least_target": plain(model._rounding.least),
         "input_spread": plain(model._x_scale),
         "transform_starts": {writer.path_of(raw): plain(start) for raw, start in zip(own, starts, strict=False)},
         "unset": write_unset(model._defaults, model, writer),
@@ -47,7 +49,7 @@ def read_btg(model: BTG, stored: Record, reader: Reader) -> None:
     model._defaults, model._trainable = read_unset(stored["unset"], reader), None
     starts = {id(reader.parameter(name)): start for name, start in reader.value(stored["transform_starts"]).items()}
     flat = [starts[id(parameter)] for parameter in model._transform_parameters().values()]
-    model.register_buffer("_resolution", reader.value(stored["resolution"]))
+    model._rounding = StoredRounding(Rounding(reader.value(stored["resolution"]), reader.value(stored["least_target"])))
     model.register_buffer("_x_scale", reader.value(stored["input_spread"]))
     model.register_buffer("_transform_start", torch.cat([model._anchor, *flat]))
     model._placement = Placement(stored["node_seed"]).to(reader.device, reader.dtype)

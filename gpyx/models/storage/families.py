@@ -60,7 +60,7 @@ _OF_ALL = "_rows _x_names _x_units _random _cache history"
 _OF_GP = "kernel mean likelihood _response _defaults _stored_posterior"
 _OF_INDUCING = f"{_OF_GP} _request _search _placed _placement_seed"
 _OF_BTG = (
-    "kernel likelihood transform _mean _y_names _defaults _trainable _placement _resolution _x_scale _transform_start"
+    "kernel likelihood transform _mean _y_names _defaults _trainable _placement _rounding _x_scale _transform_start"
 )
 _TAG_SETTINGS = _settings("nu", "refine", "shortcut", standardize="_standardizes")
 

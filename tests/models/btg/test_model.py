@@ -201,3 +201,23 @@ def test_bad_input_is_named(options, message):
     x, y = skewed()
     with pytest.raises((ValueError, TypeError), match=message):
         BTG(**{"x": x, "y": y, **options})
+
+
+def test_a_learned_end_of_the_domain_is_not_drawn_to_rounded_targets():
+    x, y = regression(30)
+    y = (1.5 * y).round().clamp_min(-2)
+    model = BTG(x, y, transform=Compose(ArcSinh(), BoxCox()), num_nodes=32, seed=0).fit()
+    assert model.history.stop_reason == "converged"
+    assert model.predict(x[:1]).log_prob(y.min() - 1).isfinite().all()
+
+
+def test_loo_names_a_row_that_the_mean_cannot_do_without():
+    x, y = skewed()
+    x[:, 1] = torch.arange(15) == 4
+    with pytest.raises(ValueError, match=r"leverage .* at row 4\. No other row"):
+        BTG(x, y, mean="linear", num_nodes=1).loo()
+
+
+def test_a_sparse_grid_with_room_for_its_centre_alone_is_refused():
+    with pytest.raises(ValueError, match="at least 7 for a sparse grid over 3 parameters"):
+        BTG(*skewed(), quadrature="sparse-grid", num_nodes=6).fit(max_iter=0)
