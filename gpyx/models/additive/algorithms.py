@@ -77,7 +77,7 @@ def has_open_power(model: GP) -> bool:
 
 
 @contextmanager
-def _trying() -> Iterator[None]:
+def trying() -> Iterator[None]:
     """Pass over a candidate that has no finite answer, and drop its warnings."""
     with warnings.catch_warnings(), suppress(NumericalError):
         warnings.simplefilter("ignore", GpyxWarning)
@@ -96,7 +96,7 @@ def _choose_power(model: GP, candidates: Sequence[Tensor], log_likelihood: Calla
     try:
         for candidate in candidates:
             _set_power(model, candidate)
-            with _trying():
+            with trying():
                 score = log_likelihood(_targets(model)) + model._response.log_jacobian(model._rows)
                 score = score.sum_to_size(best.shape).to(best)
                 best, best_score = candidate.where(score > best_score, best), torch.fmax(score, best_score)
@@ -119,7 +119,7 @@ def start_from_splines(model: GP, scan: bool) -> None:
     if scan:
         powers = [torch.full_like(model.transform.power, power) for power in _POWERS]
         _choose_power(model, powers, lambda z: splines.fit(z, _SCAN_STEPS).log_evidence)
-    with _trying():
+    with trying():
         fit = splines.fit(_targets(model), _SPLINE_STEPS)
         kernel.weights = splines.shares(fit).clamp_min(_LEAST_WEIGHT)
         kernel.lengthscale = splines.lengthscales(fit, Profile(kernel.nu))
@@ -177,7 +177,7 @@ def fit_additive(model: GP, run: Run, *, shortcut: bool) -> Tensor:
     free = level_parameters(model) + ([] if scan else list(model._response.parameters()))
     for _ in range(_MAX_ROUNDS):
         before = kernel.weights.detach()
-        with _trying():
+        with trying():
             _update_weights(model, powers)
         stage = (
             Stage(model, free, kernel.raw_lengthscale) if shortcut else Stage(model, [*free, kernel.raw_lengthscale])

@@ -1,7 +1,8 @@
 """The transformed additive GP, and the approximately additive one."""
 
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import torch
 from gpytorch.constraints import Interval
@@ -9,6 +10,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
+from ..._arrays import require
 from ..._checks import check_flag, check_positive
 from ..._keywords import checks_keywords
 from ...kernels.additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
@@ -19,11 +21,13 @@ from ..gp import without_kernel
 from ..pilot import fit_pilot
 from ..starts import Start
 from .algorithms import fit_additive, fit_interaction
+from .calibration import variance_factor
 from .effects import Interpreted
 
 _MANY_INPUTS = 20
 _LARGEST_POWER = 3.0
 _LARGEST_NUGGET = 100.0
+_FOLD_ITERATIONS = 15
 # Without noise the evidence goes on creeping up, as lengthscales grow, long after the predictions have settled.
 _TOLERANCE_PER_ROW = 2e-3
 _SHORTCUT_TOLERANCE_PER_ROW = 2e-2
@@ -119,9 +123,13 @@ class TAG(Interpreted):
         self._additive_start(run)
 
     def _run_stages(self, run: Run) -> None:
+        self._last_stage(run)
+
+    def _last_stage(self, run: Run, label: str = "fit") -> None:
         shapes = [*self.kernel.base_kernel.parameters(), *self._response.parameters()]
         per_row = _SHORTCUT_TOLERANCE_PER_ROW if self._shortcut else _TOLERANCE_PER_ROW
-        replace(run, tolerance=per_row * self._rows.y.numel()).minimize(self, frozen=[] if self._refine else shapes)
+        frozen = [] if self._refine else shapes
+        replace(run, tolerance=per_row * self._rows.y.numel()).minimize(self, frozen=frozen, label=label)
 
 
 @checks_keywords(hidden=["kernel", "x_variance"])
@@ -134,6 +142,9 @@ class TAAG(TAG):
         x, y: As for :class:`GP`.
         nugget: ``True`` to learn a noise variance, or that variance as a share of the transformed target's. By default
             the noise stays at its floor, unless ``noise``, ``min_noise`` or ``likelihood`` is given.
+        calibrate: Whether ``fit`` ends by finding ``variance_factor``, by which all posterior variances are multiplied,
+            from cross-validation. Without it the intervals of a model with no noise are far too narrow. A model with
+            noise keeps the factor 1.
         **options: The keywords of :class:`TAG`.
 
     Example:
@@ -144,13 +155,16 @@ class TAAG(TAG):
     """
 
     _kernel_class = ApproximatelyAdditiveKernel
+    variance_factor: Tensor
 
-    def __init__(self, x: Any, y: Any, *, nugget: bool | float = False, **options: Any) -> None:
+    def __init__(self, x: Any, y: Any, *, nugget: bool | float = False, calibrate: bool = True, **options: Any) -> None:
         own_noise = [name for name in ("noise", "min_noise", "likelihood") if options.get(name) is not None]
         if own_noise and not isinstance(nugget, bool):
             raise ValueError(f"nugget= and {own_noise[0]}= both set the noise. Give one of them.")
-        fixed = 0.0 if isinstance(nugget, bool) else check_positive("nugget", nugget)
+        fixed = 0.0 if isinstance(nugget, bool) or nugget == 0 else check_positive("nugget", nugget)
+        self._calibrate = check_flag("calibrate", calibrate) and not own_noise and not nugget
         super().__init__(x, y, **options)
+        self.register_buffer("variance_factor", self._anchor.new_ones(self._rows.batch_shape))
         if not own_noise and nugget is not True:
             raw, floor = self.likelihood.raw_noise, self.likelihood.noise_covar.raw_noise_constraint.lower_bound
             variance = self.kernel.outputscale.detach().unsqueeze(-1)
@@ -168,3 +182,21 @@ class TAAG(TAG):
         elif self._defaults.untouched(lengthscale):
             self._offer(lengthscale, fit_pilot(self, run).kernel.base_kernel.raw_lengthscale)
         fit_interaction(self, run, nugget.to(self.dtype), tied)
+
+    def _run_stages(self, run: Run) -> None:
+        super()._run_stages(run)
+        if self._calibrate and run.max_iter > 0:
+            self.variance_factor.copy_(run.once("calibrate", lambda: variance_factor(self, partial(_refit_fold, run))))
+
+    def _condition(self, earlier: Self | None) -> None:
+        factor = self.variance_factor
+        require(factor.isfinite() & (factor >= 1), factor, "variance_factor", "finite and at least 1")
+        if (factor > 1).any():  # on a snapshot's own copies. With both scaled, the mean stays
+            self.kernel.outputscale = factor * self.kernel.outputscale
+            self.likelihood.noise = factor.unsqueeze(-1) * self.likelihood.noise
+        super()._condition(earlier)
+
+
+def _refit_fold(run: Run, model: TAAG) -> None:
+    model.variance_factor.fill_(1)
+    model._last_stage(run.aside(_FOLD_ITERATIONS), "calibrate")

@@ -52,6 +52,15 @@ def _read_mixture(model: NetworkMixture, stored: Record, reader: Reader) -> None
     model._adopt([read_model(member, model._rows, reader) for member in stored["members"]])
 
 
+def _write_taag(model: TAAG, writer: Writer, prefix: str) -> Record:
+    return write_gp(model, writer, prefix) | {"variance_factor": plain(model.variance_factor)}
+
+
+def _read_taag(model: TAAG, stored: Record, reader: Reader) -> None:
+    read_gp(model, stored, reader)
+    model.register_buffer("variance_factor", reader.value(stored["variance_factor"]))
+
+
 def _settings(*names: str, **renamed: str) -> dict[str, str]:
     return {name: f"_{name}" for name in names} | renamed
 
@@ -77,7 +86,7 @@ FAMILIES = {
     "SSWIM": Family(SSWIM, write_gp, read_gp, _settings("holdout_seed"), f"{_OF_GP} _sizes"),
     "BTG": Family(BTG, write_btg, read_btg, _settings("quadrature", "num_nodes", "drop_weight", "max_bytes"), _OF_BTG),
     "TAG": Family(TAG, write_gp, read_gp, _TAG_SETTINGS, _OF_GP),
-    "TAAG": Family(TAAG, write_gp, read_gp, _TAG_SETTINGS, _OF_GP),
+    "TAAG": Family(TAAG, _write_taag, _read_taag, _TAG_SETTINGS | _settings("calibrate"), f"{_OF_GP} variance_factor"),
 }
 
 

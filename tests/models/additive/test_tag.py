@@ -6,7 +6,7 @@ from gpytorch.likelihoods import StudentTLikelihood
 
 import gpyx
 from gpyx.experiments.problems.simulators import simulator
-from gpyx.metrics import interval_score, median_rmse
+from gpyx.metrics import coverage, interval_score, median_rmse
 from gpyx.models.additive.algorithms import simplex_least_squares
 from gpyx.models.additive.splines import AdditiveSplines
 from gpyx.transforms import BoxCox, Log, SinhArcSinh, YeoJohnson
@@ -69,6 +69,34 @@ def test_taag_interpolates_and_beats_a_gp():
     ours, plain = model.predict(new), gpyx.GP(x, y).fit().predict(new)
     assert median_rmse(ours, held_out) < 0.5 * median_rmse(plain, held_out)
     assert interval_score(ours, held_out) < interval_score(plain, held_out)
+    model.variance_factor.fill_(1)
+    assert coverage(ours, held_out) > coverage(model.predict(new), held_out) + 0.15
+
+
+def test_the_variance_factor_scales_every_posterior_variance_and_no_mean(tmp_path):
+    x, y = regression(8, batch=(2,))
+    model, factor = gpyx.TAAG(x, y, transform=None), torch.tensor([1.0, 9.0], dtype=torch.float64)
+
+    def moments():
+        effect = model.main_effects(num_points=3)[0]
+        parts = model.predict(x + 0.3), model.loo(), model(x + 0.3), effect
+        return [torch.cat([getattr(part, name) for part in parts], -1) for name in ("mean", "stddev")]
+
+    (mean, stddev), evidence = moments(), model.log_evidence()
+    model.variance_factor.copy_(factor)
+    close(torch.stack(moments()), torch.stack([mean, factor.sqrt()[:, None] * stddev]), 1e-6)
+    close(model.log_evidence(), evidence)
+    model.save(tmp_path / "model")
+    close(gpyx.load(tmp_path / "model").predict(x + 0.3).stddev, model.predict(x + 0.3).stddev)
+    assert (model.fit(max_iter=1).variance_factor != factor).all()
+    model.variance_factor.fill_(0.5)
+    with pytest.raises(ValueError, match="variance_factor must be finite and at least 1"):
+        model.predict(x)
+
+
+@pytest.mark.parametrize(("rows", "options"), [(8, {"calibrate": False}), (8, {"nugget": True}), (4, {"nugget": 0})])
+def test_no_calibration_if_declined_with_noise_or_on_too_few_rows(rows, options):
+    assert gpyx.TAAG(*regression(rows), transform=None, **options).fit(max_iter=1).variance_factor == 1
 
 
 def test_a_nugget_is_learned_or_fixed():
@@ -82,7 +110,7 @@ def test_a_nugget_is_learned_or_fixed():
 
 def test_the_shortcut_ties_the_lengthscales():
     x, y, new, held_out = design("sobol_g", dims=4)
-    model = gpyx.TAAG(x, y, shortcut=True, refine=False).fit()
+    model = gpyx.TAAG(x, y, shortcut=True, refine=False, calibrate=False).fit()
     ratios = model.kernel.base_kernel.interaction_lengthscale / model.kernel.base_kernel.lengthscale
     close(ratios, ratios[0, 0].expand(1, 4))
     assert median_rmse(model.predict(new), held_out) < 0.5 * held_out.std()
@@ -108,7 +136,7 @@ def test_the_default_transform_suits_the_targets():
 )
 def test_other_parts_fit_too(options):
     x, y, new, held_out = design("interacting_waves")
-    model = gpyx.TAAG(x, y, **options()).fit(max_iter=10)
+    model = gpyx.TAAG(x, y, calibrate="dtype" in options(), **options()).fit(max_iter=10)
     assert median_rmse(model.predict(new), held_out) < 0.15 * held_out.std()
     assert all(parameter.dtype == model.dtype for parameter in model.parameters())
     assert model.main_effects()[0].stddev.isfinite().all()
@@ -126,7 +154,7 @@ def test_main_effects_under_student_t_noise():
 
 def test_frozen_and_given_values_are_kept():
     x, y, _, _ = design("interacting_waves")
-    model = gpyx.TAAG(x, y, transform=BoxCox(0.5, learn=False))
+    model = gpyx.TAAG(x, y, transform=BoxCox(0.5, learn=False), calibrate=False)
     kernel = model.kernel.base_kernel
     kernel.raw_weights.requires_grad_(False)
     model.fit(max_iter=3)
