@@ -20,6 +20,7 @@ from ..training import History, OptimizerChoice, Run
 from ..training.checkpoint import checkpointed
 from .data import Rows, read_x
 from .resuming import Resumable
+from .summary import summarize
 from .units import StoredUnits, Units
 
 _TOLERANCE = 1e-3
@@ -213,6 +214,9 @@ class Model(gpytorch.Module, ABC):
         self._rows = self._rows.map(lambda tensor: tensor.to(self.device))
         self._cache = None
         return self
+
+    def __repr__(self) -> str:
+        return summarize(self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}

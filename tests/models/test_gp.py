@@ -196,7 +196,7 @@ def test_bad_options_raise_before_anything_changes(options, message):
 
 
 def test_a_model_prints():
-    assert "GreaterThan(1.000E-08)" in repr(gpyx.GP(*regression()))
+    assert "GreaterThan(1.000E-08)" in repr(gpyx.GP(*regression()).likelihood)
 
 
 def test_nan_is_never_an_answer():
