@@ -3,6 +3,7 @@
 from . import distributions, inducing, inference, kernels, knots, likelihoods, metrics, mlls, transforms, warping
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
 from .knots import select_knots
+from .linalg.chunks import set_chunk_size
 from .models import BTG, GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture
 from .models.storage import load
 
@@ -33,6 +34,7 @@ __all__ = [
     "metrics",
     "mlls",
     "select_knots",
+    "set_chunk_size",
     "transforms",
     "warping",
 ]

@@ -1,6 +1,10 @@
 """Turning whatever holds a user's numbers into tensors, or saying what is wrong with it."""
 
-from collections.abc import Hashable, Sequence
+import mmap
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -8,6 +12,10 @@ import torch
 from torch import Tensor
 
 Names = tuple[Hashable, ...]
+
+_LARGE = 2**22
+"""The number of entries above which an array is read in chunks, in its own type and place."""
+_FIRST_ROW = ContextVar("first_row", default=0)
 
 
 def column_names(value: Any) -> Names | None:
@@ -46,6 +54,53 @@ def as_float64(value: Any, argument: str, device: torch.device | None = None) ->
     array = _numeric_array(value, argument)
     # PyTorch takes neither read-only memory nor negative strides.
     return torch.from_numpy(np.require(array, np.float64, ["C", "W", "E"])).to(device=device)
+
+
+def _is_mapped(value: Any) -> bool:
+    while isinstance(value, np.ndarray):
+        value = value.base
+    return isinstance(value.obj if isinstance(value, memoryview) else value, mmap.mmap)
+
+
+def stays_in_place(value: Any) -> bool:
+    """Whether these numbers are not to be copied whole: a memory map, a pinned tensor, or any large array."""
+    if isinstance(value, Tensor):
+        if value.requires_grad or value.is_complex():
+            return False
+        return value.numel() > _LARGE or (torch.cuda.is_initialized() and value.is_pinned())
+    if isinstance(value, np.ndarray) and not isinstance(value, np.ma.MaskedArray):
+        return value.dtype.kind in "biuf" and (value.size > _LARGE or _is_mapped(value))
+    return column_names(value) is not None and value.shape[0] * value.shape[1] > _LARGE
+
+
+def as_table(value: Any, argument: str, device: torch.device | None) -> Tensor:
+    """A view of numbers that stay in place, and any others as :func:`as_float64` gives them."""
+    if not stays_in_place(value):
+        return as_float64(value, argument, device)
+    if isinstance(value, Tensor):
+        return value
+    array = _numeric_array(value, argument)
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # nothing writes to it
+            return torch.from_numpy(array)
+    except (ValueError, TypeError) as error:
+        if array.size > _LARGE and _is_mapped(array):
+            raise ValueError(
+                f"{argument} is a memory map that PyTorch cannot read in place: {str(error).split('.')[0]}. Store it "
+                "as a plain array of this machine's byte order, and do not reverse it."
+            ) from None
+        return as_float64(array, argument)
+
+
+@contextmanager
+def numbered_from(row: int) -> Iterator[None]:
+    """A block that checks a chunk, whose errors count its rows from ``row``."""
+    token = _FIRST_ROW.set(row)
+    try:
+        yield
+    finally:
+        _FIRST_ROW.reset(token)
 
 
 def _numeric_array(value: Any, argument: str) -> np.ndarray:
@@ -108,7 +163,7 @@ def _place(index: Sequence[int], names: Names | None, *, has_columns: bool) -> s
     if not index:
         return ""
     *batch, row = index[:-1] if has_columns else index
-    place = f" at row {row}"
+    place = f" at row {row + _FIRST_ROW.get()}"
     if has_columns:
         place += f", column {names[index[-1]] if names else index[-1]!r}"
     return f"{place} of batch member {', '.join(map(str, batch))}" if batch else place

@@ -8,6 +8,7 @@ Every exchange begins with one of a fixed size, in which a rank that has failed 
 rank is raised on all, wherever the others are waiting.
 """
 
+import functools
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -22,6 +23,7 @@ from ._modules import Slots
 from .exceptions import NumericalError
 
 Value = TypeVar("Value")
+Class = TypeVar("Class", bound=type)
 
 _SHARED_ERRORS = (NumericalError, torch.linalg.LinAlgError, ValueError, TypeError, MemoryError, OSError)
 _OBJECTS, _NOTHING = -1, -2
@@ -194,6 +196,19 @@ class Group:
 
 
 ALONE = Group()
+
+
+def built_together(cls: Class) -> Class:
+    """Make an error anywhere in this model's constructor one on all ranks of its ``process_group=``."""
+    init = cls.__init__  # type: ignore[misc]
+
+    @functools.wraps(init)
+    def together(self: Any, *args: Any, **options: Any) -> None:
+        with Group.of(options.get("process_group")).agreement():
+            init(self, *args, **options)
+
+    cls.__init__ = together  # type: ignore[misc]
+    return cls
 
 
 def _on_all_ranks(error: Exception) -> Exception:

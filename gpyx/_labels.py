@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ._arrays import _place, as_float64, require
+from ._group import ALONE, Group
 
 _TWO_CLASSES = "one of two classes: booleans, 0 and 1, −1 and 1, or two strings"
 
@@ -40,21 +41,18 @@ class Labels:
     """Whether the data had the first class. Labels that are all 1 could go with 0 or with −1."""
 
     @classmethod
-    def of(cls, y: Any) -> "Labels":
-        """The classes of training labels: the first two that occur."""
-        text = _text(y)
-        if text is not None:
-            names = list(dict.fromkeys(item for item in text.flat if isinstance(item, str | bytes)))[:2]
-            if len(names) < 2:
-                raise ValueError(f"y has only the class {names[0]!r}. Give both classes, or give booleans.")
-            first, second = sorted(name if isinstance(name, bytes) else str(name) for name in names)
+    def of(cls, y: Any, group: Group = ALONE) -> "Labels":
+        """The classes of training labels: the first two that occur, on any rank."""
+        seen = list(dict.fromkeys(label for own in group.gather(_seen(y)) for label in own))
+        if seen and isinstance(seen[0], str | bytes):
+            if len(seen) < 2:
+                raise ValueError(f"y has only the class {seen[0]!r}. Give both classes, or give booleans.")
+            first, second = sorted(seen[:2], key=str)
             return cls((first, second))
-        if y.dtype == torch.bool if isinstance(y, Tensor) else _is_boolean(y):
+        if seen and isinstance(seen[0], bool):
             return cls((False, True))
-        numbers = as_float64(y, "y")
-        if numbers.numel():
-            binary_codes(numbers)
-        return cls((-1 if (numbers == -1).any() else 0, 1), first_seen=bool((numbers != 1).any()))
+        negative = [label for label in seen if label in (0, -1)]
+        return cls((negative[0] if negative else 0, 1), first_seen=bool(negative))
 
     def codes(self, y: Any, device: torch.device, *, allow_codes: bool = False) -> Tensor:
         """The codes of labels, in float64. With ``allow_codes``, y may be those codes already."""
@@ -74,6 +72,20 @@ class Labels:
             place = _place(where[:-1] if text.ndim > 1 and text.shape[-1] == 1 else where, None, has_columns=False)
             raise ValueError(f"y must be the class {first!r} or {second!r}, but is {text[where]!r}{place}.")
         return torch.from_numpy(codes).to(device)
+
+
+def _seen(y: Any) -> list[Any]:
+    """The first two classes of text labels, both booleans, or the numbers that stand for a class."""
+    text = _text(y)
+    if text is not None:
+        names = list(dict.fromkeys(item for item in text.flat if isinstance(item, str | bytes)))[:2]
+        return [name if isinstance(name, bytes) else str(name) for name in names]
+    if y.dtype == torch.bool if isinstance(y, Tensor) else _is_boolean(y):
+        return [False, True]
+    numbers = as_float64(y, "y")
+    if numbers.numel():
+        binary_codes(numbers)
+    return [label for label in (-1, 0, 1) if (numbers == label).any()]
 
 
 def _is_boolean(y: Any) -> bool:

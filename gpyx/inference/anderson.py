@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._group import ALONE, Group
 from ..linalg.cholesky import add_diagonal
 
 _DEPTH = 5
@@ -10,9 +11,13 @@ _RIDGE = 1e-8
 
 
 class Anderson:
-    """Remembers the last few steps of an iteration on tensors (..., a, b), for each batch member on its own."""
+    """Remembers the last few steps of an iteration on tensors (..., a, b), for each batch member on its own.
 
-    def __init__(self) -> None:
+    Each rank of ``group`` holds a part of the last dimension.
+    """
+
+    def __init__(self, group: Group = ALONE) -> None:
+        self._group = group
         self._last: tuple[Tensor, Tensor] | None = None
         self._differences: list[tuple[Tensor, Tensor]] = []
 
@@ -26,9 +31,9 @@ class Anderson:
         if not self._differences:
             return proposal.view(shape)
         proposals, residuals = (torch.stack(parts, -2) for parts in zip(*self._differences, strict=True))
-        gram = residuals @ residuals.mT
+        gram, overlap = self._group.sums([residuals @ residuals.mT, residuals @ residual.unsqueeze(-1)])
         ridge = _RIDGE * gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) + 1e-200
-        weights = torch.linalg.solve_ex(add_diagonal(gram, ridge), residuals @ residual.unsqueeze(-1)).result
+        weights = torch.linalg.solve_ex(add_diagonal(gram, ridge), overlap).result
         return (proposal - (weights.mT @ proposals).squeeze(-2)).view(shape)
 
     def forget(self) -> bool:

@@ -118,8 +118,9 @@ class Approximation(ABC):
         solve, outcome = problem.covariance.solver(), None
         # A posterior with several modes would remember where its search began, so it always begins at the prior.
         start = warm.recall(problem.mean) if problem.likelihood.log_concave else None
-        if start is not None:
-            with suppress(NumericalError):
+        group = problem.covariance.group
+        if group.all(start is not None) and start is not None:
+            with suppress(NumericalError), group.agreement():
                 outcome = self._iterate(solve, problem, start)
         if outcome is None or not outcome.error <= self.tolerance:
             outcome = self._iterate(solve, problem, None)

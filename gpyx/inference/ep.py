@@ -69,8 +69,9 @@ class EP(Approximation):
 
     def _iterate(self, solve: Solver, problem: Problem, start: Natural | None) -> Outcome:
         sites = torch.stack([torch.zeros_like(problem.y)] * 2, -2) if start is None else torch.cat(start, -1).mT
+        group = problem.covariance.group
         best = now = _sweep(solve, problem, sites)
-        damping, least, history = self.damping, _LEAST_DAMPING * self.damping, Anderson()
+        damping, least, history = self.damping, _LEAST_DAMPING * self.damping, Anderson(group)
         for _ in range(self.max_sweeps):
             if best.error <= self.tolerance:
                 break
@@ -78,7 +79,8 @@ class EP(Approximation):
             if problem.likelihood.log_concave:
                 sites = _without_negative_precision(sites, now.cavity[0])
             try:
-                following = _sweep(solve, problem, sites)
+                with group.agreement():
+                    following = _sweep(solve, problem, sites)
             except NumericalError:
                 following = None
             if following is None or following.error > _MAX_GROWTH * now.error:
@@ -118,8 +120,10 @@ def _sweep(solve: Solver, problem: Problem, sites: Tensor) -> _Sweep:
     residual = torch.stack([of_precision * variance, of_slope * variance.sqrt()], -2)
 
     # Each site is scaled to have its row's tilted mass. Written with α, the large terms of that cancel exactly.
-    log_evidence = (log_mass - 0.5 * (remaining.log() + cavity_mean * alpha)).sum(-1) - 0.5 * solution.logdet
-    mismatch = torch.linalg.vector_norm(residual, dim=(-2, -1)) - (_ROUNDING * solution.strength).clamp(0, _MAX_EXCUSED)
+    of_rows = (log_mass - 0.5 * (remaining.log() + cavity_mean * alpha)).sum(-1)
+    of_rows, squares = problem.covariance.group.sums([of_rows, residual.square().sum((-2, -1))])
+    log_evidence = of_rows - 0.5 * solution.logdet
+    mismatch = squares.sqrt() - (_ROUNDING * solution.strength).clamp(0, _MAX_EXCUSED)
     error = float(mismatch.clamp_min(0).where(log_evidence.isfinite(), math.inf).max())
     if not math.isfinite(error):
         raise NumericalError("EP met a cavity or moments that are not finite. Check the kernel and the likelihood.")

@@ -29,7 +29,7 @@ class _Point(NamedTuple):
 
     @classmethod
     def at(cls, problem: Problem, f: Tensor, alpha: Tensor) -> "_Point":
-        height = (problem.likelihood.log_density(problem.y, f + problem.mean) - 0.5 * alpha * f).sum(-1, keepdim=True)
+        height = _total(problem, problem.likelihood.log_density(problem.y, f + problem.mean) - 0.5 * alpha * f)
         return cls(f, alpha, height.nan_to_num(-math.inf, -math.inf, -math.inf))
 
     def where(self, keep: Tensor, other: "_Point") -> "_Point":
@@ -79,7 +79,7 @@ class Laplace(Approximation):
         error = math.inf
         for _ in range(self.max_steps):
             step, _, gradient, _ = _newton(solve, problem, point)
-            rise = (gradient * step.mean.squeeze(-1)).sum(-1, keepdim=True)
+            rise = _total(problem, gradient * step.mean.squeeze(-1))
             error = float(rise.abs().max().sqrt())
             if not math.isfinite(error):
                 raise NumericalError("Laplace's method met derivatives that are not finite. Check the mean's level.")
@@ -91,6 +91,11 @@ class Laplace(Approximation):
         log_evidence = point.height.squeeze(-1) - 0.5 * solution.logdet
         surrogate = partial(_surrogate, solve, solution, sites, point.f)
         return Outcome(sites, log_evidence, error if is_peak else math.inf, surrogate)
+
+
+def _total(problem: Problem, values: Tensor) -> Tensor:
+    """The sum over all ranks' rows, from (..., n) to (..., 1)."""
+    return problem.covariance.group.sum(values.sum(-1, keepdim=True))
 
 
 def _newton(solve: Solver, problem: Problem, point: _Point) -> tuple[Solution, Tensor, Tensor, bool]:

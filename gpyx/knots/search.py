@@ -160,7 +160,7 @@ class Search:
 
     def _propose(self) -> Tensor:
         """A standardised knot, (1, d)."""
-        x, units, proposal = self.model._rows.x, self.model._x_units(), self.options.proposal
+        x, units, proposal = self.model._rows.at_hand().x, self.model._x_units(), self.options.proposal
         z = self.points.z.detach()
         with torch.no_grad(), warnings.catch_warnings():
             warnings.simplefilter("ignore", GpyxWarning)
@@ -183,7 +183,7 @@ class Search:
         knot = _read_knots(proposal(x, units.restore(z), gain), x, "The proposed knot")
         if len(knot) != 1:
             raise ValueError(f"proposal must return one knot of shape ({x.shape[-1]},), but gave {len(knot)}.")
-        return units.standardize(knot)
+        return self.model._rows.group.settled(units.standardize(knot))
 
     def _try_shorter_lengthscales(self, start: _State) -> None:
         """Add knots under an exact GP's lengthscales, if those of the search are much longer.
@@ -197,7 +197,7 @@ class Search:
         variance, reference = self.reference()
         if kernel.lengthscale.shape[-1] == 1:
             reference = reference.pow(-2).mean(-1, keepdim=True).rsqrt()
-        extent = self.model._x_units().standardize(self.model._rows.x).std(0, correction=0).mean()
+        extent = self.model._x_units().standardize(self.model._rows.sample().x).std(0, correction=0).mean()
         gaussian = self.model._has_gaussian_noise
         if gaussian and not ((kernel.lengthscale > _TOO_LONG * reference) & (reference < 10 * extent)).any():
             return

@@ -10,7 +10,7 @@ from .interface import Covariance, Marginals, Posterior, Solution, Solver, Terms
 from .lowrank import LowRankCovariance
 from .operator import FeatureOperator
 from .posterior import LowRankPosterior
-from .sites import Natural, Observations, Sites
+from .sites import LazyObservations, Natural, Observations, Sites
 
 __all__ = [
     "Covariance",
@@ -20,6 +20,7 @@ __all__ = [
     "FeatureOperator",
     "Features",
     "Inputs",
+    "LazyObservations",
     "LowRankCovariance",
     "LowRankPosterior",
     "Marginals",

@@ -3,9 +3,13 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
+from typing import ClassVar
 
 import torch
 from torch import Tensor
+
+from .._checks import check_count, check_positive
+from .memory import device_memory
 
 # Elements in one chunk's widest matrix: a few megabytes stay in a CPU's cache, while a GPU needs far more to be busy.
 _CPU_ELEMENTS = 3 * 2**19
@@ -13,12 +17,54 @@ _ACCELERATOR_ELEMENTS = 2**25
 _MIN_ROWS = 512
 _ROW_MULTIPLE = 48
 _KEPT_CHUNKS = 2
+_BYTES_PER_ELEMENT = 32
+"""The work on a chunk holds about four such matrices in float64."""
+_DEVICE_SHARE = 1 / 16
+
+
+class set_chunk_size:
+    """Set how many rows are worked on at once, for good or for the length of a ``with`` block. No result depends on it.
+
+    Without arguments it restores the default, which is 48 MiB on a CPU, and 1 GiB or a sixteenth of a GPU.
+
+    Args:
+        rows: The most rows in a chunk.
+        memory: Or about how many bytes the work on a chunk may take, which gives fewer rows for more features.
+
+    Example:
+        >>> with set_chunk_size(memory=256e6):
+        ...     pass
+    """
+
+    _rows: ClassVar[int | None] = None
+    _elements: ClassVar[int | None] = None
+
+    def __init__(self, rows: int | None = None, *, memory: float | None = None) -> None:
+        if rows is not None and memory is not None:
+            raise ValueError("rows and memory both set the size of a chunk. Give one of them.")
+        rows = None if rows is None else check_count("rows", rows)
+        elements = None if memory is None else math.ceil(check_positive("memory", memory) / _BYTES_PER_ELEMENT)
+        self._before = self._rows, self._elements
+        set_chunk_size._rows, set_chunk_size._elements = rows, elements
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, *error: object) -> None:
+        set_chunk_size._rows, set_chunk_size._elements = self._before
+
+
+def _chosen_rows(width: int) -> int | None:
+    """The most rows in a chunk, if the user has set that."""
+    elements = set_chunk_size._elements
+    return set_chunk_size._rows if elements is None else max(1, elements // max(width, 1))
 
 
 @cache
 def _budget(device: torch.device) -> int:
     if device.type != "cpu":
-        return _ACCELERATOR_ELEMENTS
+        memory = device_memory(device) or math.inf
+        return int(min(_ACCELERATOR_ELEMENTS, _DEVICE_SHARE * memory / _BYTES_PER_ELEMENT))
     # glibc returns free memory to the system beyond twice the largest block, up to 32 MiB, that it has seen freed.
     # Freeing such a block once, untouched, spares every chunk the page faults of getting its temporaries anew.
     torch.empty(31 * 2**20, dtype=torch.uint8, device=device)
@@ -34,11 +80,15 @@ def even_slices(length: int, size: int, multiple: int) -> list[slice]:
 
 def row_slices(num_rows: int, width: int, device: torch.device) -> list[slice]:
     """Chunks that cover the rows, for work that takes ``width`` elements a row."""
+    if (chosen := _chosen_rows(width)) is not None:
+        return even_slices(num_rows, chosen, 1)
     return even_slices(num_rows, max(_MIN_ROWS, _budget(device) // max(width, 1)), _ROW_MULTIPLE)
 
 
 def worth_keeping(num_rows: int, width: int, device: torch.device) -> bool:
     """Whether all rows together are so few that storing their features beats computing them again."""
+    if (chosen := _chosen_rows(width)) is not None:
+        return num_rows <= chosen
     return num_rows * width <= _KEPT_CHUNKS * _budget(device)
 
 

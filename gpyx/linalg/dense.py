@@ -10,6 +10,7 @@ from linear_operator import LinearOperator, to_dense, to_linear_operator
 from linear_operator.operators import MatmulLinearOperator, SumLinearOperator
 from torch import Tensor
 
+from .._group import ALONE
 from .autograd import differentiable_backward
 from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant
 from .chunks import map_rows, row_slices, take_rows
@@ -120,6 +121,7 @@ class DenseCovariance:
 
     kernel: CovarianceFunction
     x: Tensor
+    group = ALONE
 
     @property
     def num_rows(self) -> int:

@@ -12,19 +12,22 @@ Inducing features are Φ = K_xu L⁻ᵀ. If all rows have one weight, the backwa
 matrices, and its own gradient follows from the Gram matrix.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._group import Group
 from .autograd import as_leaves, differentiable_backward, pull_back
 from .cholesky import add_diagonal
 from .chunks import take_rows
 from .features import FeatureFunction, Features, Inputs, State
 from .interface import Terms
-from .sites import Sensitivity, Sites, sites_at
+from .lazy import LazyTable
+from .precision import product_rounding
+from .sites import HeldSites, LazyObservations, Sensitivity, Sites, rebuilder, sites_at
 from .sums import System, product_like, solve_system
 from .whitened import Whitened, whiten
 
@@ -38,6 +41,22 @@ class _Chunk(NamedTuple):
     features: Features
 
 
+class Layout(NamedTuple):
+    """How an evaluation goes over the rows."""
+
+    slices: Sequence[slice]
+    """This rank's chunks."""
+    dtype: torch.dtype
+    """That of the features."""
+    keep_graphs: bool
+    """Whether the backward pass uses the forward pass's features instead of computing them again."""
+    one_weight: bool
+    """Whether all rows, on all ranks, have the same weight w."""
+    group: Group
+    num_rows: int
+    """On all ranks together."""
+
+
 @dataclass(frozen=True)
 class _Plan:
     """All that an evaluation needs besides its tensors, which autograd wants as one flat list."""
@@ -45,28 +64,28 @@ class _Plan:
     function: FeatureFunction
     num_state: int
     num_inputs: int
-    site_type: type[Sites]
-    slices: Sequence[slice]
-    dtype: torch.dtype
-    keep_graphs: bool
+    lazy_inputs: Inputs
+    make_sites: Callable[..., Sites]
+    layout: Layout
     folded: Whitened | None
     """``function``, if its L⁻¹ joins the m × m matrices of the backward pass."""
 
     def split(self, tensors: Sequence[Tensor]) -> tuple[State, Inputs, Sites]:
         end = self.num_state + self.num_inputs
-        return tuple(tensors[: self.num_state]), tuple(tensors[self.num_state : end]), self.site_type(*tensors[end:])
+        inputs = self.lazy_inputs or tuple(tensors[self.num_state : end])
+        return tuple(tensors[: self.num_state]), inputs, self.make_sites(*tensors[end:])
 
     def solve(self, *tensors: Tensor, kept: Sequence[_Chunk] = ()) -> System:
         state, inputs, sites = self.split(tensors)
 
         def chunks() -> Iterator[tuple[slice, Features]]:
-            for index, rows in enumerate(self.slices):
+            for index, rows in enumerate(self.layout.slices):
                 if not kept:
                     yield rows, self.function(state, take_rows(inputs, rows))
                 else:
                     yield rows, whiten(state[0], kept[index].features) if self.folded else kept[index].features
 
-        return solve_system(chunks, sites, self.dtype, self.slices[-1].stop)
+        return solve_system(chunks, sites, self.layout.dtype, self.layout.num_rows, group=self.layout.group)
 
     def recorded(self, state: State, inputs: Inputs, rows: slice) -> _Chunk:
         """A chunk whose graph runs from ``state`` and from its own rows of the inputs to its features."""
@@ -78,9 +97,9 @@ class _Plan:
 class _Backward:
     """The m × m part of the backward pass, done once, and its application to each chunk."""
 
-    def __init__(self, system: System, arrived: Sequence[Tensor], num_rows: int) -> None:
+    def __init__(self, system: System, arrived: Sequence[Tensor], layout: Layout) -> None:
         quadratic, logdet, penalty = arrived
-        self.dtype = system.product_dtype
+        self.dtype, self.one_weight = system.product_dtype, layout.one_weight
         self.quadratic = quadratic[..., None, :]
         self.logdet = logdet[..., None, None]
         self.penalty = penalty[..., None, None]
@@ -90,14 +109,14 @@ class _Backward:
         self.mean = system.mean.to(self.dtype)
         self.scaled_mean = (-2 * self.quadratic * system.mean).to(self.dtype)
         # The mean over rows of wᵢ φᵢᵀA⁻¹φᵢ is tr(I − A⁻¹) / n.
-        self.mean_leverage = (1 - inverse.diagonal(dim1=-2, dim2=-1)).sum(-1)[..., None, None] / num_rows
+        self.mean_leverage = (1 - inverse.diagonal(dim1=-2, dim2=-1)).sum(-1)[..., None, None] / layout.num_rows
 
-    def __call__(self, features: Features, sites: Sites) -> tuple[Features, tuple[Tensor | None, ...]]:
+    def __call__(self, features: Features, sites: HeldSites) -> tuple[Features, tuple[Tensor | None, ...]]:
         """The gradients of a chunk's features and of its sites."""
         phi = features.phi.to(self.dtype)
         weight, target, _, _ = sites.absorb(features.diagonal)
         alpha = target - weight * (phi @ self.mean)
-        if weight.shape[-2] < phi.shape[-2] or self.weighted_inverse is not None:  # the last chunk may be one row
+        if self.one_weight:
             # One weight for all rows folds into the small matrix, and only the sum of its gradient matters.
             if self.weighted_inverse is None:
                 self.weighted_inverse = weight.to(self.dtype) * self.inverse
@@ -120,13 +139,13 @@ class _FoldedBackward(_Backward):
     """The same for chunks that hold K_xu and k(x, x) in place of Φ and the residual, under one weight for all rows."""
 
     def __init__(
-        self, system: System, arrived: Sequence[Tensor], num_rows: int, whitening: Tensor, role: str | None
+        self, system: System, arrived: Sequence[Tensor], layout: Layout, whitening: Tensor, role: str | None
     ) -> None:
-        super().__init__(system, arrived, num_rows)
+        super().__init__(system, arrived, layout)
         gram, inverse, scaled_mean = system.sums.gram, self.inverse.double(), self.scaled_mean.double()
         if role == "penalized":
             inverse = add_diagonal(inverse, -2 * self.penalty)
-        self.explained = gram.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None] / num_rows
+        self.explained = gram.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None] / layout.num_rows
         # Φᵀ times the gradient of Φ, where Φᵀα = μ.
         projected = gram @ inverse + system.mean @ scaled_mean.mT
         self.of_whitening = torch.linalg.solve_triangular(whitening.mT, projected.mT, upper=True, left=False)
@@ -134,21 +153,19 @@ class _FoldedBackward(_Backward):
         self.mean = (whitening.mT @ system.mean).to(self.dtype)
         self.scaled_mean = (whitening.mT @ scaled_mean).to(self.dtype)
 
-    def __call__(self, features: Features, sites: Sites) -> tuple[Features, tuple[Tensor | None, ...]]:
+    def __call__(self, features: Features, sites: HeldSites) -> tuple[Features, tuple[Tensor | None, ...]]:
         if features.penalized is not None:  # only the sum of the residuals matters
             features = features._replace(penalized=features.penalized - self.explained / sites.absorb(None).weight)
         return super().__call__(features, sites)
 
 
 @torch.no_grad()
-def _can_fold(whitening: Tensor, sites: Sites, num_rows: int, dtype: torch.dtype) -> bool:
-    """Whether the rows share a weight, and K_uu is conditioned well enough for products with its inverse."""
-    weight = sites_at(sites, slice(0, 2)).absorb(None).weight
-    if weight.shape[-2] == min(2, num_rows):
-        return False
+def _can_fold(whitening: Tensor, sites: Sites, dtype: torch.dtype) -> bool:
+    """Whether K_uu is conditioned well enough for products with its inverse, under the one weight of the sites."""
+    weight = sites_at(sites, slice(0, 1)).absorb(None).weight
     variance = whitening.diagonal(dim1=-2, dim2=-1).amin(-1).pow(-2)[..., None, None]
     size = whitening.square().sum((-2, -1), keepdim=True) * variance * (1 + weight.abs() * variance)
-    return bool((torch.finfo(dtype).eps * size < _MAX_FOLDING_ERROR).all())
+    return bool((product_rounding(dtype, size.device) * size < _MAX_FOLDING_ERROR).all())
 
 
 def _add_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
@@ -165,7 +182,8 @@ class _StreamedTerms(torch.autograd.Function):
         ctx.save_for_backward(*tensors)
         state, inputs, _ = plan.split(tensors)
         ctx.state = as_leaves(state)
-        ctx.kept = [plan.recorded(ctx.state, inputs, rows) for rows in plan.slices] if plan.keep_graphs else []
+        kept = plan.layout.slices if plan.layout.keep_graphs else []
+        ctx.kept = [plan.recorded(ctx.state, inputs, rows) for rows in kept]
         ctx.system = plan.solve(*tensors, kept=ctx.kept)
         return _broadcast_terms(ctx.system)
 
@@ -179,20 +197,27 @@ class _StreamedTerms(torch.autograd.Function):
         kept, ctx.kept = ctx.kept, []
         totals: list[Tensor | None] = [None] * len(tensors)
         if plan.folded is None:
-            backward = _Backward(ctx.system, arrived, plan.slices[-1].stop)
+            backward = _Backward(ctx.system, arrived, plan.layout)
         else:
-            backward = _FoldedBackward(ctx.system, arrived, plan.slices[-1].stop, state[0], plan.folded.role)
-            totals[0] = backward.of_whitening.sum_to_size(state[0].shape)
-        for index, rows in enumerate(plan.slices):
+            backward = _FoldedBackward(ctx.system, arrived, plan.layout, state[0], plan.folded.role)
+            if plan.layout.group.leads:  # it is that of all ranks' rows
+                totals[0] = backward.of_whitening.sum_to_size(state[0].shape)
+        lazy = isinstance(sites, LazyObservations)
+        sites = plan.make_sites(*as_leaves(tuple(sites))) if lazy else sites
+        per_row = range(plan.num_state, plan.num_state + plan.num_inputs if lazy else len(tensors))
+        for index, rows in enumerate(plan.layout.slices):
             chunk = kept[index] if kept else plan.recorded(ctx.state, inputs, rows)
-            of_features, of_sites = backward(chunk.features, sites_at(sites, rows))
-            parts = [*pull_back(chunk.features, of_features, (*ctx.state, *chunk.inputs)), *of_sites]
+            with torch.set_grad_enabled(lazy):
+                own_sites = sites_at(sites, rows)
+            of_features, of_sites = backward(chunk.features, own_sites)
+            parts = pull_back(chunk.features, of_features, (*ctx.state, *chunk.inputs[: plan.num_inputs]))
+            parts += pull_back(tuple(own_sites), of_sites, tuple(sites)) if lazy else of_sites
             del chunk, of_features  # so that the next chunk reuses this memory while it is still in the cache
             for position, (tensor, part) in enumerate(zip(tensors, parts, strict=True)):
                 if part is not None and tensor.requires_grad:
                     total = totals[position]
                     total = totals[position] = torch.zeros_like(tensor) if total is None else total
-                    target = total if position < plan.num_state else take_rows([total], rows)[0]
+                    target = take_rows([total], rows)[0] if position in per_row else total
                     target += part.sum_to_size(target.shape)
         return None, *totals
 
@@ -204,27 +229,16 @@ def _broadcast_terms(system: System) -> tuple[Tensor, ...]:
     return quadratic.expand(*batch, -1).clone(), logdet.expand(batch).clone(), penalty.expand(batch).clone()
 
 
-def streamed_terms(
-    function: FeatureFunction,
-    state: State,
-    inputs: Inputs,
-    sites: Sites,
-    *,
-    slices: Sequence[slice],
-    dtype: torch.dtype,
-    keep_graphs: bool,
-) -> Terms:
-    """The parts of the evidence for features ``function(state, inputs)`` of type ``dtype``, and float64 ``sites``.
+def streamed_terms(function: FeatureFunction, state: State, inputs: Inputs, sites: Sites, layout: Layout) -> Terms:
+    """The parts of the evidence for the features ``function(state, inputs)`` and float64 ``sites``.
 
-    With ``keep_graphs`` the backward pass uses the forward pass's features instead of computing them again.
+    They are those of all ranks' rows, and their gradients those through this rank's.
     """
-    recording, folded = torch.is_grad_enabled(), None
-    if (
-        recording
-        and isinstance(function, Whitened)
-        and function.role != "diagonal"
-        and _can_fold(state[0], sites, slices[-1].stop, dtype)
-    ):
+    folded = None
+    if not torch.is_grad_enabled():
+        layout = layout._replace(keep_graphs=False)
+    elif isinstance(function, Whitened) and layout.one_weight and _can_fold(state[0], sites, layout.dtype):
         folded = function
-    plan = _Plan(function, len(state), len(inputs), type(sites), slices, dtype, keep_graphs and recording, folded)
-    return Terms(*_StreamedTerms.apply(plan, *state, *inputs, *sites))
+    held, lazy = ((), inputs) if isinstance(inputs[0], LazyTable) else (inputs, ())
+    plan = _Plan(function, len(state), len(held), lazy, rebuilder(sites), layout, folded)
+    return Terms(*_StreamedTerms.apply(plan, *state, *held, *sites))

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
+from .._group import Group
 from .sites import Natural, Sites
 
 
@@ -67,7 +68,12 @@ class Covariance(Protocol):
     """The prior covariance of the training rows."""
 
     @property
-    def num_rows(self) -> int: ...
+    def num_rows(self) -> int:
+        """n, on all ranks together. Per-row arguments and results are for this rank's rows."""
+
+    @property
+    def group(self) -> Group:
+        """The processes that hold the rows."""
 
     def terms(self, sites: Sites) -> Terms:
         """The parts of the evidence, differentiable in the kernel, the inputs and the sites."""

@@ -7,29 +7,42 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from .._group import ALONE, Group
 from ..exceptions import NumericalError
 from .cholesky import add_diagonal, inverse_factor
 from .chunks import map_rows, row_slices, take_rows, worth_keeping
 from .dense import dense_terms
-from .evidence import streamed_terms
+from .evidence import Layout, streamed_terms
 from .features import FeatureMap, Features, Inputs
 from .interface import Marginals, Posterior, Solver, Terms
 from .natural import IMPROPER, DenseSolution
 from .posterior import LowRankPosterior
-from .sites import Natural, Sites, sites_at, widened
+from .sites import Natural, Sites, share_variance, sites_at, widened
 from .sums import outer_square, solve_system
 
 
 @dataclass(frozen=True)
 class LowRankCovariance:
-    """The covariance that ``feature_map`` gives the rows of ``inputs``. Its methods take O(nm²) time."""
+    """The covariance that ``feature_map`` gives the rows of ``inputs``. Its methods take O(nm²) time.
+
+    With ``streamed_rows``, the number on all ranks, the inputs are this rank's, and they and the sites may be lazy.
+    """
 
     feature_map: FeatureMap
     inputs: Inputs
+    group: Group = ALONE
+    streamed_rows: int | None = None
 
     @property
     def num_rows(self) -> int:
-        return self.inputs[0].shape[-2]
+        return self.streamed_rows or self.inputs[0].shape[-2]
+
+    def _is_wide(self) -> bool:
+        """Whether the n × n problem is the smaller of the two equal ones, and can be formed."""
+        return self.streamed_rows is None and self.num_rows < self.first_row.phi.shape[-1]
+
+    def _worth_keeping(self) -> bool:
+        return worth_keeping(self.inputs[0].shape[-2], self.first_row.phi.numel(), self.first_row.phi.device)
 
     @cached_property
     def first_row(self) -> Features:
@@ -39,7 +52,7 @@ class LowRankCovariance:
 
     def slices(self) -> list[slice]:
         """The chunks of rows."""
-        return row_slices(self.num_rows, self.first_row.phi.numel(), self.first_row.phi.device)
+        return row_slices(self.inputs[0].shape[-2], self.first_row.phi.numel(), self.first_row.phi.device)
 
     def chunks(self) -> Iterator[tuple[slice, Features]]:
         """Each chunk's rows and features."""
@@ -48,23 +61,17 @@ class LowRankCovariance:
 
     def terms(self, sites: Sites) -> Terms:
         phi = self.first_row.phi
-        if self.num_rows < phi.shape[-1] and self.first_row.penalized is None:
-            return dense_terms(self._matrix(), sites)  # the smaller of the two equal problems
+        if self._is_wide() and self.first_row.penalized is None:
+            return dense_terms(self._matrix(), sites)
         feature_map = self.feature_map
         if isinstance(sites, Natural) and isinstance(feature_map.scale, Tensor):
             feature_map = FeatureMap.sum([feature_map])  # the scale joins the state, as these sites pass no gradient on
         scale = torch.as_tensor(feature_map.scale, dtype=torch.float64, device=phi.device)
         sites, log_scale = widened(sites).rescaled(torch.atleast_2d(scale))
-        quadratic, logdet, penalty = streamed_terms(
-            feature_map.function,
-            feature_map.state,
-            self.inputs,
-            sites,
-            slices=self.slices(),
-            dtype=phi.dtype,
-            keep_graphs=worth_keeping(self.num_rows, phi.numel(), phi.device),
-        )
-        return Terms(quadratic, logdet + self.num_rows * log_scale[..., 0, 0], penalty)
+        one_weight = share_variance(sites) and self.first_row.diagonal is None
+        layout = Layout(self.slices(), phi.dtype, self._worth_keeping(), one_weight, self.group, self.num_rows)
+        quadratic, logdet, penalty = streamed_terms(feature_map.function, feature_map.state, self.inputs, sites, layout)
+        return Terms(quadratic, logdet + self.num_rows * self.group.once(log_scale[..., 0, 0]), penalty)
 
     def _matrix(self) -> Tensor:
         features = self.feature_map(*self.inputs)
@@ -72,7 +79,7 @@ class LowRankCovariance:
         return matrix if features.diagonal is None else add_diagonal(matrix, features.diagonal.double())
 
     def condition(self, sites: Sites, earlier: Posterior | None = None) -> LowRankPosterior:
-        if not isinstance(earlier, LowRankPosterior):
+        if not isinstance(earlier, LowRankPosterior) or not self.group.alone:
             return self.extend(None, sites)
         new = slice(earlier.num_rows, None)
         return LowRankCovariance(self.feature_map, take_rows(self.inputs, new)).extend(earlier, sites_at(sites, new))
@@ -80,13 +87,14 @@ class LowRankCovariance:
     def extend(self, earlier: LowRankPosterior | None, sites: Sites) -> LowRankPosterior:
         """The posterior given the rows that ``earlier`` has seen, and these."""
         sums, seen = (None, 0) if earlier is None else (earlier.system.sums, earlier.num_rows)
-        system = solve_system(self.chunks, widened(sites), self.first_row.phi.dtype, seen + self.num_rows, sums)
-        return LowRankPosterior.of(self.feature_map, system, seen + self.num_rows)
+        num_rows = seen + self.num_rows
+        system = solve_system(self.chunks, widened(sites), self.first_row.phi.dtype, num_rows, sums, self.group)
+        return LowRankPosterior.of(self.feature_map, system, num_rows)
 
     @torch.no_grad()
     def solver(self) -> Solver:
-        phi, slices = self.first_row.phi, self.slices()
-        if self.num_rows < phi.shape[-1]:
+        slices = self.slices()
+        if self._is_wide():
             return partial(DenseSolution, self._matrix())
 
         @torch.no_grad()
@@ -94,10 +102,10 @@ class LowRankCovariance:
             phi, diagonal, _, _ = self.feature_map(*take_rows(self.inputs, rows))
             return Features(phi.detach().double(), None if diagonal is None else diagonal.detach().double())
 
-        if not worth_keeping(self.num_rows, phi.numel(), phi.device):
-            return partial(_LowRankSolution, features, slices)
+        if not self._worth_keeping():
+            return partial(_LowRankSolution, features, slices, self.group)
         kept = {rows.start: features(rows) for rows in slices}
-        return partial(_LowRankSolution, lambda rows: kept[rows.start], slices)
+        return partial(_LowRankSolution, lambda rows: kept[rows.start], slices, self.group)
 
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
         assert isinstance(posterior, LowRankPosterior)
@@ -119,10 +127,12 @@ class LowRankCovariance:
 class _LowRankSolution:
     """The posterior of f = φᵀw + e at the training rows, where e has the variance of the features' diagonal."""
 
-    def __init__(self, features: Callable[[slice], Features], slices: list[slice], sites: Natural) -> None:
+    def __init__(
+        self, features: Callable[[slice], Features], slices: list[slice], group: Group, sites: Natural
+    ) -> None:
         self._features, self._slices, self._sites = features, slices, sites
         chunks = ((rows, features(rows)) for rows in slices)
-        self._system = solve_system(lambda: chunks, sites, torch.float64, slices[-1].stop)
+        self._system = solve_system(lambda: chunks, sites, torch.float64, slices[-1].stop, group=group)
         self.logdet = self._system.terms().logdet
         if not self.logdet.isfinite().all():
             raise NumericalError(IMPROPER)

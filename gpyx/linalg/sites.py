@@ -1,6 +1,7 @@
 """Gaussian factors, one for each row, that multiply the prior. Noise, EP and Laplace's method all give such factors."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol, Self
 
 import torch
@@ -33,7 +34,7 @@ class Sensitivity(NamedTuple):
     """The gradient for the diagonal of K + S."""
 
 
-class Sites(Protocol):
+class HeldSites(Protocol):
     """A tuple of per-row tensors that describes Gaussian factors on a zero-mean latent function."""
 
     def __init__(self, *tensors: Tensor) -> None: ...
@@ -91,11 +92,47 @@ class Natural(NamedTuple):
         return None, None
 
 
-def sites_at(sites: Sites, rows: slice) -> Sites:
+@dataclass(frozen=True)
+class LazyObservations:
+    """Observations that exist a chunk at a time, in float64, as a pure ``function`` of a ``state`` and the rows."""
+
+    function: Callable[[Sequence[Tensor], slice], Observations]
+    state: Sequence[Tensor]
+    shared: bool
+    """Whether all rows, on all ranks, have one variance."""
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return iter(self.state)
+
+    def rescaled(self, scale: Tensor) -> tuple["LazyObservations", Tensor]:
+        def function(state: Sequence[Tensor], rows: slice) -> Observations:
+            return self.function(state[:-1], rows).rescaled(state[-1])[0]
+
+        return LazyObservations(function, (*self.state, scale), self.shared), scale.log()
+
+
+Sites = HeldSites | LazyObservations
+
+
+def rebuilder(sites: Sites) -> Callable[..., Sites]:
+    """What makes sites like these from tensors like theirs."""
+    return (lambda *state: replace(sites, state=state)) if isinstance(sites, LazyObservations) else type(sites)
+
+
+def share_variance(sites: Sites) -> bool:
+    """Whether the sites are observations with one variance for all rows."""
+    if isinstance(sites, LazyObservations):
+        return sites.shared
+    return isinstance(sites, Observations) and sites.variance.shape[-2] == 1
+
+
+def sites_at(sites: Sites, rows: slice) -> HeldSites:
     """The sites of those rows."""
+    if isinstance(sites, LazyObservations):
+        return sites.function(sites.state, rows)
     return type(sites)(*take_rows(sites, rows))
 
 
 def widened(sites: Sites) -> Sites:
     """The sites in float64. They are few next to the features, and the evidence is a difference of their sums."""
-    return type(sites)(*(tensor.double() for tensor in sites))
+    return sites if isinstance(sites, LazyObservations) else type(sites)(*(tensor.double() for tensor in sites))

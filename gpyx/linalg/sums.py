@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._group import ALONE, Group
 from ..exceptions import PrecisionWarning
 from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant, try_cholesky
 from .chunks import even_slices, sum_rows
 from .features import Features
 from .interface import Terms
+from .precision import product_rounding
 from .sites import Sites, sites_at
 
 _GRAM_BLOCK = 128
@@ -94,7 +96,7 @@ def product_like(phi: Tensor, symmetric: Tensor) -> Tensor:
     return (symmetric @ phi.mT).mT if phi.stride(-2) == 1 else phi @ symmetric
 
 
-def _accumulate(chunks: Chunks, sites: Sites, dtype: torch.dtype) -> Sums:
+def _accumulate(chunks: Chunks, sites: Sites, dtype: torch.dtype, group: Group) -> Sums:
     gram = None
     totals: list[Tensor] = []
     for rows, features in chunks:
@@ -113,7 +115,7 @@ def _accumulate(chunks: Chunks, sites: Sites, dtype: torch.dtype) -> Sums:
         totals = list(map(torch.add, totals, parts)) if totals else parts
         del features, phi  # so that the next chunk reuses this memory while it is still in the cache
     assert gram is not None
-    return Sums(_mirrored(gram), *totals)
+    return Sums(*group.sums([_mirrored(gram), *totals]))
 
 
 def _system_within_rounding(sums: Sums, dtype: torch.dtype, num_rows: int) -> System | None:
@@ -125,7 +127,7 @@ def _system_within_rounding(sums: Sums, dtype: torch.dtype, num_rows: int) -> Sy
     factor, failed = try_cholesky(add_diagonal(sums.gram, 1.0))
     mean = torch.cholesky_solve(sums.projection, factor)
     with torch.no_grad():
-        error = torch.finfo(dtype).eps * sums.gram.diagonal(dim1=-2, dim2=-1).abs()
+        error = product_rounding(dtype, factor.device) * sums.gram.diagonal(dim1=-2, dim2=-1).abs()
         relative = (error * inverse_factor(factor).square().sum(-2)).sum(-1)
         per_row = (error * mean.square().amax(-1)).sum(-1) / num_rows
         sound = ~failed & (relative < _MAX_RELATIVE_ROUNDING) & (per_row < _MAX_ROUNDING_PER_ROW)
@@ -133,21 +135,29 @@ def _system_within_rounding(sums: Sums, dtype: torch.dtype, num_rows: int) -> Sy
 
 
 def solve_system(
-    chunks: Callable[[], Chunks], sites: Sites, dtype: torch.dtype, num_rows: int, earlier: Sums | None = None
+    chunks: Callable[[], Chunks],
+    sites: Sites,
+    dtype: torch.dtype,
+    num_rows: int,
+    earlier: Sums | None = None,
+    group: Group = ALONE,
 ) -> System:
-    """Sum over ``chunks()``, add the ``earlier`` sums, and solve for the weights.
+    """Sum over ``chunks()`` and the ``group``, add the ``earlier`` sums, and solve for the weights.
 
     ``sites`` are in float64 and the features in ``dtype``. If that is too coarse, the sums are taken again in float64.
     """
     if dtype != torch.float64:
-        system = _system_within_rounding(_accumulate(chunks(), sites, dtype).plus(earlier), dtype, num_rows)
+        sums = _accumulate(chunks(), sites, dtype, group).plus(earlier)
+        system = _system_within_rounding(sums, dtype, num_rows)
         if system is not None:
             return system
         message = (
             f"The signal is too strong for the noise to sum these rows in {dtype}, so the products were taken again in "
             "float64. Use float64 from the start, or raise min_noise, to save that time."
         )
+        if product_rounding(dtype, sums.gram.device) > torch.finfo(dtype).eps:
+            message += ' Products are now rounded to TF32 or less: torch.set_float32_matmul_precision("highest") helps.'
         warnings.warn(message, PrecisionWarning, stacklevel=2)
-    sums = _accumulate(chunks(), sites, torch.float64).plus(earlier)
+    sums = _accumulate(chunks(), sites, torch.float64, group).plus(earlier)
     factor = cholesky(add_diagonal(sums.gram, 1.0), "The precision matrix of the features' weights")
     return System(sums, factor, torch.cholesky_solve(sums.projection, factor), torch.float64)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._arrays import Names
 from .._checks import check_flag
-from .._modules import Fingerprint, copy_module
+from .._modules import Fingerprint, Slots, copy_module
 from .._random import RandomStream
 from ..exceptions import ConvergenceWarning, NumericalError
 from ..linalg.chunks import broadcast_shapes
@@ -21,7 +21,7 @@ from ..training.checkpoint import checkpointed
 from .data import Rows, read_x
 from .resuming import Resumable
 from .summary import summarize
-from .units import StoredUnits, Units
+from .units import StoredUnits
 
 _TOLERANCE = 1e-3
 _TOLERANCE_PER_ROW = 1e-6
@@ -51,11 +51,11 @@ class Model(gpytorch.Module, ABC):
             raise TypeError(f"dtype must be torch.float64 or torch.float32, got {dtype!r}.")
         self._rows = rows
         self._x_names = names
-        self._random = RandomStream(seed)
-        self._given_seed = None if seed is None else int(seed)
+        self._random = rows.group.broadcast(RandomStream(seed))
+        self._given_seed = rows.group.broadcast(None if seed is None else int(seed))
         self._cache: tuple[Fingerprint, Model] | None = None
-        self._x_units = StoredUnits((Units.of if check_flag("standardize", standardize) else Units.identity)(rows.x))
-        self.register_buffer("_anchor", rows.x.new_empty(0, dtype=dtype), persistent=False)
+        self._x_units = StoredUnits(rows.moments[0].units(standardize=check_flag("standardize", standardize)))
+        self.register_buffer("_anchor", rows.head().x.new_empty(0, dtype=dtype), persistent=False)
         self.history = History()
 
     @property
@@ -104,17 +104,25 @@ class Model(gpytorch.Module, ABC):
                 larger ``max_iter``. One of another model, other data or another version of gpyx is refused.
         """
         self._require_rows("fit")
-        tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows.y.numel()
-        run = Run(self._default_max_iter if max_iter is None else max_iter, optimizer, progress, tolerance)
-        run.check_serves(self)
-        try:
-            with checkpointed(run, checkpoint, Resumable(self)):
-                self._fit(run)
-        except KeyboardInterrupt:
-            run.history.stop_reason = "interrupted"
-        self.history = run.history
-        if run.history.stop_reason != "interrupted":
-            self._warn_about_fit(limit_chosen=max_iter is not None)
+        tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows.num_targets
+        group, limit = self._rows.group, self._default_max_iter if max_iter is None else max_iter
+        with group.agreement():
+            run = Run(limit, optimizer, progress, tolerance, group=group)
+            run.check_serves(self)
+            try:
+                self._synchronize()
+                with checkpointed(run, checkpoint, Resumable(self)):
+                    self._fit(run)
+            except KeyboardInterrupt:
+                if not group.alone:  # the others may be anywhere
+                    raise
+                run.history.stop_reason = "interrupted"
+            self.history = run.history
+            if run.history.stop_reason != "interrupted":
+                self._synchronize()
+                self._warn_about_fit(limit_chosen=max_iter is not None)
+            if not group.alone:
+                self._prepare_to_predict()
         return self
 
     def _fit(self, run: Run) -> None:
@@ -130,7 +138,7 @@ class Model(gpytorch.Module, ABC):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         elif reason == "max_iter" and not limit_chosen:
             gain = losses[-min(len(losses), 11)] - losses[-1]
-            if gain > _STILL_FALLING_PER_ROW * self._rows.y.numel():
+            if gain > _STILL_FALLING_PER_ROW * self._rows.num_targets:
                 message = f"The loss still fell by {gain:.3g} in the last ten iterations. Call fit again to go on."
                 warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
@@ -156,9 +164,22 @@ class Model(gpytorch.Module, ABC):
                 "Load a file that was saved without it."
             )
 
-    def _read_x(self, x: Any) -> Tensor:
+    def _synchronize(self) -> None:
+        """Give this model on every rank the parameters, buffers and random numbers that it has on rank 0."""
+        group = self._rows.group
+        if not group.alone:
+            group.synchronize(Slots(self).tensors())
+            models = [part for part in self.modules() if isinstance(part, Model)]
+            for model, random in zip(models, group.broadcast([model._random for model in models]), strict=True):
+                model._random = random
+
+    def _prepare_to_predict(self) -> None:
+        """Do now what the first prediction would, for which it needs the other ranks."""
+        self._snapshot()
+
+    def _read_x(self, x: Any, *, in_place: bool = False) -> Tensor:
         """New inputs in raw units, checked against the training inputs."""
-        x = read_x(x, self.device, names=self._x_names, num_dims=self._rows.x.shape[-1])
+        x = read_x(x, self.device, names=self._x_names, num_dims=self._x_units.scale.shape[-1], in_place=in_place)
         batch = self._rows.batch_shape
         try:
             return x.expand(*broadcast_shapes(x.shape[:-2], batch), -1, -1)
@@ -195,9 +216,9 @@ class Model(gpytorch.Module, ABC):
     def _copy(self) -> Self:
         return copy_module(self, share=[self._rows, self._random])
 
-    def _with_rows(self, new: Rows) -> Self:
-        """A copy of the model that has these rows too."""
-        if new.batch_shape != self._rows.batch_shape:
+    def _with_rows(self, new: Rows | None) -> Self:
+        """A copy of the model that has these rows too. One rank of several may add none."""
+        if new is not None and new.batch_shape != self._rows.batch_shape:
             raise ValueError(
                 f"New rows need the model's batch shape {tuple(self._rows.batch_shape)}, got x of shape "
                 f"{tuple(new.x.shape)}."
@@ -205,13 +226,13 @@ class Model(gpytorch.Module, ABC):
         model = self._copy()
         model._rows = self._rows.followed_by(new)
         earlier = self._current_snapshot()
-        if earlier is not None:
+        if earlier is not None or not self._rows.group.alone:
             model._take_snapshot(earlier)
         return model
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
-        self._rows = self._rows.map(lambda tensor: tensor.to(self.device))
+        self._rows = self._rows.to(self.device)
         self._cache = None
         return self
 

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import Names, as_float64, column_names, match_columns, require, require_finite
+from .._arrays import Names, as_float64, as_table, column_names, match_columns, numbered_from, require, require_finite
 from .._group import ALONE, Group
-from ..linalg.chunks import take_rows
+from ..linalg.chunks import row_slices, take_rows
+from .units import Moments
 
 PerRow = Mapping[str, Tensor]
 """Known quantities such as ``noise``, each (..., n, c), or with a single row if all rows share it."""
@@ -38,11 +40,21 @@ class Rows:
     @property
     def num_targets(self) -> int:
         """The number of entries of y, on all ranks together."""
-        return self.y.numel()
+        return len(self) * self.batch_shape.numel() * self.head().y.shape[-1]
+
+    @property
+    def device(self) -> torch.device:
+        """Where the rows are when they are used."""
+        return self.x.device
+
+    @cached_property
+    def moments(self) -> tuple[Moments, Moments]:
+        """Those of x and of y."""
+        return Moments.of(self.x), Moments.of(self.y)
 
     @property
     def batch_shape(self) -> torch.Size:
-        return self.x.shape[:-2]
+        return self.head().x.shape[:-2]
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
         """The rows with ``change`` applied to each tensor."""
@@ -53,6 +65,29 @@ class Rows:
         if isinstance(rows, slice):
             return self.map(lambda tensor: take_rows([tensor], rows)[0])
         return self.map(lambda each: each if each.shape[-2] == 1 else each.index_select(-2, rows.to(each.device)))
+
+    def head(self) -> "Rows":
+        """Enough rows to tell the shapes, the device, and which quantities all rows share."""
+        return self
+
+    def at_hand(self) -> "Rows":
+        """All rows if they are in memory, and otherwise their sample."""
+        return self
+
+    def check(self, check: Callable[["Rows"], None]) -> None:
+        """Let ``check`` see all of this process's rows."""
+        check(self)
+
+    def to(self, device: torch.device) -> "Rows":
+        """The rows for a model on ``device``."""
+        return self if device == self.device else self.map(lambda tensor: tensor.to(device))
+
+    def with_x(self, change: Callable[[Tensor], Tensor]) -> "Rows":
+        """The rows with ``change``, which treats each row alone, applied to x."""
+        return Rows(change(self.x), self.y, self.per_row)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Rows":
+        return self
 
     def sample(self) -> "Rows":
         """All rows if they are few, or else a fixed random choice of them, the same on every rank."""
@@ -68,8 +103,10 @@ class Rows:
         """The rows with more known quantities."""
         return Rows(self.x, self.y, {**self.per_row, **per_row})
 
-    def followed_by(self, other: "Rows") -> "Rows":
+    def followed_by(self, other: "Rows | None") -> "Rows":
         """These rows and then the others. A per-row quantity that one side lacks is zero there."""
+        if other is None:
+            return self
 
         def join(first: Tensor, second: Tensor) -> Tensor:
             parts = ((first, len(self)), (second, len(other)))
@@ -87,10 +124,31 @@ def choose_rows(num_rows: int, count: int, seed: int) -> Tensor:
     return torch.from_numpy(np.sort(np.random.default_rng(seed).choice(num_rows, count, replace=False)))
 
 
-def read_x(x: Any, device: torch.device | None, *, names: Names | None = None, num_dims: int | None = None) -> Tensor:
-    """Inputs as (..., n, d). New inputs must have the ``names`` and ``num_dims`` of the training inputs."""
+def _check_rows(table: Tensor, check: Callable[[Tensor], None]) -> None:
+    """Let ``check`` see (..., n, c) in float64, a chunk at a time."""
+    slices = row_slices(table.shape[-2], table[..., :1, :].numel(), table.device)
+    if len(slices) == 1:
+        check(table.double())
+        return
+    for rows in slices:
+        with numbered_from(rows.start):
+            check(table[..., rows, :].double())
+
+
+def read_x(
+    x: Any,
+    device: torch.device | None,
+    *,
+    names: Names | None = None,
+    num_dims: int | None = None,
+    in_place: bool = False,
+) -> Tensor:
+    """Inputs as (..., n, d). New inputs must have the ``names`` and ``num_dims`` of the training inputs.
+
+    With ``in_place``, here and below, memory maps and large arrays keep their type and device.
+    """
     x = match_columns(x, names, "x")
-    tensor = as_float64(x, "x", device)
+    tensor = (as_table if in_place else as_float64)(x, "x", device)
     shape = tuple(tensor.shape)
     if tensor.ndim == 0:
         raise ValueError("x must have shape (n,) or (..., n, d), got one number. Put it in a list.")
@@ -101,8 +159,25 @@ def read_x(x: Any, device: torch.device | None, *, names: Names | None = None, n
     if num_dims is not None and tensor.shape[-1] != num_dims:
         advice = " For a single row, pass x[None]." if shape == (num_dims,) else ""
         raise ValueError(f"x must have the {num_dims} columns of the training inputs, got shape {shape}.{advice}")
-    require_finite(tensor, "x", column_names(x))
+    _check_rows(tensor, partial(require_finite, argument="x", names=column_names(x)))
     return tensor
+
+
+def is_empty(x: Any, y: Any) -> bool:
+    """Whether neither holds a number, as on a rank without rows."""
+    return all(0 in (value.shape if hasattr(value, "shape") else np.asarray(value, object).shape) for value in (x, y))
+
+
+def agreed_names(names: Names | None, argument: str, group: Group) -> Names | None:
+    """The column names that all ranks with names have, in the order of the first."""
+    given = [(rank, own) for rank, own in enumerate(group.gather(names)) if own]
+    for rank, own in given:
+        if set(own) != set(given[0][1]):
+            raise ValueError(
+                f"{argument} must have the same columns on all ranks, but has {list(given[0][1])} on rank "
+                f"{given[0][0]} and {list(own)} on rank {rank}."
+            )
+    return given[0][1] if given else names
 
 
 def shape_y(y: Tensor, x: Tensor) -> Tensor:
@@ -117,17 +192,17 @@ def shape_y(y: Tensor, x: Tensor) -> Tensor:
     return y
 
 
-def read_y(y: Any, x: Tensor, names: Names | None = None) -> Tensor:
+def read_y(y: Any, x: Tensor, names: Names | None = None, *, in_place: bool = False) -> Tensor:
     """Real, finite targets as (..., n, k)."""
     y = match_columns(y, names, "y")
-    tensor = shape_y(as_float64(y, "y", x.device).detach(), x)
-    require_finite(tensor, "y", column_names(y))
+    tensor = shape_y((as_table if in_place else as_float64)(y, "y", x.device).detach(), x)
+    _check_rows(tensor, partial(require_finite, argument="y", names=column_names(y)))
     return tensor
 
 
-def read_x_variance(value: Any, x: Tensor, names: Names | None) -> Tensor:
+def read_x_variance(value: Any, x: Tensor, names: Names | None, *, in_place: bool = False) -> Tensor:
     """The variance of each input, as (..., n or 1, d): one number, one for each column, or one for each entry of x."""
-    tensor = as_float64(match_columns(value, names, "x_variance"), "x_variance", x.device)
+    tensor = (as_table if in_place else as_float64)(match_columns(value, names, "x_variance"), "x_variance", x.device)
     if x.shape[-1] == 1 and tensor.shape == x.shape[-2:-1]:
         tensor = tensor.unsqueeze(-1)
     if tensor.shape not in ((), x.shape[-1:], x.shape[-2:], x.shape, (*x.shape[:-1], 1)):
@@ -136,13 +211,13 @@ def read_x_variance(value: Any, x: Tensor, names: Names | None) -> Tensor:
             f"Got shape {tuple(tensor.shape)}."
         )
     tensor = torch.atleast_2d(tensor)
-    require(tensor.isfinite() & (tensor >= 0), tensor, "x_variance", "finite and not negative", has_columns=True)
+    _check_rows(tensor, partial(_require_positive, argument="x_variance", allow_zero=True))
     return tensor.expand(*tensor.shape[:-1], x.shape[-1])
 
 
-def read_per_row(value: Any, argument: str, x: Tensor, *, allow_zero: bool) -> Tensor:
+def read_per_row(value: Any, argument: str, x: Tensor, *, allow_zero: bool, in_place: bool = False) -> Tensor:
     """A positive quantity, one for all rows or one for each, as (1, 1) or (..., n, 1)."""
-    tensor = as_float64(value, argument, x.device).detach()
+    tensor = (as_table if in_place else as_float64)(value, argument, x.device).detach()
     rows = x.shape[:-1]
     if tensor.shape in ((*rows, 1), (rows[-1], 1)) and tensor.shape != rows:
         tensor = tensor.squeeze(-1)
@@ -151,6 +226,14 @@ def read_per_row(value: Any, argument: str, x: Tensor, *, allow_zero: bool) -> T
             f"{argument} must be one number, or one for each row of x with shape {tuple(rows)}. "
             f"Got shape {tuple(tensor.shape)}."
         )
-    valid = tensor.isfinite() & (tensor >= 0 if allow_zero else tensor > 0)
-    require(valid, tensor, argument, f"finite and {'not negative' if allow_zero else 'above 0'}")
-    return tensor.reshape(1, 1) if tensor.ndim == 0 else tensor.unsqueeze(-1)
+    if tensor.ndim == 0:
+        _require_positive(tensor, argument, allow_zero)
+        return tensor.reshape(1, 1)
+    _check_rows(tensor.unsqueeze(-1), partial(_require_positive, argument=argument, allow_zero=allow_zero))
+    return tensor.unsqueeze(-1)
+
+
+def _require_positive(values: Tensor, argument: str, allow_zero: bool) -> None:
+    valid = values.isfinite() & (values >= 0 if allow_zero else values > 0)
+    expected = f"finite and {'not negative' if allow_zero else 'above 0'}"
+    require(valid, values, argument, expected, has_columns=values.ndim > 0)

@@ -11,22 +11,32 @@ from gpytorch.means import Mean
 from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 
-from .._arrays import Names, column_names, display_names
+from .._arrays import Names, column_names, display_names, stays_in_place
 from .._checks import check_count
+from .._group import Group, built_together
 from .._keywords import checks_keywords
 from ..distributions import Prediction
 from ..exceptions import NumericalError
-from ..kernels.lowrank import covariance_of, joint_moments, takes_input_variance
-from ..linalg import Covariance, Inputs, LowRankPosterior, Marginals, Posterior
+from ..kernels.lowrank import covariance_of, is_low_rank, joint_moments, takes_input_variance
+from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
+from ..linalg.lazy import transfer
+from ..linalg.memory import require_dense_fits
 from ..training import Run
 from .base import Model, resolve_device
-from .data import PerRow, read_x, read_x_variance
+from .data import PerRow, Rows, agreed_names, is_empty, read_x, read_x_variance
+from .evaluation import Evaluation, StreamedEvaluation
 from .functions import SampledFunctions
 from .responses import choose_response
 from .starts import Defaults, Start, scan_lengthscales
+from .streaming import StreamedRows
+
+_DENSE_MATRICES = 7
+"""How many n × n matrices the loss and gradient of a dense model hold at their peak."""
+_PREDICTION_WIDTH = 64
 
 
+@built_together
 @checks_keywords()
 class GP(Model):
     """y = f(x) + ε with f ~ GP(mean, kernel): in O(nm²) for feature kernels, their scales and sums, else in O(n³).
@@ -36,6 +46,7 @@ class GP(Model):
 
     Args:
         x: Inputs, (n,) or (..., n, d): a tensor, array, list or data frame. Leading dimensions make a batch of models.
+            Under a low-rank kernel, memory maps and large arrays stay where they are, and are read in chunks.
         y: Targets, (..., n), or (..., n, k) for k columns that share the kernel and the standardised noise.
         kernel: Any GPyTorch kernel. The default is a scaled RBF kernel with a lengthscale for each input.
         mean: Any GPyTorch mean. The default is a constant.
@@ -50,6 +61,7 @@ class GP(Model):
         dtype: ``torch.float64``, the default whatever the data's type, or ``torch.float32``.
         device: The default is that of x.
         seed: For random starting values and samples. The default follows ``torch.manual_seed``.
+        process_group: A ``torch.distributed`` group whose ranks each give their own rows, under a low-rank kernel.
 
     Example:
         >>> x = torch.linspace(0, 6, 50)
@@ -81,29 +93,37 @@ class GP(Model):
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         seed: int | None = None,
+        process_group: Any = None,
     ) -> None:
         per_row = {"noise": noise, "exposure": exposure}
         response = choose_response(likelihood, per_row, inference=inference, transform=transform, min_noise=min_noise)
-        rows = response.read(read_x(x, resolve_device(x, device)).detach(), y, per_row, None)
-        check_parts(kernel, mean, rows.x)
-        rows = rows.plus(input_variance(x_variance, rows.x, column_names(x), kernel)).map(torch.detach)
-        super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
+        group, device = Group.of(process_group), resolve_device(x, device)
+        names = agreed_names(column_names(x), "x", group)
+        response.meet(y, group)
+        parts = []
+        if group.alone or not is_empty(x, y):
+            own = response.read(read_x(x, device, names=names, in_place=True).detach(), y, per_row, None)
+            check_parts(kernel, mean, own.x)
+            parts = [own.plus(input_variance(x_variance, own.x, names, kernel, in_place=True)).map(torch.detach)]
+        streams = not group.alone or any(map(stays_in_place, (x, y, noise, x_variance)))
+        rows = StreamedRows(parts, torch.empty(0, device=device).device, group) if streams else parts[0]
+        super().__init__(rows, names, standardize=standardize, dtype=dtype, seed=seed)
         self._y_labels = display_names(y)
         own_likelihood = likelihood is None
         self._rows, likelihood = response.start(rows, likelihood, standardize=standardize, dtype=self.dtype)
-        start = Start(
-            self._x_units().standardize(rows.x), response.rough_latent(rows).detach(), self.dtype, self._random
-        )
+        sample = rows.sample()
+        latent = response.rough_latent(sample).detach()
+        start = Start(self._x_units().standardize(sample.x), latent, self.dtype, self._random, len(rows))
         self.kernel = self._start_kernel(start, kernel)
         _check_takes_variance(self.kernel, x_variance)
         self.mean = start.mean() if mean is None else mean
         self.likelihood = likelihood
         self._response = response
         self.to(self.device, self.dtype)
-        own = [
-            part for part, is_own in ((self.kernel, kernel is None), (likelihood, own_likelihood)) if is_own and part
-        ]
-        self._defaults = Defaults(parameter for part in own for parameter in part.parameters())
+        self._check_size(len(rows))
+        self._synchronize()
+        started = ((self.kernel, kernel is None), (likelihood, own_likelihood))
+        self._defaults = Defaults(each for part, is_own in started if is_own and part for each in part.parameters())
         self._check_prior()
 
     @property
@@ -137,24 +157,42 @@ class GP(Model):
         """What the kernel sees of rows with raw inputs ``x``."""
         if "x_variance" not in per_row:
             return (self._standardize_x(x),)
-        return self._standardize_x(x), (per_row["x_variance"] / self._x_units.scale.square()).to(self.dtype)
+        return self._standardize_x(x), self._standardize_variance(per_row["x_variance"])
+
+    def _standardize_variance(self, x_variance: Tensor) -> Tensor:
+        return (x_variance / self._x_units.scale.square()).to(self.dtype)
 
     def _mean_at(self, x: Tensor) -> Tensor:
         """The prior mean at standardised inputs, (..., n, 1 or k)."""
         mean = self.mean(x)
         return mean if mean.ndim == x.ndim else mean.unsqueeze(-1)
 
-    def _training_prior(self) -> tuple[Covariance, Tensor]:
-        inputs = self._inputs(self._rows.x, self._rows.per_row)
-        return covariance_of(self.kernel, *inputs), self._mean_at(inputs[0])
+    def _check_size(self, num_rows: int) -> None:
+        """Refuse a dense kernel on rows that it cannot have."""
+        if is_low_rank(self.kernel):
+            return
+        name = f"{type(self).__name__} with a dense kernel"
+        if not self._rows.group.alone:
+            raise ValueError(f"{name} needs all rows in one process. For process_group= use InducingGP or SSGP.")
+        require_dense_fits(num_rows, _DENSE_MATRICES * self._rows.batch_shape.numel(), torch.float64, self.device, name)
+
+    def _evaluation(self) -> Evaluation:
+        if isinstance(self._rows, StreamedRows):
+            if is_low_rank(self.kernel):
+                return StreamedEvaluation(self, self._rows)
+            self._check_size(len(self._rows))
+            self._rows = self._rows.take(slice(None))
+        return Evaluation(self)
 
     @torch.no_grad()
     def _check_prior(self) -> None:
-        self._response.check_covariance(self._training_prior()[0], self._rows)
+        self._response.check_covariance(self._evaluation().covariance, self._rows)
 
     def log_evidence(self) -> Tensor:
         self._require_rows("log_evidence")
-        evidence = self._response.log_evidence(self.likelihood, *self._training_prior(), self._rows)
+        group = self._rows.group
+        with group.agreement(), group.sharing(self):
+            evidence = group.settled(self._evaluation().log_evidence())
         _require_finite(evidence, "The evidence")
         return evidence.to(self.dtype)
 
@@ -162,10 +200,10 @@ class GP(Model):
         if self._stored_posterior is not None:
             self._posterior = self._stored_posterior.for_snapshot(self)
             return
-        covariance, mean = self._training_prior()
-        sites = self._response.sites(self.likelihood, covariance, mean, self._rows)
         reused = earlier._posterior if earlier is not None and self._response.sites_are_fixed else None
-        self._posterior = covariance.condition(sites, reused)
+        with self._rows.group.agreement():
+            evaluation = self._evaluation()
+            self._posterior = evaluation.covariance.condition(evaluation.sites(), reused)
 
     def predict(
         self, x: Any, latent: bool = False, *, noise: Any = None, exposure: Any = None, x_variance: Any = None
@@ -179,42 +217,69 @@ class GP(Model):
             exposure: The new rows' exposure, for counts.
             x_variance: The variance of the new inputs, if they are uncertain.
         """
-        x, per_row = self._read_x(x), {"noise": noise, "exposure": exposure}
-        known = None if latent else self._response.read_per_row(x, per_row, self._rows)
-        model = self._snapshot()
-        inputs = model._inputs(x, input_variance(x_variance, x, self._x_names, self.kernel))
-        return model._distribution(model._posterior.marginals(*inputs), model._mean_at(inputs[0]), known)
+        in_place = stays_in_place(x)
+        x, per_row = self._read_x(x, in_place=in_place), {"noise": noise, "exposure": exposure}
+        known = None if latent else self._response.read_per_row(x, per_row, self._rows.head())
+        uncertain, model = input_variance(x_variance, x, self._x_names, self.kernel), self._snapshot()
+        if not in_place:
+            return model._distribution(model._latent(x, uncertain), known)
+
+        def at(rows: slice) -> Marginals:
+            chunk, *more = (transfer(part, self.device) for part in take_rows([x, *uncertain.values()], rows))
+            return model._latent(chunk, dict(zip(uncertain, more, strict=True)))
+
+        marginals = map_rows(at, row_slices(x.shape[-2], _PREDICTION_WIDTH + x[..., 0, :].numel(), self.device))
+        return model._distribution(Marginals(*marginals), known and {k: v.to(self.device) for k, v in known.items()})
+
+    def _latent(self, x: Tensor, per_row: PerRow) -> Marginals:
+        """A snapshot's standardised latent function, with its mean, at raw inputs."""
+        inputs = self._inputs(x, per_row)
+        mean, variance = self._posterior.marginals(*inputs)
+        return Marginals(mean + self._mean_at(inputs[0]), variance)
 
     def loo(self, latent: bool = False) -> Prediction:
-        """The prediction of each training row from all the others, with the same hyperparameters and units."""
-        self._require_rows("loo")
-        model = self._snapshot()
-        covariance, mean = model._training_prior()
-        sites = model._response.sites(model.likelihood, covariance, mean, self._rows)
-        cavities = covariance.cavities(sites, model._posterior)
-        return model._distribution(cavities, mean, None if latent else self._rows.per_row)
+        """The prediction of each training row from all the others, with the same hyperparameters and units.
 
-    def _distribution(self, centred: Marginals, mean: Tensor, per_row: Mapping[str, Tensor] | None) -> Prediction:
+        In a process group, each rank gets that of its own rows.
+        """
+        self._require_rows("loo")
+        model, group = self._snapshot(), self._rows.group
+        with group.agreement():
+            evaluation = model._evaluation()
+            mean, variance = evaluation.covariance.cavities(evaluation.sites(), model._posterior)
+        own = slice(None if group.counts else 0)
+        marginals = Marginals((mean + evaluation.mean)[..., own, :], variance[..., own, :])
+        return model._distribution(marginals, None if latent else evaluation.targets.take(own).per_row)
+
+    def _distribution(self, latent: Marginals, per_row: Mapping[str, Tensor] | None) -> Prediction:
         """The prediction of y at rows with these ``per_row`` quantities, or without them of the latent function."""
-        latent = Marginals(centred.mean + mean, centred.variance)
         _require_finite(latent.mean + latent.variance, "The prediction")
         if per_row is None:
-            return self._response.latent_predictive(latent, self._rows, self._random)
-        return self._response.predictive(self.likelihood, latent, per_row, self._rows, self._random)
+            return self._response.latent_predictive(latent, self._rows.head(), self._random)
+        return self._response.predictive(self.likelihood, latent, per_row, self._rows.head(), self._random)
 
     def condition_on(self, x: Any, y: Any, *, noise: Any = None, exposure: Any = None, x_variance: Any = None) -> Self:
         """A new model with these rows added, and with copies of the hyperparameters and units.
 
-        A low-rank model that has predicted since it last changed computes features for the new rows only.
+        A low-rank model that has predicted since it last changed computes features for the new rows only. In a
+        process group, each rank gives its own new rows, or empty arrays, and all rows are read again.
         """
         self._require_rows("condition_on")
-        new = self._response.read(self._read_x(x).detach(), y, {"noise": noise, "exposure": exposure}, self._rows)
+        group, per_row = self._rows.group, {"noise": noise, "exposure": exposure}
+        with group.agreement():
+            has_rows = group.alone or not is_empty(x, y)
+            return self._with_rows(self._read_more(x, y, per_row, x_variance) if has_rows else None)
+
+    def _read_more(self, x: Any, y: Any, per_row: Mapping[str, Any], x_variance: Any) -> Rows:
+        earlier = self._rows.head()
+        new = self._response.read(self._read_x(x).detach(), y, per_row, earlier)
         uncertain = input_variance(x_variance, new.x, self._x_names, self.kernel)
         new = new.plus({name: value.detach() for name, value in uncertain.items()})
-        if new.y.shape[-1] != self._rows.y.shape[-1]:
-            raise ValueError(f"y must have the model's {self._rows.y.shape[-1]} columns, got {new.y.shape[-1]}.")
+        if new.y.shape[-1] != earlier.y.shape[-1]:
+            raise ValueError(f"y must have the model's {earlier.y.shape[-1]} columns, got {new.y.shape[-1]}.")
+        self._check_size(len(self._rows) + len(new))
         self._response.check_covariance(covariance_of(self.kernel, *self._inputs(new.x, new.per_row)), new)
-        return self._with_rows(new)
+        return new
 
     def forward(self, x: Any) -> MultivariateNormal:
         """The joint posterior of the latent function at ``x``, in either mode."""
@@ -278,9 +343,11 @@ def without_kernel(model: GP, options: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def input_variance(value: Any, x: Tensor, names: Names | None, kernel: Kernel | None) -> PerRow:
+def input_variance(
+    value: Any, x: Tensor, names: Names | None, kernel: Kernel | None, *, in_place: bool = False
+) -> PerRow:
     _check_takes_variance(kernel, value)
-    return {} if value is None else {"x_variance": read_x_variance(value, x, names)}
+    return {} if value is None else {"x_variance": read_x_variance(value, x, names, in_place=in_place)}
 
 
 def _check_takes_variance(kernel: Kernel | None, x_variance: Any) -> None:

@@ -7,12 +7,11 @@ from typing import Any, Self
 import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
-from gpytorch.means import ConstantMean, ZeroMean
 from linear_operator import to_linear_operator
 from torch import Tensor
 
 from .._checks import check_choice, check_count, check_flag
+from .._group import built_together
 from .._keywords import checks_keywords
 from .._modules import copy_module
 from ..inducing import InducingFeatures, Points
@@ -27,9 +26,11 @@ from ..knots.proposals import Gain
 from ..knots.search import Search
 from ..linalg import Covariance, LowRankPosterior, Observations
 from ..training import Run
+from .evaluation import is_constant
 from .gp import GP
 from .pilot import fit_pilot
 from .placement import KINDS, PLACEMENTS, start_features
+from .responses import is_gaussian
 from .starts import Defaults, Start, choose_lengthscales
 
 
@@ -44,6 +45,7 @@ class _Request:
     gaussian: bool
 
 
+@built_together
 @checks_keywords(hidden=["x_variance"])
 class InducingGP(GP):
     """A GP seen through m inducing variables, fitted in O(nm²) (Lázaro-Gredilla, 2010, chapter 4; Titsias, 2009).
@@ -97,8 +99,7 @@ class InducingGP(GP):
                 f"features must be a name or from gpyx.inducing, got {type(features).__name__}. For points of your "
                 "own use gpyx.inducing.Points(z)."
             )
-        likelihood = options.get("likelihood")
-        gaussian = likelihood is None or isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
+        gaussian = is_gaussian(options.get("likelihood"))
         approximation = ("vfe" if gaussian else "fitc") if approximation is None else approximation
         check_choice("approximation", approximation, APPROXIMATIONS)
         self._request = _Request(
@@ -150,7 +151,8 @@ class InducingGP(GP):
 
     def _place(self, base: Kernel, count: int) -> TabulatedFeatures:
         """New features of the kind that was asked for, to suit the lengthscales of ``base``."""
-        request, (x, y) = self._request, (self._x_units().standardize(self._rows.x), self._rows.y)
+        request, sample = self._request, self._rows.sample()
+        x, y = self._x_units().standardize(sample.x), sample.y
         assert isinstance(request.features, str)
         labels = y if not request.gaussian and y.shape[-1] == 1 and y.unique().numel() == 2 else None
         lengthscale = column_lengthscales(base, x)
@@ -158,7 +160,7 @@ class InducingGP(GP):
 
     def _standardized(self, features: InducingFeatures) -> InducingFeatures:
         """A user's features, checked against the training inputs and in their standardised units."""
-        x = self._rows.x
+        x = self._rows.head().x
         if isinstance(features, TabulatedFeatures):
             features._check_columns(x)
             if features._names and self._x_names and features._names != self._x_names:
@@ -213,9 +215,14 @@ class InducingGP(GP):
             self._search = own
 
     def _knot_gain(self) -> Gain:
-        (covariance, mean), x = self._training_prior(), self._standardize_x(self._rows.x)
+        if self._rows.at_hand() is not self._rows:  # candidates are ranked on a sample, and kept for the whole evidence
+            model = self._copy()
+            model._rows = self._rows.at_hand()
+            return model._knot_gain()
+        evaluation, x = self._evaluation(), self._standardize_x(self._rows.x)
+        mean = evaluation.mean
         if self._request.gaussian and self.approximation != "fitc":
-            sites = self._response.sites(self.likelihood, covariance, mean, self._rows)
+            sites = evaluation.sites()
             assert isinstance(sites, Observations)
             return rank_one_gain(self.kernel, x, sites)
 
@@ -267,8 +274,7 @@ class InducingGP(GP):
         units = self._response.units(self._rows)
         if isinstance(targets, Points):
             return units.restore(self._mean_at(targets.z.to(self.dtype)))
-        parts = getattr(self.mean, "base_means", [self.mean])
-        if isinstance(targets, WindowFeatures) and all(type(part) in (ConstantMean, ZeroMean) for part in parts):
+        if isinstance(targets, WindowFeatures) and is_constant(self.mean):
             level = units.restore(self._mean_at(self._standardize_x(self._x_units.shift)))
             return targets._windows().integrals() * level
         raise TypeError(

@@ -5,14 +5,14 @@ from typing import Any, Self
 
 import torch
 from gpytorch.kernels import Kernel
-from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
+from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from .._checks import check_flag
 from .._parameters import log_scale
 from ..linalg import LowRankPosterior
 from ..training import History, Run
-from .data import Rows
+from .evaluation import is_constant
 from .export import Layers
 from .gp import GP, without_kernel
 from .noise import minimize_with_bounded_noise, prepare_noise_bound
@@ -89,20 +89,20 @@ class HiddenLayerGP(GP, Reducible):
     def _reading(self, projection: Tensor, directions: Tensor) -> Self:
         self._require_rows("reduce")
         _require_constant(self.mean, "reduce")
-        if "x_variance" in self._rows.per_row:
+        if "x_variance" in self._rows.head().per_row:
             raise ValueError("reduce does not go with x_variance: the errors of projected inputs would be correlated.")
-        z, old = self._rows.x @ projection.mT, self._x_units()
+        rows, old = self._rows.with_x(lambda x: x @ projection.mT), self._x_units()
         standardized = bool(old.shift.any() or (old.scale != 1).any())
-        units = Units(old.shift @ projection.mT, (Units.of if standardized else Units.identity)(z).scale)
+        units = Units(old.shift @ projection.mT, rows.moments[0].units(standardize=standardized).scale)
         values = (projection * old.scale * directions).sum(-1).unsqueeze(-2)
         weights = self._input_weights().double() @ directions.mT * (units.scale / values).where(values > 0, 0.0)
         size = weights.square().mean(-2, keepdim=True).sqrt()
         lengthscale = size.reciprocal().where(size > 0, 1.0)
         options = {"batch_shape": self._rows.batch_shape, "lengthscale_constraint": log_scale()}
-        kernel = self._kernel_with((weights * lengthscale).to(self.dtype), num_dims=z.shape[-1], **options)
+        kernel = self._kernel_with((weights * lengthscale).to(self.dtype), num_dims=projection.shape[-2], **options)
         kernel.lengthscale = lengthscale.to(self.dtype)
         model = self._copy()
-        model.kernel.base_kernel, model._rows = kernel, Rows(z, self._rows.y, self._rows.per_row)
+        model.kernel.base_kernel, model._rows = kernel, rows
         model._x_units, model._x_names = StoredUnits(units), None
         model._defaults, model.history = Defaults([]), History()
         return model
@@ -128,6 +128,5 @@ class HiddenLayerGP(GP, Reducible):
 
 
 def _require_constant(mean: Mean, action: str) -> None:
-    for part in mean.base_means if isinstance(mean, MultitaskMean) else [mean]:
-        if not isinstance(part, ConstantMean | ZeroMean):
-            raise TypeError(f"{action} needs a constant or zero mean, but the model has a {type(part).__name__}.")
+    if not is_constant(mean):
+        raise TypeError(f"{action} needs a constant or zero mean, but the model has a {type(mean).__name__}.")

@@ -75,7 +75,7 @@ def _batch(members: Sequence[MarginalizedNetwork], options: Mapping[str, Any]) -
     """One batched model equal to the members, if they are small and nothing about them was changed by hand."""
     first = members[0]
     rows = first._rows
-    if len(members) == 1 or rows.x.shape[:-1].numel() * first.num_units > _BATCH_ELEMENTS:
+    if len(members) == 1 or rows.at_hand() is not rows or rows.x.shape[:-1].numel() * first.num_units > _BATCH_ELEMENTS:
         return None
     x, y = (table.expand(len(members), *table.shape) for table in (rows.x, rows.y))
     batch = MarginalizedNetwork(x, y, dtype=first.dtype, seed=0, **options)

@@ -12,7 +12,9 @@ from gpytorch.means import Mean
 from linear_operator.operators import RootLinearOperator, SumLinearOperator
 from torch import Tensor, nn
 
+from .._arrays import stays_in_place
 from .._checks import check_count, check_flag
+from .._group import built_together
 from .._keywords import checks_keywords
 from .._modules import copy_module
 from .._random import RandomStream
@@ -26,6 +28,7 @@ from .network import MarginalizedNetwork
 from .reduction import Reducible
 
 
+@built_together
 @checks_keywords()
 class NetworkMixture(Reducible):
     """The equal mixture of K marginalised networks fitted from different starts (Lázaro-Gredilla, 2010, section 3.3).
@@ -71,6 +74,7 @@ class NetworkMixture(Reducible):
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         seed: int | None = None,
+        process_group: Any = None,
     ) -> None:
         architecture: dict[str, Any] = {
             "num_units": num_units,
@@ -80,9 +84,8 @@ class NetworkMixture(Reducible):
             "projection_dims": projection_dims,
         }
         data = {"noise": noise, "min_noise": min_noise, "exposure": exposure, "standardize": standardize}
-        build = partial(
-            MarginalizedNetwork, x, y, transform=transform, dtype=dtype, device=device, **architecture, **data
-        )
+        place = {"dtype": dtype, "device": device, "process_group": process_group}
+        build = partial(MarginalizedNetwork, x, y, transform=transform, **place, **architecture, **data)
         parts, random = {"mean": mean, "likelihood": likelihood, "inference": inference}, RandomStream(seed)
         copies = [copy.deepcopy(parts) for _ in range(check_count("num_networks", num_networks) - 1)]
         members = [build(seed=random.seed(), **own) for own in (parts, *copies)]
@@ -132,6 +135,10 @@ class NetworkMixture(Reducible):
     def _fit(self, run: Run) -> None:
         fit_members(list(self.members), run, self._batch_options)
 
+    def _prepare_to_predict(self) -> None:
+        for member in self.members:
+            member._prepare_to_predict()
+
     def predict(
         self, x: Any, latent: bool = False, *, mixture: bool = False, noise: Any = None, exposure: Any = None
     ) -> Prediction:
@@ -141,7 +148,7 @@ class NetworkMixture(Reducible):
         ``mixture`` asks for the mixture itself. Others, such as counts, are always mixed as they are. The other
         arguments are those of :meth:`GP.predict`.
         """
-        x = self._read_x(x)
+        x = x if stays_in_place(x) else self._read_x(x)
         return self._mix(lambda member: member.predict(x, latent, noise=noise, exposure=exposure), mixture)
 
     def loo(self, latent: bool = False, *, mixture: bool = False) -> Prediction:

@@ -7,6 +7,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from .._checks import check_choice, check_count, check_flag
+from .._group import built_together
 from .._keywords import checks_keywords
 from ..kernels import CosineNetworkKernel, ErfNetworkKernel
 from ..kernels.network import NetworkKernel, check_projection_dims
@@ -24,6 +25,7 @@ _ACTIVATIONS: dict[str, tuple[type[NetworkKernel], type[nn.Module]]] = {
 _ROWS_PER_PHASE = 10
 
 
+@built_together
 @checks_keywords(hidden=["kernel", "x_variance"])
 class MarginalizedNetwork(HiddenLayerGP):
     """f(x) = Σᵢ vᵢ g(wᵢᵀx + bᵢ) with the vᵢ integrated out, in O(nm²) (Lázaro-Gredilla, 2010, chapter 3, section 5.1).

@@ -23,7 +23,8 @@ def start_from_exact_gp(model: GP, run: Run, kernel: Kernel) -> None:
 
 def fit_pilot(model: GP, run: Run) -> GP:
     """That exact GP, whose inputs are the model's standardised ones."""
-    x, latent = model._x_units().standardize(model._rows.x), model._response.rough_latent(model._rows).detach()
+    sample = model._rows.sample()
+    x, latent = model._x_units().standardize(sample.x), model._response.rough_latent(sample).detach()
     if x.shape[-2] > _ROWS:
         chosen = torch.from_numpy(model._random.numpy().choice(x.shape[-2], _ROWS, replace=False)).to(x.device)
         x, latent = x.index_select(-2, chosen), latent.index_select(-2, chosen)

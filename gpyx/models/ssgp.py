@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from .._checks import check_count
+from .._group import built_together
 from .._keywords import checks_keywords
 from ..kernels import SparseSpectrumKernel
 from ..training import Run
@@ -17,6 +18,7 @@ from .pilot import start_from_exact_gp
 from .starts import Start
 
 
+@built_together
 @checks_keywords(hidden=["kernel"])
 class SSGP(HiddenLayerGP):
     """A GP whose kernel is a sum of h cosines, fitted in O(nh²) (Lázaro-Gredilla, 2010, chapter 2).

@@ -34,10 +34,13 @@ class Start:
     latent: Tensor
     dtype: torch.dtype
     random: RandomStream
+    sampled_from: int | None = None
+    """The model's number of rows, if these are a sample of them."""
 
     @property
     def num_rows(self) -> int:
-        return self.x.shape[-2]
+        """That of the model, which ``x`` may fall short of."""
+        return self.sampled_from or self.x.shape[-2]
 
     @property
     def num_dims(self) -> int:

@@ -16,11 +16,7 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, table: Tensor) -> "Units":
         """The mean and standard deviation of each column of (..., n, c). A constant column keeps the scale 1."""
-        low, high = table.amin(-2, keepdim=True), table.amax(-2, keepdim=True)
-        scale, shift = torch.std_mean(table, -2, correction=0, keepdim=True)
-        # Rounding alone must not pass for variation, or it would be blown up to unit size.
-        constant = high - low <= 4 * torch.finfo(table.dtype).eps * high.abs()
-        return cls(shift.where(~constant, low), scale.where(~constant, 1.0))
+        return Moments.of(table).units()
 
     @classmethod
     def identity(cls, table: Tensor) -> "Units":
@@ -33,6 +29,40 @@ class Units(NamedTuple):
 
     def restore(self, standardized: Tensor) -> Tensor:
         return self.shift + self.scale * standardized
+
+
+class Moments(NamedTuple):
+    """What ``num_rows`` rows tell of each column, (..., 1, c)."""
+
+    num_rows: int
+    mean: Tensor
+    variance: Tensor
+    low: Tensor
+    high: Tensor
+
+    @classmethod
+    def of(cls, table: Tensor) -> "Moments":
+        variance, mean = torch.var_mean(table, -2, correction=0, keepdim=True)
+        return cls(table.shape[-2], mean, variance, table.amin(-2, keepdim=True), table.amax(-2, keepdim=True))
+
+    def merged(self, other: "Moments") -> "Moments":
+        """Those of both sets of rows, without a difference of large sums (Chan, Golub and LeVeque, 1979)."""
+        num_rows, gap = self.num_rows + other.num_rows, other.mean - self.mean
+        share = other.num_rows / num_rows
+        variance = (1 - share) * (self.variance + share * gap.square()) + share * other.variance
+        low, high = self.low.minimum(other.low), self.high.maximum(other.high)
+        return Moments(num_rows, self.mean + share * gap, variance, low, high)
+
+    def to(self, device: torch.device) -> "Moments":
+        return Moments(self.num_rows, *(tensor.to(device) for tensor in self[1:]))
+
+    def units(self, *, standardize: bool = True) -> Units:
+        """Their mean and standard deviation, or else units that leave them as they are."""
+        if not standardize:
+            return Units.identity(self.mean)
+        # Rounding alone must not pass for variation, or it would be blown up to unit size.
+        varies = self.high - self.low > 4 * torch.finfo(self.mean.dtype).eps * self.high.abs()
+        return Units(self.mean.where(varies, self.low), self.variance.where(varies, 1.0).sqrt())
 
 
 class StoredUnits(nn.Module):

@@ -138,7 +138,7 @@ def test_low_rank_equals_dense_and_gradients_equal_finite_differences(name, requ
         close(read(sparse).mean, read(dense).mean, 1e-5)
         close(read(sparse).variance, read(dense).variance, 1e-5)
     if "Student" in name:
-        assert (sparse._response.sites(sparse.likelihood, *sparse._training_prior(), sparse._rows).precision < 0).any()
+        assert (sparse._evaluation().sites().precision < 0).any()
 
 
 @pytest.mark.parametrize("inference", ["ep", "laplace"])

@@ -10,7 +10,12 @@ from .base import Response
 from .gaussian import GaussianResponse
 from .transformed import TransformedResponse, refuse_known_noise
 
-__all__ = ["Response", "choose_response"]
+__all__ = ["Response", "choose_response", "is_gaussian"]
+
+
+def is_gaussian(likelihood: Any) -> bool:
+    """Whether a model's ``likelihood=`` stands for Gaussian noise, as the default does."""
+    return likelihood is None or isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
 
 
 def choose_response(
@@ -21,7 +26,7 @@ def choose_response(
         refuse_known_noise(likelihood, per_row.get("noise"), min_noise)
         inner = choose_response(likelihood, per_row, inference=inference, transform=None, min_noise=None)
         return TransformedResponse(inner, transform)
-    if likelihood is not None and not isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood):
+    if not is_gaussian(likelihood):
         return approximate_response(likelihood, inference, min_noise)
     if inference is not None:
         raise ValueError("Gaussian noise has exact inference. Leave inference out.")

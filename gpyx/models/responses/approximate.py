@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from ..._checks import check_positive
+from ..._group import Group
 from ..._labels import Labels
 from ..._random import RandomStream
 from ...distributions import Prediction
@@ -40,7 +41,7 @@ class ApproximateResponse(Response):
         return probed(as_pointwise(self._first[0].to(like.device)), like)
 
     def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
-        targets = self._read_targets(x, y, is_new=earlier is None)
+        targets = self._read_targets(x, y)
         if targets.shape[-1] != 1:
             raise ValueError(
                 f"y must have one column under {type(self._first[0]).__name__}, got {targets.shape[-1]}. Fit a batch "
@@ -48,10 +49,10 @@ class ApproximateResponse(Response):
             )
         known = self._read_exposure(x, per_row) if earlier is None else self.read_per_row(x, per_row, earlier)
         if earlier is None and isinstance(self._first[0], PoissonLikelihood):
-            known = known or {"exposure": x.new_ones(1, 1)}
+            known = known or {"exposure": targets.new_ones(1, 1)}
         return Rows(x, targets, known)
 
-    def _read_targets(self, x: Tensor, y: Any, *, is_new: bool) -> Tensor:
+    def _read_targets(self, x: Tensor, y: Any) -> Tensor:
         targets = read_y(y, x)
         if targets.shape[-1] == 1:
             self._first_likelihood(targets[..., 0]).check_targets(targets[..., 0])
@@ -73,10 +74,10 @@ class ApproximateResponse(Response):
         return given or {name: value for name, value in training.per_row.items() if name == "exposure"}
 
     def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
-        return rows, likelihood.to(rows.x.device, dtype)
+        return rows, likelihood.to(rows.device, dtype)
 
     def units(self, rows: Rows) -> Units:
-        return Units.identity(rows.y)
+        return Units.identity(rows.head().y)
 
     def rough_latent(self, rows: Rows) -> Tensor:
         y = rows.y.squeeze(-1)
@@ -91,7 +92,7 @@ class ApproximateResponse(Response):
 
     def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
         standardized = self._inference.log_evidence(self._problem(likelihood, covariance, mean, rows), self._warm)
-        return standardized + self.log_jacobian(rows)
+        return standardized + covariance.group.sum(self.log_jacobian(rows))
 
     def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Natural:
         return self._inference.sites(self._problem(likelihood, covariance, mean, rows), self._warm)
@@ -118,7 +119,7 @@ class NoiseResponse(StandardizedResponse, ApproximateResponse):
         self._min_noise = None if min_noise is None else check_positive("min_noise", min_noise)
 
     def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
-        self._y_units = StoredUnits((Units.of if standardize else Units.identity)(rows.y))
+        self._y_units = StoredUnits(rows.moments[1].units(standardize=standardize))
         rows, likelihood = super().start(rows, likelihood, standardize=standardize, dtype=dtype)
         if self._min_noise is not None:
             set_noise_floor(likelihood, self.standardized_variance(self._min_noise, rows))
@@ -130,9 +131,10 @@ class LabelResponse(ApproximateResponse):
 
     _labels: Labels
 
-    def _read_targets(self, x: Tensor, y: Any, *, is_new: bool) -> Tensor:
-        if is_new:
-            self._labels = Labels.of(y)
+    def meet(self, y: Any, group: Group) -> None:
+        self._labels = Labels.of(y, group)
+
+    def _read_targets(self, x: Tensor, y: Any) -> Tensor:
         return shape_y(self._labels.codes(y, x.device), x)
 
     def rough_latent(self, rows: Rows) -> Tensor:

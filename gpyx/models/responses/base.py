@@ -8,6 +8,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from ..._group import Group
 from ..._random import RandomStream
 from ...distributions import Normal, Prediction
 from ...linalg import Covariance, Marginals, Sites
@@ -20,12 +21,16 @@ class Response(gpytorch.Module, ABC):
 
     The model owns the likelihood, so that users can reach and replace it, and passes it to each method. ``mean`` is the
     prior mean at the rows, (..., n, 1 or k). It, the covariance, the sites and all marginals are in standardised units.
+    The ``rows`` that go with a covariance are this rank's.
     """
 
     sites_are_fixed = False
     """Whether a row's site stays as it is when rows are added, so that a posterior can be extended."""
     is_additive = False
     """Whether y is the latent function plus noise, so that a transform of y can take its place."""
+
+    def meet(self, y: Any, group: Group) -> None:
+        """Note what a new model's targets are called, or their classes. A rank without rows learns it from others."""
 
     @abstractmethod
     def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:

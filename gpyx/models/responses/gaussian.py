@@ -9,11 +9,12 @@ from torch import Tensor
 
 from ..._arrays import Names, column_names, require
 from ..._checks import check_positive
+from ..._group import Group
 from ..._random import RandomStream
 from ...distributions import Prediction
 from ...inference.gaussian import gaussian_log_evidence
 from ...linalg import Covariance, LowRankCovariance, Marginals, Observations
-from ..data import PerRow, Rows, read_per_row, read_y
+from ..data import PerRow, Rows, agreed_names, read_per_row, read_y
 from ..noise import default_floor, set_noise_floor
 from ..units import StoredUnits, Units
 from .base import StandardizedResponse, refuse_unknown
@@ -35,10 +36,12 @@ class GaussianResponse(StandardizedResponse):
         self._has_default_floor = likelihood is None and noise is None and min_noise is None
         self._y_names: Names | None = None
 
+    def meet(self, y: Any, group: Group) -> None:
+        self._y_names = agreed_names(column_names(y), "y", group)
+
     def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
         if earlier is None:
-            self._y_names = column_names(y)
-            return Rows(x, read_y(y, x), self._read_noise(x, per_row))
+            return Rows(x, read_y(y, x, self._y_names, in_place=True), self._read_noise(x, per_row, in_place=True))
         if per_row.get("noise") is not None and "noise" not in earlier.per_row:
             raise ValueError("This model learns its noise, so new rows cannot have noise=. Build it with noise=.")
         return Rows(x, read_y(y, x, self._y_names), self.read_per_row(x, per_row, earlier))
@@ -55,33 +58,35 @@ class GaussianResponse(StandardizedResponse):
         return {"noise": known}
 
     @staticmethod
-    def _read_noise(x: Tensor, per_row: Mapping[str, Any]) -> PerRow:
+    def _read_noise(x: Tensor, per_row: Mapping[str, Any], *, in_place: bool = False) -> PerRow:
         refuse_unknown(per_row, "noise", "under Gaussian noise")
         noise = per_row.get("noise")
-        return {} if noise is None else {"noise": read_per_row(noise, "noise", x, allow_zero=True)}
+        return {} if noise is None else {"noise": read_per_row(noise, "noise", x, allow_zero=True, in_place=in_place)}
 
     def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
-        units = (Units.of if standardize else Units.identity)(rows.y)
-        if "noise" in rows.per_row or isinstance(likelihood, FixedNoiseGaussianLikelihood):
+        units, is_known = rows.moments[1].units(standardize=standardize), "noise" in rows.head().per_row
+        if is_known or isinstance(likelihood, FixedNoiseGaussianLikelihood):
             # Columns share one factorisation, and so one standardised noise.
             units = Units(
                 units.shift, units.scale.square().mean(-1, keepdim=True).sqrt().expand_as(units.shift).clone()
             )
         self._y_units = StoredUnits(units)
-        if "noise" in rows.per_row:
+        if is_known:
             return rows, None
         if isinstance(likelihood, FixedNoiseGaussianLikelihood):
+            if not rows.group.alone:
+                raise ValueError("FixedNoiseGaussianLikelihood would differ between the ranks. Give noise= instead.")
             noise = read_per_row(likelihood.noise_covar.noise, "The likelihood's noise", rows.x, allow_zero=True)
-            return rows.plus({"noise": noise * self._noise_scale(rows)}), likelihood
+            return rows.plus({"noise": noise * self._noise_scale(rows).to(noise.device)}), likelihood
         return rows, self._start_likelihood(rows, likelihood, dtype)
 
     def _start_likelihood(self, rows: Rows, likelihood: Likelihood | None, dtype: torch.dtype) -> Likelihood:
-        variance = Units.of(self.rough_latent(rows)).scale.square().mean(-1)
+        variance = (rows.moments[1].units().scale / self.units(rows).scale).square().mean(-1)
         self._latent_variance = variance.detach().cpu().numpy()
         start = None
         if likelihood is None:
             likelihood, start = GaussianLikelihood(batch_shape=rows.batch_shape), variance / 4
-        likelihood.to(rows.x.device, dtype)
+        likelihood.to(rows.device, dtype)
         if self._min_noise is not None:
             set_noise_floor(likelihood, self.standardized_variance(self._min_noise, rows), start)
         elif start is not None:
@@ -93,10 +98,13 @@ class GaussianResponse(StandardizedResponse):
             set_noise_floor(likelihood, default_floor(dtype) * torch.from_numpy(self._latent_variance))
 
     def check_covariance(self, covariance: Covariance, rows: Rows) -> None:
-        noise = rows.per_row.get("noise")
-        if noise is not None and isinstance(covariance, LowRankCovariance):
+        def check(chunk: Rows) -> None:
+            noise = chunk.per_row["noise"]
             advice = "A low-rank model cannot interpolate: give a small noise, or use a dense kernel."
             require(noise > 0, noise, "noise", "above 0", has_columns=True, advice=advice)
+
+        if "noise" in rows.head().per_row and isinstance(covariance, LowRankCovariance):
+            rows.check(check)
 
     def _noise_scale(self, rows: Rows) -> Tensor:
         return self.units(rows).scale[..., :1].square()
@@ -116,7 +124,7 @@ class GaussianResponse(StandardizedResponse):
 
     def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
         standardized = gaussian_log_evidence(covariance, self.sites(likelihood, covariance, mean, rows))
-        return standardized + self.log_jacobian(rows)
+        return standardized + covariance.group.sum(self.log_jacobian(rows))
 
     def predictive(
         self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream

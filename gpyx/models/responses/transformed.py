@@ -8,6 +8,7 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from ..._group import Group
 from ..._random import RandomStream
 from ...distributions import Prediction
 from ...distributions.transformed import Transformed
@@ -102,6 +103,9 @@ class TransformedResponse(Response):
         self.inner = inner
         self.sites_are_fixed = inner.sites_are_fixed
 
+    def meet(self, y: Any, group: Group) -> None:
+        self.inner.meet(y, group)
+
     def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
         refuse_known_noise(None, per_row.get("noise"), None)
         rows = self.inner.read(x, y, per_row, earlier)
@@ -115,13 +119,13 @@ class TransformedResponse(Response):
 
     def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
         adapt_transform(self.transform, rows, standardize=standardize)
-        self._sketch = _Sketch(rows.y) if standardize else None
+        sample = _sample_with_ends(rows)
+        self._sketch = _Sketch(sample.y) if standardize else None
         with torch.no_grad():
-            kept, likelihood = self.inner.start(self._warped(rows), likelihood, standardize=standardize, dtype=dtype)
-        return Rows(kept.x, rows.y, kept.per_row), likelihood
+            return rows, self.inner.start(self._warped(sample), likelihood, standardize=standardize, dtype=dtype)[1]
 
     def _output_units(self, rows: Rows) -> Units:
-        identity = Units.identity(rows.y)
+        identity = Units.identity(rows.head().y)
         if self._sketch is None:
             return identity
         values, shares = self._sketch.values, self._sketch.shares
@@ -134,10 +138,14 @@ class TransformedResponse(Response):
         return _Standardized(self.transform, self._output_units(rows))
 
     def _warped(self, rows: Rows, warp: _Standardized | None = None) -> Rows:
-        z = (warp or self._map(rows))(rows.y.squeeze(-1)).reshape(rows.y.shape)
-        if not z.isfinite().all():
+        warped = self._unchecked(rows, warp or self._map(rows))
+        if not warped.y.isfinite().all():
             raise NumericalError("The transformed targets are not finite. Check the transform's parameters.")
-        return Rows(rows.x, z, rows.per_row)
+        return warped
+
+    @staticmethod
+    def _unchecked(rows: Rows, warp: _Standardized) -> Rows:
+        return Rows(rows.x, warp(rows.y.squeeze(-1)).reshape(rows.y.shape), rows.per_row)
 
     def units(self, rows: Rows) -> Units:
         outer, inner = self._output_units(rows), self.inner.units(rows)
@@ -149,14 +157,19 @@ class TransformedResponse(Response):
     def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
         warp = self._map(rows)
         warped = self.inner.log_evidence(likelihood, covariance, mean, self._warped(rows, warp))
-        return warped + self.log_jacobian(rows, warp)
+        return warped + covariance.group.sum(self._log_derivatives(rows, warp))
 
-    def log_jacobian(self, rows: Rows, warp: _Standardized | None = None) -> Tensor:
+    def log_jacobian(self, rows: Rows) -> Tensor:
+        return self._log_derivatives(rows, self._map(rows)) + self.inner.log_jacobian(rows)
+
+    @staticmethod
+    def _log_derivatives(rows: Rows, warp: _Standardized) -> Tensor:
         """The sum over the targets of the log derivative of the standardised transform, (...)."""
-        return (warp or self._map(rows)).log_derivative(rows.y.squeeze(-1)).reshape(rows.y.shape).sum((-2, -1))
+        return warp.log_derivative(rows.y.squeeze(-1)).reshape(rows.y.shape).sum((-2, -1))
 
     def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Sites:
-        return self.inner.sites(likelihood, covariance, mean, self._warped(rows))
+        # This may be one chunk of many, for which a check would make the host wait. Results are checked instead.
+        return self.inner.sites(likelihood, covariance, mean, self._unchecked(rows, self._map(rows)))
 
     def predictive(
         self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream
@@ -173,20 +186,32 @@ class TransformedResponse(Response):
 
 def adapt_transform(transform: Transform, rows: Rows, *, standardize: bool) -> None:
     """Check that a transform suits a new model's rows, and let it take its units from them."""
-    y, transform = _rows_last(rows.y, len(rows.batch_shape)), transform.to(rows.y.device)
+    y, transform = _rows_last(_sample_with_ends(rows).y, len(rows.batch_shape)), transform.to(rows.device)
     _check_batch(transform, y, rows.batch_shape)
     if any(parameter.requires_grad for parameter in transform.parameters()) and (y.amax(-1) == y.amin(-1)).any():
         raise ValueError("y is constant, so no transform can be learned from it. Leave transform out.")
     if transform._needs_positive and not (y > 0).all():  # before the transform takes its units from such targets
-        transform.check(y)
+        check_domain(transform, rows)
     if standardize:
         transform.adapt(y)
-    transform.check(y)
+    check_domain(transform, rows)
+
+
+def _sample_with_ends(rows: Rows) -> Rows:
+    """The rows' sample, with each column's least and greatest target replaced by those of all rows."""
+    sample = rows.sample()
+    if len(sample) == len(rows):
+        return sample
+    y, ends = sample.y, rows.moments[1]
+    y = y.scatter(-2, y.argmin(-2, keepdim=True), ends.low)
+    return Rows(
+        sample.x, y.scatter(-2, y.shape[-2] - 1 - y.flip(-2).argmax(-2, keepdim=True), ends.high), sample.per_row
+    )
 
 
 def check_domain(transform: Transform, rows: Rows) -> None:
     """Raise unless the transform takes all targets of these rows."""
-    transform.check(_rows_last(rows.y, len(rows.batch_shape)))
+    rows.check(lambda chunk: transform.check(_rows_last(chunk.y, len(rows.batch_shape))))
 
 
 @torch.no_grad()
