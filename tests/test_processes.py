@@ -1,0 +1,250 @@
+"""Three processes on gloo, against one. They start once, and serve every test."""
+
+import multiprocessing
+import os
+import pickle
+import signal
+import traceback
+import warnings
+from datetime import timedelta
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+import torch.distributed as dist
+from torch.testing import assert_close
+
+import gpyx
+from tests.scale_cases import CASES, ROWS, results, tables
+
+UNEQUAL, ONE_EMPTY, ONE_ROW = (0, 9, 40, ROWS), (0, 0, 25, ROWS), (0, ROWS - 1, ROWS, ROWS)
+
+
+def serve(rank, store, connection):
+    torch.set_num_threads(1)
+    torch.manual_seed(rank)
+    warnings.simplefilter("error", gpyx.GpyxWarning)
+    dist.init_process_group("gloo", init_method=store, rank=rank, world_size=3, timeout=timedelta(seconds=60))
+    while True:
+        function, arguments = connection.recv()
+        try:
+            result = function(*arguments)
+        except Exception as error:
+            error.add_note(traceback.format_exc())
+            result = error
+        connection.send_bytes(pickle.dumps(result))
+
+
+class Ranks:
+    def __init__(self, folder):
+        context = multiprocessing.get_context("forkserver")
+        context.set_forkserver_preload([__name__])
+        pipes = [context.Pipe() for _ in range(3)]
+        self.connections = [own for own, _ in pipes]
+        self.processes = [
+            context.Process(target=serve, args=(rank, (folder / "store").as_uri(), theirs), daemon=True)
+            for rank, (_, theirs) in enumerate(pipes)
+        ]
+        for process in self.processes:
+            process.start()
+
+    def outcomes(self, function, *arguments, answering=3):
+        for connection in self.connections:
+            connection.send((function, arguments))
+        assert all(connection.poll(120) for connection in self.connections[:answering])
+        return [pickle.loads(connection.recv_bytes()) for connection in self.connections[:answering]]
+
+    def __call__(self, function, *arguments):
+        outcomes = self.outcomes(function, *arguments)
+        for outcome in outcomes:
+            if isinstance(outcome, Exception):
+                raise outcome
+        return outcomes
+
+    def close(self):
+        for process in self.processes:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    started = Ranks(tmp_path_factory.mktemp("ranks"))
+    yield started
+    started.close()
+
+
+def shard(cuts, arrays=None):
+    rank = dist.get_rank()
+    return {name: table[cuts[rank] : cuts[rank + 1]] for name, table in (arrays or tables()).items()}
+
+
+def build(name, cuts, arrays=None, seed=0):
+    return CASES[name](shard(cuts, arrays), seed=seed, process_group=dist.group.WORLD)
+
+
+def evaluate(name, cuts, chunk):
+    with gpyx.set_chunk_size(chunk):
+        model = build(name, cuts)
+        return results(model), model.loo(latent=True).mean
+
+
+@pytest.mark.parametrize(("cuts", "chunk"), [(ONE_EMPTY, 16), (ONE_ROW, None)])
+@pytest.mark.parametrize("name", CASES)
+def test_shards_give_what_all_rows_give(ranks, name, cuts, chunk):
+    whole = CASES[name](tables(), seed=0)
+    found, left_out = zip(*ranks(evaluate, name, cuts, chunk), strict=True)
+    assert_close(found[0], results(whole), rtol=1e-9, atol=1e-9)
+    for other in found[1:]:
+        assert_close(other, found[0], rtol=0, atol=0)
+    assert_close(torch.cat(left_out, -1 if name == "batch" else 0), whole.loo(latent=True).mean)
+
+
+def fit(name, cuts, seed):
+    model = build(name, cuts, seed=seed).fit(max_iter=3)
+    alone = model.predict(tables()["x"][:3], latent=True).mean if dist.get_rank() == 1 else None
+    return model.state_dict(), model.history.losses, alone
+
+
+@pytest.mark.parametrize("name", ["ssgp", "vfe", "transform", "sswim", "ep", "counts"])
+def test_a_fit_is_that_of_one_process_and_any_rank_can_predict_alone(ranks, name):
+    whole = CASES[name](tables(), seed=0).fit(max_iter=3)
+    found = ranks(fit, name, UNEQUAL, 0)
+    assert found[0][1] == found[1][1] == found[2][1] == pytest.approx(whole.history.losses, rel=1e-5)
+    assert_close(found[1][2], whole.predict(tables()["x"][:3], latent=True).mean, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["mixture", "fitc"])
+def test_ranks_with_different_random_numbers_end_with_the_same_model(ranks, name):
+    first, *others = (state for state, _, _ in ranks(fit, name, ONE_EMPTY, None))
+    for state in others:
+        assert_close(state, first, rtol=0, atol=0)
+
+
+def search():
+    return gpyx.select_knots(build("vfe", ONE_EMPTY), max_knots=7, max_iter=2, proposal="random").inducing_points
+
+
+def test_knots(ranks):
+    whole = gpyx.select_knots(CASES["vfe"](tables(), seed=0), max_knots=7, max_iter=2, proposal="random")
+    for points in ranks(search):
+        assert_close(points, whole.inducing_points, rtol=1e-4, atol=1e-4)
+
+
+def extend():
+    new = shard((0, 3, 3, 5))
+    return results(build("noise", ONE_EMPTY).condition_on(new["x"] + 0.5, new["y"], noise=0.2 + dist.get_rank()))
+
+
+def test_each_rank_adds_its_own_rows(ranks):
+    t = tables()
+    whole = CASES["noise"](t, seed=0).condition_on(t["x"][:5] + 0.5, t["y"][:5], noise=[0.2, 0.2, 0.2, 2.2, 2.2])
+    assert_close(ranks(extend)[1], results(whole), rtol=1e-9, atol=1e-9)
+
+
+def frames():
+    t = shard(UNEQUAL)
+    x = pd.DataFrame(t["x"], columns=["a", "b"])
+    return CASES["ssgp"](
+        {**t, "x": x[["b", "a"]] if dist.get_rank() else x}, seed=0, process_group=dist.group.WORLD
+    ).loss()
+
+
+def test_columns_are_matched_by_name(ranks):
+    assert_close(ranks(frames)[2], CASES["ssgp"](tables(), seed=0).loss())
+
+
+def stored(folder):
+    model = build("ep", UNEQUAL).fit(max_iter=2, checkpoint=folder / "progress")
+    resumed = build("ep", UNEQUAL).fit(max_iter=4, checkpoint=folder / "progress")
+    if dist.get_rank() == 0:
+        resumed.save(folder / "model", prediction_only=True)
+    return model.history.losses, resumed.history.losses, resumed.predict(tables()["x"]).mean
+
+
+def test_checkpoints_and_saving(ranks, tmp_path):
+    first, resumed, mean = ranks(stored, tmp_path)[2]
+    assert resumed[-1] < first[-1]
+    assert_close(gpyx.load(tmp_path / "model").predict(tables()["x"]).mean, mean)
+
+
+def spoiled(fault):
+    t, options, guilty = shard(UNEQUAL), {}, dist.get_rank() == 1
+    if guilty and fault == "nan":
+        t["y"][4] = np.nan
+    if guilty and fault == "length":
+        t["y"] = t["y"][1:]
+    if guilty and fault == "columns":
+        t["x"] = t["x"][:, :1]
+    if guilty and fault == "keyword":
+        options = {"noise": 0.1}
+    if fault == "empty":
+        t = shard((0, 0, 0, 0))
+    if fault == "dense":
+        gpyx.GP(t["x"], t["y"], process_group=dist.group.WORLD)
+    count = 0 if guilty and fault == "option" else 5 if guilty and fault == "model" else 4
+    model = gpyx.SSGP(t["x"], t["y"], num_frequencies=count, process_group=dist.group.WORLD, **options)
+    if fault == "mean":
+        model.mean.forward = lambda x: x[..., 0] / 0 if not guilty else 1 / 0
+    model.fit(max_iter=-1 if guilty and fault == "fit" else 1)
+
+
+@pytest.mark.parametrize(
+    ("fault", "kind", "message"),
+    [
+        ("nan", ValueError, "y must be finite, but is nan at row 4"),
+        ("length", ValueError, "y must have one row for each"),
+        ("columns", ValueError, "agree on the shape of x"),
+        ("keyword", ValueError, "agree on the per-row keywords"),
+        ("empty", ValueError, "empty on all"),
+        ("dense", ValueError, "dense kernel needs all rows in one process"),
+        ("option", ValueError, "num_frequencies"),
+        ("model", RuntimeError, "out of step"),
+        ("fit", ValueError, "max_iter"),
+        ("mean", Exception, "division by zero"),
+    ],
+)
+def test_a_fault_on_one_rank_raises_on_all(ranks, fault, kind, message):
+    for outcome in ranks.outcomes(spoiled, fault):
+        assert isinstance(outcome, kind)
+        assert message in str(outcome)
+    assert ranks(frames)[0].isfinite()
+
+
+def traffic(name, copies):
+    arrays = {key: np.concatenate([table] * copies) for key, table in tables().items()}
+    model, sizes, reduce = build(name, [copies * cut for cut in UNEQUAL], arrays), [], dist.all_reduce
+    dist.all_reduce = lambda tensor, *args, **options: sizes.append(tensor.numel()) or reduce(tensor, *args, **options)
+    gather, dist.all_gather_object = dist.all_gather_object, None
+    try:
+        model.loss().backward()
+    finally:
+        dist.all_reduce, dist.all_gather_object = reduce, gather
+    return max(sizes)
+
+
+@pytest.mark.parametrize(("name", "m"), [("ssgp", 8), ("ep", 5), ("laplace", 8)])
+def test_only_small_sums_cross_the_wire(ranks, name, m):
+    assert max(ranks(traffic, name, 20)) < 2 * m**2
+
+
+def dies():
+    model = build("ssgp", UNEQUAL)
+    if dist.get_rank() == 2:
+        model.mean.forward = lambda x: os.kill(os.getpid(), signal.SIGKILL)
+    model.fit()
+
+
+def test_a_rank_that_dies_ends_the_others(tmp_path):
+    ranks = Ranks(tmp_path)
+    try:
+        for outcome in ranks.outcomes(dies, answering=2):
+            assert isinstance(outcome, RuntimeError)
+            assert "lost another process" in str(outcome)
+    finally:
+        ranks.close()
+
+
+def test_a_wrong_group_is_refused():
+    with pytest.raises(TypeError, match="process_group must be"):
+        CASES["ssgp"](tables(), process_group="world")
