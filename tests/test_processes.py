@@ -39,7 +39,7 @@ def serve(rank, store, connection):
 class Ranks:
     def __init__(self, folder):
         context = multiprocessing.get_context("forkserver")
-        context.set_forkserver_preload([__name__])
+        context.set_forkserver_preload([__name__, "scipy.stats", "sklearn.cluster", "torch._dynamo"])
         pipes = [context.Pipe() for _ in range(3)]
         self.connections = [own for own, _ in pipes]
         self.processes = [
