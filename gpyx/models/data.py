@@ -1,6 +1,7 @@
 """A model's data in raw units: reading it, checking it, and joining or sampling its rows."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
@@ -125,14 +126,16 @@ def choose_rows(num_rows: int, count: int, seed: int) -> Tensor:
 
 
 def _check_rows(table: Tensor, check: Callable[[Tensor], None]) -> None:
-    """Let ``check`` see (..., n, c) in float64, a chunk at a time."""
+    """Let ``check``, which takes the values of some interval, see (..., n, c) in float64, a chunk at a time."""
     slices = row_slices(table.shape[-2], table[..., :1, :].numel(), table.device)
-    if len(slices) == 1:
-        check(table.double())
-        return
+    if len(slices) > 1:
+        ends = torch.stack([torch.stack(table.detach()[..., rows, :].double().aminmax()) for rows in slices])
+        with suppress(ValueError):  # the chunks are asked one by one only to name the first bad row
+            return check(ends.reshape(-1, 1))
     for rows in slices:
         with numbered_from(rows.start):
             check(table[..., rows, :].double())
+    return None
 
 
 def read_x(
