@@ -1,5 +1,8 @@
 """Sparse, warped and transformed Gaussian processes for PyTorch and GPyTorch."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from . import distributions, inducing, inference, kernels, knots, likelihoods, metrics, mlls, transforms, warping
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
 from .knots import select_knots
@@ -38,3 +41,10 @@ __all__ = [
     "transforms",
     "warping",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """The modules that need another library are imported when first used."""
+    if name in ("botorch", "plots", "sklearn"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,17 +1,21 @@
 """The ``gpyx`` command."""
 
 import argparse
+import io
 import json
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
 
 import torch
 
 from .. import __version__
+from .._group import Group
 from ..exceptions import NumericalError
 from .config import Config, load_config, parse_config
+from .launch import joined
 from .runner import Result, run_config, summarize
 from .tables import ConfigError
 
@@ -43,17 +47,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     try:
         _check_device(options.device)
-        if options.command == "demo" and not options.json:
-            print(_DEMO_TEXT, flush=True)
-        config = parse_config(_DEMO) if options.command == "demo" else load_config(options.config)
-        _run(config, getattr(options, "data", None), options.device, as_json=options.json)
-    except (ValueError, TypeError, NumericalError) as error:
+        with joined(options.device) as (group, device), group.agreement(), _silent_unless(group.rank == 0):
+            if options.command == "demo" and not options.json:
+                print(_DEMO_TEXT, flush=True)
+            config = parse_config(_DEMO) if options.command == "demo" else load_config(options.config)
+            _run(config, getattr(options, "data", None), device, group, as_json=options.json)
+    except (ValueError, TypeError, MemoryError, NumericalError) as error:
         print("gpyx: error:", *str(error).split(), file=sys.stderr)
         return 1 if isinstance(error, NumericalError) else 2
     except KeyboardInterrupt:
         print("gpyx: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _silent_unless(speaks: bool) -> AbstractContextManager[object]:
+    return nullcontext() if speaks else redirect_stdout(io.StringIO())
 
 
 def _check_device(device: str) -> None:
@@ -63,10 +72,10 @@ def _check_device(device: str) -> None:
         raise ConfigError(f"The device {device!r} cannot be used: {str(error).splitlines()[0]}") from None
 
 
-def _run(config: Config, directory: Path | None, device: str, *, as_json: bool) -> None:
+def _run(config: Config, directory: Path | None, device: str, group: Group, *, as_json: bool) -> None:
     results: list[Result] = []
     width = max(map(len, config.models))
-    for result in run_config(config, directory, device):
+    for result in run_config(config, directory, device, group):
         results.append(result)
         if not as_json:
             figures = _figures({**result.scores, "seconds": result.seconds})

@@ -12,7 +12,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._group import ALONE, Group
 from .config import Config, DataConfig, ModelConfig
+from .launch import can_share, own_share
 from .scores import score
 from .splits import Arrays, Split
 from .tables import ConfigError
@@ -58,14 +60,19 @@ def make_split(data: DataConfig, stored: Arrays, seed: int) -> Split:
     return split
 
 
-def run_config(config: Config, directory: Path | None = None, device: str = "cpu") -> Iterator[Result]:
-    """Fit and score each model with each seed. The reference model, if there is one, comes first."""
+def run_config(
+    config: Config, directory: Path | None = None, device: str = "cpu", group: Group = ALONE
+) -> Iterator[Result]:
+    """Fit and score each model with each seed. The reference model, if there is one, comes first.
+
+    The ranks of ``group`` share a low-rank model's training rows. Each fits any other model whole.
+    """
     stored = load_arrays(config.data.name, directory) if config.data.generate is None else {}
     for seed in config.seeds:
         split = make_split(config.data, stored, seed)
         compared: dict[str, Any] = {}
         for label in sorted(config.models, key=lambda label: label != config.reference):
-            model, seconds = _fit(config.models[label], split, seed, device)
+            model, seconds = _fit(config.models[label], split, seed, device, group)
             prediction = model.predict(split.x_test, **split.test_keywords)
             latent = None if config.reference is None else model.predict(split.x_test, latent=True)
             if label == config.reference:
@@ -75,11 +82,13 @@ def run_config(config: Config, directory: Path | None = None, device: str = "cpu
             yield Result(label, seed, scores, seconds, model.history.stop_reason)
 
 
-def _fit(config: ModelConfig, split: Split, seed: int, device: str) -> tuple[Any, float]:
-    start = time.perf_counter()
+def _fit(config: ModelConfig, split: Split, seed: int, device: str, group: Group) -> tuple[Any, float]:
+    start, data = time.perf_counter(), {"x": split.x_train, "y": split.y_train, **split.train_keywords}
+    if not group.alone and can_share(config.recipe):
+        data = own_share(data, group)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)  # for the parts that the config builds itself
-        model = config.recipe.build(split.x_train, split.y_train, seed=seed, device=device, **split.train_keywords)
+        model = config.recipe.build(seed=seed, device=device, **data)
     if model.fit(**config.fit).history.stop_reason == "interrupted":
         raise KeyboardInterrupt
     return model, time.perf_counter() - start
