@@ -40,7 +40,8 @@ def read_file(path: str | os.PathLike[str]) -> Record:
         except Exception:  # PyTorch's message would advise weights_only=False
             raise _foreign(path, "it holds other things than plain values and tensors") from None
     if not isinstance(contents, dict) or not isinstance(contents.get("format"), str) or contents["format"] != _FORMAT:
-        raise _foreign(path, "it is some other PyTorch file. A state_dict goes to model.load_state_dict")
+        advice = "A state_dict goes to model.load_state_dict, and a checkpoint to fit(checkpoint=path)"
+        raise _foreign(path, f"it is some other PyTorch file. {advice}")
     version = contents.get("version")
     if type(version) is not int or version < 1:
         raise damaged(path, f"its version is {version!r}")

@@ -99,7 +99,9 @@ class Matches:
         own = tensors_of(module)
         for key in sorted(own.keys() | stored.keys()):
             if key not in stored:
-                raise _differs(where, f"has the tensor {key}", "has not")
+                if own[key].role != "attribute":
+                    raise _differs(where, f"has the tensor {key}", "has not")
+                continue
             if key not in own:
                 if stored[key]["role"] in ("learned", "frozen"):
                     raise _differs(where, f"lacks the parameter {key}", "has it")
@@ -108,7 +110,7 @@ class Matches:
             shape, wanted = tuple(value.shape), tuple(stored[key]["value"].shape)
             if role != "attribute" and value.numel() and shape != wanted[max(len(wanted) - len(shape), 0) :]:
                 raise _differs(f"{where}.{key}", f"has the shape {shape}", f"has {wanted}")
-            if isinstance(value, nn.Parameter):
+            if isinstance(value, nn.Parameter) and "id" in stored[key]:
                 self._check_unshared(value, stored[key]["id"], f"{where}.{key}")
 
 

@@ -101,8 +101,8 @@ class Reader:
             return value
         if stored["id"] not in self._parameters:
             parameter = nn.Parameter(value, requires_grad=False)
-            if isinstance(old, nn.Parameter) and old.shape == value.shape:  # an optimiser may hold it
-                parameter, old.data, old.grad = old, value, None
+            if isinstance(old, nn.Parameter) and (old.shape, old.device) == (value.shape, value.device):
+                parameter, old.data, old.grad = old, value, None  # an optimiser may hold it
             parameter.requires_grad_(stored["role"] == "learned")
             self._parameters[stored["id"]] = parameter
         return self._parameters[stored["id"]]

@@ -87,8 +87,9 @@ class Writer:
     def state(self, part: nn.Module, prefix: str, without: Collection[str] = ()) -> Record:
         """A module's own tensors, constraints and priors."""
         tensors = {
-            name: {"value": plain(held.value), "role": held.role, "id": self.path_of(held.value, prefix + name)}
-            for name, held in tensors_of(part).items()
+            name: {"value": plain(value), "role": role}
+            | ({"id": self.path_of(value, prefix + name)} if isinstance(value, nn.Parameter) else {})
+            for name, (_, value, role) in tensors_of(part).items()
             if name not in without
         }
         constraints = {

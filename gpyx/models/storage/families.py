@@ -65,7 +65,7 @@ def _settings(*names: str, **renamed: str) -> dict[str, str]:
     return {name: f"_{name}" for name in names} | renamed
 
 
-_OF_ALL = "_rows _x_names _x_units _random _cache history"
+_OF_ALL = "_rows _x_names _y_labels _x_units _random _given_seed _cache history"
 _OF_GP = "kernel mean likelihood _response _defaults _stored_posterior"
 _OF_INDUCING = f"{_OF_GP} _request _search _placed _placement_seed"
 _OF_BTG = (
@@ -109,6 +109,8 @@ def write_model(model: Model, writer: Writer, prefix: str) -> Record:
         "subclass": writer.argument("model_class", type(model) if subclass else None),
         "dtype": common.write_dtype(model.dtype),
         "x_columns": writer.argument("x_columns", model._x_names),
+        "y_labels": plain(model._y_labels),
+        "seed": model._given_seed,
         "x_units": common.write_units(model._x_units),
         "history": common.write_history(model.history),
         "random": common.write_random(model._random),
@@ -128,7 +130,7 @@ def read_model(stored: Record, rows: Rows, reader: Reader) -> Any:
     names = read_columns(stored["x_columns"], reader)
     row = torch.zeros(1, 1, dtype=torch.float64, device=reader.device)  # so that no statistics are taken of the rows
     Model.__init__(model, Rows(row, row), names, standardize=False, dtype=reader.dtype, seed=0)
-    model._rows = rows
+    model._rows, model._y_labels, model._given_seed = rows, stored["y_labels"], stored["seed"]
     model._x_units, model._random = common.read_units(stored["x_units"], reader), common.read_random(stored["random"])
     model.history = common.read_history(stored["history"], reader)
     for key, attribute in family.settings.items():

@@ -10,7 +10,7 @@ from ...knots import KnotSearch
 from ..gp import GP
 from ..inducing import InducingGP, _Request
 from .common import read_unset, write_unset
-from .prediction import StoredPosterior
+from .prediction import read_posterior, write_posterior
 from .responses import read_response, write_response
 
 _SEARCH_OPTIONS = ("max_knots", "tol", "patience", "num_candidates", "num_starting", "refine")
@@ -26,12 +26,7 @@ def write_gp(model: GP, writer: Writer, prefix: str) -> Record:
         record = {"kernel": writer.argument("kernel", kernel, path)}
     record |= {name: writer.argument(name, getattr(model, name), prefix + name) for name in ("mean", "likelihood")}
     record |= {"response": write_response(model, writer, prefix), "unset": write_unset(model._defaults, model, writer)}
-    stored = model._stored_posterior
-    if stored is None:
-        return record | {"posterior": None}
-    stored.check(model)
-    posterior = {"mean": stored.mean, "precision_factor": stored.factor, "num_rows": stored.num_rows}
-    return record | {"posterior": plain(posterior)}
+    return record | {"posterior": write_posterior(model)}
 
 
 def read_gp(model: GP, stored: Record, reader: Reader) -> None:
@@ -39,10 +34,8 @@ def read_gp(model: GP, stored: Record, reader: Reader) -> None:
         setattr(model, name, reader.argument(stored[name]))
     model._response = read_response(stored["response"], model.likelihood, reader)
     model._defaults = read_unset(stored["unset"], reader)
-    posterior = reader.value(stored["posterior"])
-    if posterior is not None:
-        mean, factor, num_rows = (posterior[name] for name in ("mean", "precision_factor", "num_rows"))
-        model._stored_posterior = StoredPosterior(model, mean, factor, num_rows)
+    if stored["posterior"] is not None:
+        model._stored_posterior = read_posterior(stored["posterior"], model)
 
 
 def write_inducing(model: InducingGP, writer: Writer, prefix: str) -> Record:

@@ -7,6 +7,8 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from ...inference.base import WarmStart
+from ...io.file import Record
+from ...io.plain import plain
 from ...kernels.lowrank import feature_map, is_low_rank
 from ...linalg import LowRankPosterior
 from ...linalg.sums import Sums, System
@@ -46,6 +48,27 @@ class StoredPosterior:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "StoredPosterior":
         return self
+
+
+def write_posterior(model: GP) -> Record | None:
+    """Of the factor, the lower triangle is stored, row by row."""
+    stored = model._stored_posterior
+    if stored is None:
+        return None
+    stored.check(model)
+    triangle = stored.factor.cpu()[..., _lower(stored.mean)]
+    return plain({"mean": stored.mean, "precision_factor": triangle, "num_rows": stored.num_rows})
+
+
+def read_posterior(stored: Record, model: GP) -> StoredPosterior:
+    mean, triangle = stored["mean"], stored["precision_factor"]
+    lower = _lower(mean)
+    factor = triangle.new_zeros(*triangle.shape[:-1], *lower.shape).masked_scatter_(lower, triangle)
+    return StoredPosterior(model, mean, factor, stored["num_rows"])
+
+
+def _lower(mean: Tensor) -> Tensor:
+    return torch.ones(mean.shape[-2], mean.shape[-2], dtype=torch.bool, device="cpu").tril()
 
 
 def without_rows(model: Model) -> Model:
