@@ -1,0 +1,153 @@
+"""Small models that have, between them, every kind of state."""
+
+import gpytorch
+import numpy as np
+import pandas as pd
+import torch
+from gpytorch import constraints, priors
+from gpytorch import kernels as stock
+
+import gpyx
+from gpyx import inducing, kernels, likelihoods, transforms
+
+from .tools import data
+
+
+def frames(n):
+    x, y = data(n)
+    return pd.DataFrame(x.numpy(), columns=["a", "b"]), pd.DataFrame({"y": y.numpy(), "z": x[:, 0].numpy() ** 2})
+
+
+def labels(n):
+    x, y = data(n)
+    return x, np.where(y > 1.5, "high", "low")
+
+
+def counts(n):
+    x, y = data(n)
+    return x, (2 * y).round()
+
+
+def every_dense_kernel():
+    flat = priors.UniformPrior(0.0, 9.0)
+    terms = [
+        stock.ScaleKernel(stock.MaternKernel(1.5, active_dims=[1]), outputscale_prior=priors.HalfCauchyPrior(2.0)),
+        stock.RBFKernel(ard_num_dims=2, lengthscale_prior=priors.MultivariateNormalPrior(torch.ones(2), torch.eye(2)))
+        * stock.PeriodicKernel(period_length_prior=priors.LogNormalPrior(0.1, 1.0)),
+        stock.RQKernel(lengthscale_constraint=constraints.Interval(0.1, 7.0), lengthscale_prior=flat),
+        stock.CosineKernel(active_dims=[0], period_length_prior=flat),
+        stock.LinearKernel(variance_prior=priors.NormalPrior(0.0, 2.0, transform=torch.log)),
+        stock.PolynomialKernel(2, offset_prior=priors.HorseshoePrior(0.5)),
+        stock.PiecewisePolynomialKernel(q=1, lengthscale_prior=priors.SmoothedBoxPrior(0.1, 3.0)),
+        stock.ConstantKernel(constant_prior=priors.HalfNormalPrior(1.0)),
+        stock.SpectralMixtureKernel(2, ard_num_dims=2),
+        stock.SpectralDeltaKernel(2, num_deltas=2),
+        stock.RFFKernel(2, num_dims=2),
+        kernels.ArcSineKernel(bias_lengthscale_prior=priors.GammaPrior(2.0, 1.0)),
+    ]
+    return stock.AdditiveKernel(*terms)
+
+
+def every_feature_kernel():
+    z = torch.tensor([[0.0, 1.0], [1.0, -0.5]])
+    rbf = stock.RBFKernel()
+    features = [inducing.Multiscale(z, learn=False), inducing.Frequency(z), inducing.TimeFrequency(z, z.flip(0))]
+    return kernels.FeatureSum(
+        stock.ScaleKernel(kernels.NonstationarySpectrumKernel(2, active_dims=[0], seed=0)),
+        kernels.ErfNetworkKernel(3, 2, projection_dims=1, seed=0),
+        *(kernels.InducingFeatureKernel(rbf, each, approximation="dtc", jitter=1e-8) for each in features),
+    )
+
+
+def every_transform():
+    first = transforms.Log(), transforms.Affine(0.5, learn=False), transforms.ArcSinh()
+    return transforms.Compose(*first, transforms.SinhArcSinh(), transforms.TanhSum(2), transforms.YeoJohnson())
+
+
+def other_parts():
+    """Those that no case has a use for."""
+    known = gpytorch.likelihoods
+    return torch.nn.ModuleList(
+        [
+            stock.IndexKernel(3, rank=2),
+            stock.HammingIMQKernel(4),
+            known.BernoulliLikelihood(),
+            known.BetaLikelihood(scale_prior=priors.GammaPrior(2.0, 1.0)),
+            known.LaplaceLikelihood(),
+            known.StudentTLikelihood(),
+            known.PoissonLikelihood(),
+            known.NegativeBinomialLikelihood(num_failures_param=True),
+            likelihoods.LogitLikelihood(),
+            likelihoods.GammaLikelihood(),
+        ]
+    )
+
+
+def gp(n):
+    mean = gpytorch.means.ConstantMean(priors.NormalPrior(0.0, 1.0), constraints.LessThan(3.0))
+    noise = gpytorch.likelihoods.GaussianLikelihood(noise_constraint=constraints.GreaterThan(1e-3))
+    model = gpyx.GP(*data(n), every_dense_kernel(), mean=mean, likelihood=noise, seed=0)
+    model.spare = other_parts().double().requires_grad_(False)
+    return model
+
+
+def fixed_noise(n):
+    noise = gpytorch.likelihoods.FixedNoiseGaussianLikelihood(torch.linspace(0.1, 0.2, n), learn_additional_noise=True)
+    return gpyx.GP(*data(n), every_feature_kernel(), mean=gpytorch.means.LinearMean(2), likelihood=noise, seed=0)
+
+
+def uncertain(n):
+    x, y = data(n, 2)
+    return gpyx.SSGP(x, y, num_frequencies=4, noise=0.1 * y, x_variance=0.01, dtype=torch.float32, seed=0)
+
+
+def knots(n):
+    search = gpyx.knots.KnotSearch(proposal="random", max_knots=3, num_starting=2, num_candidates=3, patience=1, tol=0)
+    return gpyx.InducingGP(*data(n), num_inducing=search, min_noise=0.01, seed=0)
+
+
+def classifier(n):
+    options = {"likelihood": likelihoods.ProbitLikelihood(), "inference": gpyx.inference.EP(damping=0.9)}
+    return gpyx.InducingGP(*labels(n), num_inducing=4, seed=0, **options)
+
+
+def poisson(n):
+    options = {"likelihood": likelihoods.PoissonLikelihood(), "mean": gpytorch.means.ZeroMean()}
+    points = inducing.Points([[0.5, 0.5], [2.0, 1.0], [1.0, 2.5]])
+    return gpyx.InducingGP(*counts(n), features=points, exposure=torch.linspace(1, 2, n), seed=0, **options)
+
+
+def robust(n):
+    options = {"likelihood": likelihoods.LaplaceNoiseLikelihood(), "bound_noise": True, "min_noise": 1e-3}
+    return gpyx.MarginalizedNetwork(*data(n), num_units=4, seed=0, **options)
+
+
+def sswim(n):
+    return gpyx.SSWIM(*data(n), num_frequencies=4, num_warp_frequencies=2, depth=1, seed=0)
+
+
+SPARSE = {
+    "gp_fixed_noise": fixed_noise,
+    "ssgp": lambda n: gpyx.SSGP(*frames(n), num_frequencies=4, bound_noise=True, seed=0),
+    "ssgp_batch": uncertain,
+    "ssgp_warped": lambda n: gpyx.SSGP(*data(n), num_frequencies=4, transform=every_transform(), seed=0),
+    "network": robust,
+    "mixture": lambda n: gpyx.NetworkMixture(*data(n), num_networks=2, num_units=3, seed=0),
+    "mixture_warped": lambda n: gpyx.NetworkMixture(
+        *data(n), num_networks=2, num_units=3, activation="erf", transform=transforms.BoxCox(), seed=0
+    ),
+    "inducing_knots": knots,
+    "inducing_labels": classifier,
+    "inducing_counts": poisson,
+    "sswim": sswim,
+}
+DENSE = {
+    "gp": gp,
+    "btg": lambda n: gpyx.BTG(*data(n), transform=transforms.BoxCox(), mean="linear", num_nodes=16, seed=0),
+    "tag": lambda n: gpyx.TAG(*data(n), nu=2.5, seed=0),
+    "taag": lambda n: gpyx.TAAG(frames(n)[0], data(n)[1], seed=0),
+}
+CASES = SPARSE | DENSE
+
+NEW_ROWS = {"gp_fixed_noise": {"noise": 0.1}, "ssgp_batch": {"noise": 0.1}, "inducing_counts": {"exposure": 2.0}}
+"""The keywords that new rows need."""
