@@ -1,5 +1,7 @@
 """Small models that have, between them, every kind of state."""
 
+import tempfile
+
 import gpytorch
 import numpy as np
 import pandas as pd
@@ -101,6 +103,14 @@ def uncertain(n):
     return gpyx.SSGP(x, y, num_frequencies=4, noise=0.1 * y, x_variance=0.01, dtype=torch.float32, seed=0)
 
 
+def mapped(n):
+    x, y = data(n)
+    with tempfile.TemporaryFile() as file:
+        table = np.memmap(file, np.float32, "w+", shape=tuple(x.shape))
+    table[:] = x.numpy()
+    return gpyx.InducingGP(table, y, num_inducing=3, features="frequency", noise=0.1 * y, seed=0)
+
+
 def knots(n):
     search = gpyx.knots.KnotSearch(proposal="random", max_knots=3, num_starting=2, num_candidates=3, patience=1, tol=0)
     return gpyx.InducingGP(*data(n), num_inducing=search, min_noise=0.01, seed=0)
@@ -139,6 +149,7 @@ SPARSE = {
     "inducing_knots": knots,
     "inducing_labels": classifier,
     "inducing_counts": poisson,
+    "inducing_mapped": mapped,
     "sswim": sswim,
 }
 DENSE = {
@@ -149,5 +160,6 @@ DENSE = {
 }
 CASES = SPARSE | DENSE
 
-NEW_ROWS = {"gp_fixed_noise": {"noise": 0.1}, "ssgp_batch": {"noise": 0.1}, "inducing_counts": {"exposure": 2.0}}
+NEW_ROWS = {name: {"noise": 0.1} for name in ("gp_fixed_noise", "ssgp_batch", "inducing_mapped")}
+NEW_ROWS["inducing_counts"] = {"exposure": 2.0}
 """The keywords that new rows need."""

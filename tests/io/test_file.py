@@ -4,7 +4,6 @@ import datetime
 import sys
 import zipfile
 
-import numpy as np
 import pytest
 import torch
 
@@ -137,12 +136,3 @@ def test_a_failed_save_leaves_the_old_file(model, path, monkeypatch):
         model.save(path)
     assert list(path.parent.iterdir()) == [path]
     assert path.read_bytes() == before
-
-
-def test_rows_in_a_memory_map_are_written(tmp_path):
-    x, y = data()
-    np.save(tmp_path / "x.npy", x.numpy().astype(np.float32))
-    model = gpyx.SSGP(np.load(tmp_path / "x.npy", mmap_mode="r"), y, num_frequencies=3, seed=0)
-    for prediction_only in (False, True):
-        model.save(tmp_path / "model.gpyx", prediction_only=prediction_only)
-        torch.testing.assert_close(gpyx.load(tmp_path / "model.gpyx").predict(NEW_X).mean, model.predict(NEW_X).mean)

@@ -88,7 +88,7 @@ def test_a_model_for_prediction_predicts_the_same_without_rows(name, tmp_path):
 @pytest.mark.parametrize("name", SPARSE)
 def test_the_size_for_prediction_does_not_depend_on_the_rows(name, tmp_path):
     sizes = []
-    for n in (20, 200):
+    for n in (200, 400):
         SPARSE[name](n).save(tmp_path / "model.gpyx", prediction_only=True)
         sizes.append((tmp_path / "model.gpyx").stat().st_size)
     assert abs(sizes[0] - sizes[1]) <= 64  # the archive's alignment

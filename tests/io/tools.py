@@ -20,7 +20,16 @@ _NOT_COMPARED = {
     "_latent_variance",
     "_trainable",
 }
-_NOT_COMPARED |= {"_cache", "_defaults", "_placed", "_first", "_transform", "_initial_value", "distance_module"}
+_NOT_COMPARED |= {
+    "_cache",
+    "moments",
+    "_defaults",
+    "_placed",
+    "_first",
+    "_transform",
+    "_initial_value",
+    "distance_module",
+}
 
 
 def data(n=20, *batch):

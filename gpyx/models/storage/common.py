@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
+from ..._group import ALONE
 from ..._random import RandomStream
 from ...io.file import Record
 from ...io.plain import plain
@@ -14,6 +15,7 @@ from ...knots.history import KnotHistory, Round
 from ...training import History
 from ..data import Rows
 from ..starts import Defaults
+from ..streaming import StreamedRows
 from ..units import StoredUnits, Units
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
@@ -31,11 +33,14 @@ def write_rows(rows: Rows) -> Record:
         raise ValueError(
             "This process holds only its share of the model's rows. Save with prediction_only=True, in every process."
         )
-    return plain({"x": rows.x, "y": rows.y, "per_row": dict(rows.per_row)})
+    streamed = isinstance(rows, StreamedRows)
+    return plain({"x": rows.x, "y": rows.y, "per_row": dict(rows.per_row), "streamed": streamed})
 
 
 def read_rows(stored: Record, device: torch.device) -> Rows:
-    return Rows(stored["x"], stored["y"], stored["per_row"]).map(lambda table: table.to(device))
+    """Rows that were read in chunks keep their type, and stay in the host's memory."""
+    rows = Rows(stored["x"], stored["y"], stored["per_row"])
+    return StreamedRows([rows], device, ALONE) if stored["streamed"] else rows.to(device)
 
 
 def write_units(units: StoredUnits) -> Record:

@@ -84,7 +84,7 @@ def without_rows(model: Model) -> Model:
 
 
 def _without_rows(model: Any) -> Any:
-    posterior, rows, copy = model._snapshot()._posterior, model._rows, model._copy()
+    posterior, rows, copy = model._snapshot()._posterior, model._rows.head(), model._copy()
 
     def emptied(table: Tensor) -> Tensor:
         return torch.empty(*table.shape[:-2], 0, table.shape[-1], dtype=torch.float64, device=model.device)
