@@ -38,21 +38,28 @@ def test_a_loaded_model_is_the_same(name, tmp_path):
     assert torch.equal(torch.get_rng_state(), state)
     assert_same(model, loaded)
     assert added_attributes(model, FAMILIES[family_name(model)].attributes) == []
-    assert_equal(predicted(loaded, name), predicted(model, name))
+    expected = predicted(model, name)
+    assert_equal(predicted(loaded, name), expected)
     assert_equal(loaded.predict(NEW_X, latent=True).sample(2), model.predict(NEW_X, latent=True).sample(2))
     assert_equal(loaded.loo(latent=True).mean, model.loo(latent=True).mean)
     assert_equal(loaded.loss(), model.loss())
     x, y = model._rows.x[..., :2, :], ["low", "high"] if name == "inducing_labels" else model._rows.y[..., :2, :]
     longer = [each.condition_on(x, y, **NEW_ROWS.get(name, {})) for each in (loaded, model)]
     assert_equal(*(predicted(each, name) for each in longer))
-    for clone in (copy.deepcopy(loaded), pickle.loads(pickle.dumps(loaded))):
-        torch.testing.assert_close(predicted(clone, name), predicted(model, name), rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(predicted(pickle.loads(pickle.dumps(loaded)), name), expected, rtol=1e-5, atol=1e-5)
     assert loaded.fit(max_iter=1).history.losses == pytest.approx(model.fit(max_iter=1).history.losses, rel=1e-10)
 
 
 @pytest.mark.parametrize("name", ["ssgp", "mixture", "inducing_labels", "sswim", "btg", "taag"])
 def test_a_model_saved_before_its_first_fit_takes_the_same_course(name, tmp_path):
     assert reloaded(CASES[name](20), tmp_path).fit(max_iter=2).history.losses == _fitted(name).history.losses
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name != "gp"])  # in which GPyTorch made lambdas
+def test_a_fitted_model_can_be_pickled(name):
+    model = fitted(name)
+    clone = pickle.loads(pickle.dumps(model))
+    assert_same((dict(model.state_dict()), model.history), (dict(clone.state_dict()), clone.history))
 
 
 def test_every_model_is_among_the_cases():
@@ -66,7 +73,7 @@ def test_a_model_for_prediction_predicts_the_same_without_rows(name, tmp_path):
     expected = predicted(model, name)
     loaded = reloaded(reloaded(model, tmp_path, prediction_only=True), tmp_path)
     assert len(loaded._rows) == 0 < len(model._rows)
-    for clone in (loaded, copy.deepcopy(loaded).cpu(), pickle.loads(pickle.dumps(loaded))):
+    for clone in (loaded, pickle.loads(pickle.dumps(copy.deepcopy(loaded).cpu()))):
         assert_equal(predicted(clone, name), expected)
     assert_equal(loaded(NEW_X).covariance_matrix, model(NEW_X).covariance_matrix)
     assert_equal(loaded.prior(NEW_X).mean, model.prior(NEW_X).mean)
@@ -85,7 +92,7 @@ def test_a_model_for_prediction_predicts_the_same_without_rows(name, tmp_path):
             loaded.predict(NEW_X)
 
 
-@pytest.mark.parametrize("name", SPARSE)
+@pytest.mark.parametrize("name", ["gp_fixed_noise", "ssgp_batch", "mixture_warped", "inducing_labels", "sswim"])
 def test_the_size_for_prediction_does_not_depend_on_the_rows(name, tmp_path):
     sizes = []
     for n in (200, 400):

@@ -10,26 +10,10 @@ from gpyx._modules import _BOOKKEEPING
 
 NEW_X = torch.tensor([[0.3, 1.1], [1.7, 0.2], [2.5, 2.9]], dtype=torch.float64)
 
-# What only a constructor reads, what is compared through behaviour, and what GPyTorch makes again when it needs it.
-_NOT_COMPARED = {
-    "_spectrum",
-    "_architecture",
-    "_sizes",
-    "_request",
-    "_placement_seed",
-    "_latent_variance",
-    "_trainable",
-}
-_NOT_COMPARED |= {
-    "_cache",
-    "moments",
-    "_defaults",
-    "_placed",
-    "_first",
-    "_transform",
-    "_initial_value",
-    "distance_module",
-}
+_ONLY_FOR_CONSTRUCTORS = {"_spectrum", "_architecture", "_sizes", "_latent_variance", "_initial_value"}
+_SEEN_IN_BEHAVIOUR = {"_request", "_placement_seed", "_defaults", "_placed", "_first", "_transform"}
+_CACHES = {"_cache", "_trainable", "moments", "_stored", "distance_module"}
+_NOT_COMPARED = _ONLY_FOR_CONSTRUCTORS | _SEEN_IN_BEHAVIOUR | _CACHES
 
 
 def data(n=20, *batch):
