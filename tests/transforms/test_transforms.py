@@ -6,57 +6,44 @@ import torch
 from gpytorch.constraints import Interval
 from gpytorch.priors import NormalPrior
 
-from gpyx._modules import Slots
 from gpyx.transforms import Affine, ArcSinh, BoxCox, Compose, Log, SinhArcSinh, TanhSum, YeoJohnson
 
-from ..suite.tools import close, gradcheck_parameters, perturb
-
-Y = torch.tensor([0.05, 0.4, 1.0, 1.7, 6.0], dtype=torch.float64)
-PARAMETRIC = [Affine, ArcSinh, BoxCox, SinhArcSinh, TanhSum, YeoJohnson]
+from ..suite.tools import close, gradcheck_parameters
+from ..suite.transforms import TransformContract, Y
 
 
-def chain(**options):
-    return Compose(ArcSinh(**options), BoxCox(**options), TanhSum(**options))
+class TestAffine(TransformContract):
+    make = Affine
 
 
-def adapted(kind, y=Y, **options):
-    transform = kind(**options)
-    transform.adapt(y)
-    return perturb(transform)
+class TestArcSinh(TransformContract):
+    make = ArcSinh
 
 
-@pytest.mark.parametrize("kind", [*PARAMETRIC, Log, chain])
-def test_inverse_and_derivative_belong_to_the_map(kind, device):
-    transform, y = adapted(kind).to(device), Y.to(device).clone().requires_grad_()
-    close(transform.inverse(transform(y)), y.detach(), 1e-12)
-    close(transform.log_derivative(y), torch.autograd.grad(transform(y).sum(), y)[0].log(), 1e-12)
-    assert transform(y.float()).dtype == transform.inverse(y.float()).dtype == torch.float32
+class TestBoxCox(TransformContract):
+    make = BoxCox
 
 
-@pytest.mark.parametrize("kind", [*PARAMETRIC, chain])
-def test_gradients(kind):
-    transform = adapted(kind)
-    z = transform(Y).detach().requires_grad_()
-    gradcheck_parameters(transform, lambda: transform(Y) + 2 * transform.inverse(z) + 3 * transform.log_derivative(Y))
-    assert torch.autograd.gradcheck(transform.inverse, z)
+class TestSinhArcSinh(TransformContract):
+    make = SinhArcSinh
 
 
-@pytest.mark.parametrize("kind", [*PARAMETRIC, chain])
-def test_a_batch_of_parameters_with_a_further_dimension(kind):
-    y = torch.stack([Y, 3 * Y])
-    batched = adapted(kind, y, batch_shape=(2,))
-    slots = Slots(batched)
-    moved = [t + 0.05 if t.requires_grad else t for t in slots.tensors()]
-    stacked = [torch.stack([t, m]) if t.requires_grad else t for t, m in zip(slots.tensors(), moved, strict=True)]
-    for method in (batched, batched.inverse, batched.log_derivative):
-        with slots.holding(moved):
-            second = method(y)
-        with slots.holding(stacked):
-            both = method(y)
-        close(both, torch.stack([method(y), second]))
-    alone = kind()
-    alone.load_state_dict({name: t[1] if t.ndim else t for name, t in batched.state_dict().items()})
-    close(alone(y[1]), batched(y)[1])
+class TestTanhSum(TransformContract):
+    make = TanhSum
+
+
+class TestYeoJohnson(TransformContract):
+    make = YeoJohnson
+
+
+class TestLog(TransformContract):
+    def make(self, **options):
+        return Log()
+
+
+class TestCompose(TransformContract):
+    def make(self, **options):
+        return Compose(ArcSinh(**options), BoxCox(**options), TanhSum(**options))
 
 
 @pytest.mark.parametrize("power", [-1.5, -1e-5, 0.0, 1e-9, 0.3, 2.0, 2.5])
@@ -87,14 +74,6 @@ def test_no_nan_outside_the_domain_or_the_image(transform):
     for result in (transform(values), transform.inverse(values)):
         assert (result[1:] >= result[:-1]).all()
     assert transform.log_derivative(values)[:3].isneginf().all()
-
-
-@pytest.mark.parametrize("kind", [*PARAMETRIC, chain])
-def test_open_transforms_take_their_units_from_the_targets_once(kind):
-    transform = adapted(kind, 1e9 * Y)
-    close(transform(1e9 * Y), adapted(kind)(Y))
-    transform.adapt(Y)
-    close(transform(1e9 * Y), adapted(kind)(Y))
 
 
 def test_an_open_shift_is_found_inside_a_nested_composition():
