@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._arrays import as_float64
 from .._random import RandomStream
 from .._roots import solve_increasing
 from .base import Prediction
@@ -35,7 +36,7 @@ class Mixture(Prediction):
     def __init__(
         self,
         components: Prediction | Sequence[Prediction],
-        weights: Tensor | None = None,
+        weights: Any = None,
         random: RandomStream | None = None,
     ) -> None:
         self._components = parts = components if isinstance(components, Prediction) else _Stack(components)
@@ -46,7 +47,7 @@ class Mixture(Prediction):
         self._axis = -len(parts.shape)
         if weights is None:
             weights = torch.ones(parts.shape[0], dtype=torch.float64, device=self._device)
-        weights = weights.to(self._device, torch.float64)
+        weights = as_float64(weights, "weights", self._device)
         if weights.ndim == 1:
             weights = weights.view(-1, *[1] * len(self.shape))
         if weights.ndim != len(parts.shape) or weights.shape[0] != parts.shape[0]:
@@ -54,7 +55,7 @@ class Mixture(Prediction):
         total = weights.sum(0)
         if not (total.isfinite() & (total > 0)).all():
             raise ValueError("weights must be finite, and their sum must be above 0.")
-        self._weights = weights / total
+        self._weights: Tensor = weights / total
 
     @property
     def weights(self) -> Tensor:

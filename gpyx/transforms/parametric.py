@@ -78,6 +78,12 @@ class Parametric(Transform):
         if wanted and (self.input_shift == 0).all() and (self.input_scale == 1).all():
             shift, scale = self._units_of(y.double())
             self.input_shift, self.input_scale = shift, scale.where(scale.isfinite() & (scale > 0), 1.0)
+        ends = torch.stack(y.double().aminmax(dim=-1), -1)
+        if ((ends.diff() > 0) & (self(ends).diff() == 0)).any():
+            raise ValueError(
+                f"{self._name()} maps all of y, from {ends.min():g} to {ends.max():g}, to one value in float64. Give it "
+                "standardize=True, so that it works in the units of the targets."
+            )
 
     def _units_of(self, y: Tensor) -> tuple[Tensor, Tensor]:
         """The median and the mean distance from it, which a long tail moves less than it does the moments."""

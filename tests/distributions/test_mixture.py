@@ -39,7 +39,7 @@ class FromScipy(Prediction):
 def test_equals_torchs_mixture(weights, as_list):
     weights = torch.tensor(weights, dtype=torch.float64)
     parts = list(map(Normal, MEANS, STDDEVS**2)) if as_list else Normal(MEANS, STDDEVS**2)
-    mixture, kinds = Mixture(parts, weights), torch.distributions
+    mixture, kinds = Mixture(parts, weights.tolist()), torch.distributions
     oracle = kinds.MixtureSameFamily(kinds.Categorical(mixture.weights.mT), kinds.Normal(MEANS.mT, STDDEVS.mT))
     close(mixture.weights[:, 0], (weights / weights.sum(0)).view(2, -1)[:, 0])
     for moments in (mixture, mixture.matched()):

@@ -93,6 +93,12 @@ def test_given_values_describe_a_map_of_raw_targets():
     assert forced(Y)[2] == 0
 
 
+def test_a_given_value_that_loses_the_targets_to_rounding_is_named():
+    with pytest.raises(ValueError, match=r"to one value in float64\. Give it standardize=True"):
+        BoxCox(-2.0).adapt(1e10 * Y)
+    BoxCox(-2.0, standardize=True).adapt(1e10 * Y)
+
+
 def test_priors_constraints_and_fixed_values():
     transform = BoxCox(power_prior=NormalPrior(0.0, 1.0), power_constraint=Interval(-0.5, 0.5))
     assert 0.4 < transform.power < 0.5

@@ -80,7 +80,8 @@ class Interpreted(GP):
         if find_spec("pandas") is None:
             return dict(zip(self._x_names, values, strict=True))
         pandas = import_module("pandas")
-        return (pandas.Series if values.ndim == 1 else pandas.DataFrame)(values.cpu().numpy(), list(self._x_names))
+        table, index = values.cpu().numpy(), list(self._x_names)
+        return pandas.Series(table, index) if values.ndim == 1 else pandas.DataFrame(table, index, self._y_labels)
 
     def importance(self, *, bounds: Any = None) -> Any:
         """ω, one for each input: its main effect's share of the variance of all main effects. They sum to 1.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
 import torch
@@ -33,6 +34,22 @@ from .placement import DEFAULT_NUM_NODES, Placement
 from .posterior import NodePosterior, Nodes
 from .priors import NOISE_MEDIAN, Space
 from .problem import Problem
+
+
+def _zero_or_positive(name: str, value: Any) -> float:
+    return 0.0 if isinstance(value, Real) and value == 0 else check_positive(name, value)
+
+
+def _check_likelihood(likelihood: Any, batch: torch.Size) -> None:
+    if likelihood is None:
+        return
+    if not isinstance(likelihood, GaussianLikelihood):
+        raise TypeError(f"BTG needs a GaussianLikelihood, got {type(likelihood).__name__}. Use gpyx.GP for others.")
+    own = likelihood.raw_noise.shape[:-1]
+    if len(own) > len(batch) or any(
+        size not in (1, wanted) for size, wanted in zip(own[::-1], batch[::-1], strict=False)
+    ):
+        raise ValueError(f"likelihood has the batch shape {tuple(own)}, but x sets the batch {tuple(batch)}.")
 
 
 class _Prepared:
@@ -99,21 +116,20 @@ class BTG(Model):
         inputs = read_x(x, resolve_device(x, device)).detach()
         rows = Rows(inputs, read_y(y, inputs))
         check_parts(kernel, None, inputs)
-        if likelihood is not None and not isinstance(likelihood, GaussianLikelihood):
-            raise TypeError(f"BTG needs a GaussianLikelihood, got {type(likelihood).__name__}. Use gpyx.GP for others.")
+        _check_likelihood(likelihood, rows.batch_shape)
         super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
         self._y_names, self._mean = column_names(y), (check_basis(mean),)  # in a tuple, so a module is not trained
         self._y_labels = display_names(y)
         self._quadrature = check_choice("quadrature", quadrature, DEFAULT_NUM_NODES)
         self._num_nodes = DEFAULT_NUM_NODES[quadrature] if num_nodes is None else check_count("num_nodes", num_nodes)
-        self._drop_weight = 0.0 if drop_weight == 0 else check_positive("drop_weight", drop_weight)
+        self._drop_weight = _zero_or_positive("drop_weight", drop_weight)
         if self._drop_weight >= 0.5:
             raise ValueError(f"drop_weight must be at least 0 and below 0.5, such as 0.001. Got {drop_weight}.")
         self._max_bytes = check_count("max_bytes", max_bytes)
         self._check_rows(transform)
         rounding = Rounding.of(rows.y)
         if resolution is not None:
-            rounding.step.fill_(0 if resolution == 0 else check_positive("resolution", resolution))
+            rounding.step.fill_(_zero_or_positive("resolution", resolution))
         self._rounding = StoredRounding(rounding)
         if transform is not None:
             adapt_transform(check_transform(transform), rows, standardize=standardize)

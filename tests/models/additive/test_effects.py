@@ -69,3 +69,9 @@ def test_names_without_pandas_and_bad_arguments(monkeypatch):
             model.sobol_indices(bounds=bounds)
     with pytest.raises(TypeError, match="constant mean"):
         gpyx.TAG(x, y, mean=LinearMean(2)).importance()
+
+
+def test_columns_of_y_keep_their_names():
+    x, y = regression(8)
+    model = gpyx.TAG(pd.DataFrame(x.numpy(), columns=["a", "b"]), pd.DataFrame({"u": y, "v": -y}), transform=None)
+    assert list(model.importance().columns) == ["u", "v"]

@@ -187,6 +187,8 @@ def test_rounded_targets_give_no_reward_for_a_spike():
         ({"num_nodes": 0}, "num_nodes must be at least 1"),
         ({"drop_weight": 0.99}, "drop_weight"),
         ({"resolution": -1}, "resolution"),
+        ({"resolution": np.ones(2)}, "resolution must be a number"),
+        ({"likelihood": gpytorch.likelihoods.GaussianLikelihood(batch_shape=(3,))}, r"batch shape \(3,\)"),
         ({"mean": gpytorch.means.ConstantMean()}, "basis functions"),
         ({"mean": lambda x: x[..., [0, 0]]}, "linearly dependent"),
         ({"mean": lambda x: x[:3]}, "mean must map"),
