@@ -81,8 +81,8 @@ class Parametric(Transform):
         ends = torch.stack(y.double().aminmax(dim=-1), -1)
         if ((ends.diff() > 0) & (self(ends).diff() == 0)).any():
             raise ValueError(
-                f"{self._name()} maps all of y, from {ends.min():g} to {ends.max():g}, to one value in float64. Give it "
-                "standardize=True, so that it works in the units of the targets."
+                f"{self._name()} maps all of y, from {ends.min():g} to {ends.max():g}, to one value in float64. Give "
+                "it standardize=True, so that it works in the units of the targets."
             )
 
     def _units_of(self, y: Tensor) -> tuple[Tensor, Tensor]:

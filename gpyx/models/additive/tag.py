@@ -14,6 +14,7 @@ from ..._arrays import require
 from ..._checks import check_flag, check_positive
 from ..._keywords import checks_keywords
 from ...kernels.additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
+from ...linalg.memory import require_dense_fits
 from ...training import Run
 from ...transforms import BoxCox, Transform, YeoJohnson
 from ..data import read_x, read_y
@@ -28,6 +29,7 @@ _MANY_INPUTS = 20
 _LARGEST_POWER = 3.0
 _LARGEST_NUGGET = 100.0
 _FOLD_ITERATIONS = 15
+_TAAG_MATRICES = 9  # of n × n, which its loss and gradient hold at their peak
 # Without noise the evidence goes on creeping up, as lengthscales grow, long after the predictions have settled.
 _TOLERANCE_PER_ROW = 2e-3
 _SHORTCUT_TOLERANCE_PER_ROW = 2e-2
@@ -38,14 +40,15 @@ def _default_transform(x: Any, y: Any, options: dict[str, Any]) -> Transform | N
     known = any(options.get(name) is not None for name in ("noise", "min_noise", "exposure"))
     if known or not isinstance(options.get("likelihood"), GaussianLikelihood | None):
         return None
-    y = read_y(y, read_x(x, None))
-    if (y.amax(-2) == y.amin(-2)).any():
+    y = read_y(y, read_x(x, None, in_place=True), in_place=True)  # not copied, as they may be too many
+    least, greatest = y.aminmax(dim=-2)
+    if (least == greatest).any():
         return None
-    kind = BoxCox if (y > 0).all() else YeoJohnson
+    kind = BoxCox if (least > 0).all() else YeoJohnson
     return kind(power_constraint=Interval(-_LARGEST_POWER, _LARGEST_POWER), batch_shape=y.shape[:-2])
 
 
-@checks_keywords(hidden=["kernel", "x_variance"])
+@checks_keywords(hidden=["kernel", "x_variance", "process_group"])
 class TAG(Interpreted):
     """g(y) = μ + Σₖ fₖ(xₖ) + ε: an additive GP on a learned transform of y (Lin and Joseph, 2020).
 
@@ -132,7 +135,7 @@ class TAG(Interpreted):
         replace(run, tolerance=per_row * self._rows.y.numel()).minimize(self, frozen=frozen, label=label)
 
 
-@checks_keywords(hidden=["kernel", "x_variance"])
+@checks_keywords(hidden=["kernel", "x_variance", "process_group"])
 class TAAG(TAG):
     """g(y) ~ GP(μ, τ² [(1 − η) additive + η product]), which interpolates noise-free data (Lin and Joseph, 2020).
 
@@ -170,6 +173,12 @@ class TAAG(TAG):
             variance = self.kernel.outputscale.detach().unsqueeze(-1)
             self.likelihood.noise = torch.maximum(fixed * variance, 1.01 * floor)
             raw.requires_grad_(False)
+
+    def _check_size(self, num_rows: int) -> None:
+        require_dense_fits(
+            num_rows, _TAAG_MATRICES * self._rows.batch_shape.numel(), torch.float64, self.device, "TAAG"
+        )
+        super()._check_size(num_rows)
 
     def _improve_start(self, run: Run, kernel: Kernel) -> None:
         pilot, first = self._additive_start(run)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from numbers import Real
 from typing import Any, Self
 
 import torch
@@ -14,7 +13,7 @@ from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 
 from ..._arrays import column_names, display_names
-from ..._checks import check_choice, check_count, check_positive
+from ..._checks import check_choice, check_count
 from ..._keywords import checks_keywords
 from ...distributions.student_mixture import StudentMixture
 from ...exceptions import NumericalError
@@ -30,26 +29,11 @@ from ..starts import Defaults, Start, scan_lengthscales
 from ..units import Units
 from .basis import Basis, BasisChoice, basis_at, check_basis
 from .blocks import Block
+from .checks import check_likelihood, check_size, zero_or_positive
 from .placement import DEFAULT_NUM_NODES, Placement
 from .posterior import NodePosterior, Nodes
 from .priors import NOISE_MEDIAN, Space
 from .problem import Problem
-
-
-def _zero_or_positive(name: str, value: Any) -> float:
-    return 0.0 if isinstance(value, Real) and value == 0 else check_positive(name, value)
-
-
-def _check_likelihood(likelihood: Any, batch: torch.Size) -> None:
-    if likelihood is None:
-        return
-    if not isinstance(likelihood, GaussianLikelihood):
-        raise TypeError(f"BTG needs a GaussianLikelihood, got {type(likelihood).__name__}. Use gpyx.GP for others.")
-    own = likelihood.raw_noise.shape[:-1]
-    if len(own) > len(batch) or any(
-        size not in (1, wanted) for size, wanted in zip(own[::-1], batch[::-1], strict=False)
-    ):
-        raise ValueError(f"likelihood has the batch shape {tuple(own)}, but x sets the batch {tuple(batch)}.")
 
 
 class _Prepared:
@@ -113,23 +97,26 @@ class BTG(Model):
         device: torch.device | str | None = None,
         seed: int | None = None,
     ) -> None:
-        inputs = read_x(x, resolve_device(x, device)).detach()
-        rows = Rows(inputs, read_y(y, inputs))
+        device = resolve_device(x, device)
+        inputs = read_x(x, device, in_place=True).detach()  # so that a memory map is refused before it is copied
         check_parts(kernel, None, inputs)
-        _check_likelihood(likelihood, rows.batch_shape)
+        check_size(kernel, inputs.shape[:-2], inputs.shape[-2], device)
+        inputs = inputs.to(device, torch.float64)
+        rows = Rows(inputs, read_y(y, inputs))
+        check_likelihood(likelihood, rows.batch_shape)
         super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
         self._y_names, self._mean = column_names(y), (check_basis(mean),)  # in a tuple, so a module is not trained
         self._y_labels = display_names(y)
         self._quadrature = check_choice("quadrature", quadrature, DEFAULT_NUM_NODES)
         self._num_nodes = DEFAULT_NUM_NODES[quadrature] if num_nodes is None else check_count("num_nodes", num_nodes)
-        self._drop_weight = _zero_or_positive("drop_weight", drop_weight)
+        self._drop_weight = zero_or_positive("drop_weight", drop_weight)
         if self._drop_weight >= 0.5:
             raise ValueError(f"drop_weight must be at least 0 and below 0.5, such as 0.001. Got {drop_weight}.")
         self._max_bytes = check_count("max_bytes", max_bytes)
         self._check_rows(transform)
         rounding = Rounding.of(rows.y)
         if resolution is not None:
-            rounding.step.fill_(_zero_or_positive("resolution", resolution))
+            rounding.step.fill_(zero_or_positive("resolution", resolution))
         self._rounding = StoredRounding(rounding)
         if transform is not None:
             adapt_transform(check_transform(transform), rows, standardize=standardize)
@@ -266,6 +253,7 @@ class BTG(Model):
         new = Rows(x, read_y(y, x, self._y_names))
         if new.y.shape[-1] != self._rows.y.shape[-1]:
             raise ValueError(f"y must have the model's {self._rows.y.shape[-1]} columns, got {new.y.shape[-1]}.")
+        check_size(self.kernel, self._rows.batch_shape, len(self._rows) + len(new), self.device)
         if self.transform is not None:
             check_domain(self.transform, new)
         return self._with_rows(new)
