@@ -101,15 +101,28 @@ class Block:
         return [*self._student(*marginals, basis, quadratic / (problem.freedom - 1), latent), evidence]
 
     def joint(self, x: Tensor, basis: Tensor, *, prior: bool = False) -> tuple[Tensor, Tensor, Tensor]:
-        """The latent mean, (..., m, k), its covariance for unit precision, (..., m, m), and q, (..., 1, k)."""
-        trend = self._trend
+        """The latent mean, (..., m, k), its covariance for unit precision, (..., m, m), and q, (..., 1, k).
+
+        ``x`` may have dimensions before the batch's. They come after the nodes in the results.
+        """
+        trend, extra = self._trend, x.ndim - self._problem.x.ndim
+        if extra:  # in the algebra they come before the groups, where they broadcast against the parameters
+            x, basis = x.unsqueeze(extra), basis.unsqueeze(extra)
+            x = x.expand(*x.shape[:extra], self._shape[0], *x.shape[extra + 1 :])
+        else:
+            x = self._inputs(x)
         with self._holding():
-            mean, lazy = joint_moments(self._problem.model.kernel, None if prior else trend.posterior, self._inputs(x))
+            mean, lazy = joint_moments(self._problem.model.kernel, None if prior else trend.posterior, x)
             covariance = to_dense(lazy).double()
         if prior:
             mean = basis @ trend.coefficients
         else:
             mean, root = trend.completed(mean, basis)
             covariance = covariance + root @ root.mT
-        mean = self._nodes(mean + basis @ self._plain)
-        return mean, self._repeated(covariance, mean.ndim), self._nodes(trend.quadratic.unsqueeze(-2))
+        mean = self._nodes((mean + basis @ self._plain).movedim(extra, 0))
+        quadratic = self._nodes(trend.quadratic.unsqueeze(-2)[(None,) * extra].movedim(extra, 0))
+        return mean, self._repeated(covariance.movedim(extra, 0), mean.ndim), quadratic
+
+    def noise(self) -> Tensor:
+        """The noise variance for unit precision, (..., 1, 1)."""
+        return self._repeated(self._noise, self.targets.ndim).expand(*self.targets.shape[:-2], 1, 1)

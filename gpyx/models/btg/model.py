@@ -276,11 +276,7 @@ class BTG(Model):
         return self._gaussian(self._read_x(x), moments)
 
     def _gaussian(self, x: Tensor, moments: Any) -> MultivariateNormal:
-        own = x.shape[x.ndim - self._rows.x.ndim :]
-        results = zip(*map(moments, x.reshape(-1, *own)), strict=True)
-        mean, blocks = (
-            torch.stack(parts).reshape(x.shape[: -len(own)] + parts[0].shape).to(self.dtype) for parts in results
-        )
+        mean, blocks = (part.to(self.dtype) for part in moments(x))
         if mean.shape[-1] == 1:
             return MultivariateNormal(mean.squeeze(-1), to_linear_operator(blocks.squeeze(-3)))
         return MultitaskMultivariateNormal(mean, BlockInterleavedLinearOperator(to_linear_operator(blocks)))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..._random import RandomStream
+from ...distributions.joint import StudentJoint
 from ...distributions.node_transform import NodeTransform
 from ...distributions.student_mixture import StudentMixture
 from ...exceptions import ConvergenceWarning, NumericalError
@@ -90,17 +91,21 @@ class NodePosterior:
         with torch.inference_mode(False), torch.no_grad():
             return Block(self._problem, self._raws, index, stacked=self._stacked, condition=True)
 
-    def _latent_units(self, block: Block) -> Units:
+    def _latent_units(self, block: Block, extra: int = 0) -> Units:
         """From each node's g(y) to the model's own, by matching their mean and spread over the training rows."""
         own, target = Units.of(block.targets), Units.of(self._problem.warped({})[0])
         scale = target.scale / own.scale
-        return Units(target.shift - scale * own.shift, scale)
+        return Units(_after_nodes(target.shift - scale * own.shift, extra), _after_nodes(scale, extra))
 
     def _scaled(self, block: Block, parts: list[Tensor], latent: bool) -> list[Tensor]:
         if not latent:
             return parts
         units = self._latent_units(block)
         return [units.restore(parts[0]), units.scale.square() * parts[1], *parts[2:]]
+
+    def _weights_for(self, x: Tensor) -> Tensor:
+        """The weights, shaped to broadcast against a result at ``x`` for each node."""
+        return _after_nodes(self.nodes.weights, x.ndim - self._problem.x.ndim)[..., None, None]
 
     def predict(self, x: Tensor, basis: Tensor, latent: bool, random: RandomStream) -> StudentMixture:
         """The mixture at standardised rows ``x`` with this ``basis``, which may have dimensions before the batch's."""
@@ -112,7 +117,7 @@ class NodePosterior:
             in_order(self._layout, parts).unflatten(-2, (-1, x.shape[-2])).movedim(-3, 1).reshape(-1, *x.shape[:-1], k)
             for parts, k in ((parts, parts[0].shape[-1]) for parts in zip(*results, strict=True))
         )
-        weights = self.nodes.weights[(slice(None), *[None] * len(extra), ..., None, None)]
+        weights = self._weights_for(x)
         error = self.nodes.cdf_error[..., None, None]
         return self._mixture(location, squared, self._problem.freedom, weights, error, self._raws, latent, random)
 
@@ -146,13 +151,36 @@ class NodePosterior:
         location, scale = location.where(used, 0), squared.where(used, 1).clamp_min(1e-300).sqrt()
         if not (location + scale).isfinite().all():
             raise NumericalError("The prediction is not finite. Check the kernel, the mean and the size of x.")
-        transform = None
-        if problem.model.transform is not None and not latent:
-            own = {name.removeprefix("transform."): raw for name, raw in raws.items() if is_of_transform(name)}
-            index = torch.arange(len(weights), device=weights.device).view(-1, *[1] * (weights.ndim - 1))
-            transform = NodeTransform(problem.model.transform, own, problem.y.shape[:-2], index)
-        dtype = problem.x.dtype
+        transform, dtype = None if latent else self._transform(raws, weights), problem.x.dtype
         return StudentMixture(location, scale, freedom, weights, transform, cdf_error=error, dtype=dtype, random=random)
+
+    def _transform(self, raws: dict[str, Tensor], weights: Tensor) -> NodeTransform | None:
+        problem = self._problem
+        if problem.model.transform is None:
+            return None
+        own = {name.removeprefix("transform."): raw for name, raw in raws.items() if is_of_transform(name)}
+        index = torch.arange(len(weights), device=weights.device).view(-1, *[1] * (weights.ndim - 1))
+        return NodeTransform(problem.model.transform, own, problem.y.shape[:-2], index)
+
+    def components(self, x: Tensor, basis: Tensor, *, noisy: bool) -> StudentJoint:
+        """The joint distribution at these rows in the units of y, with or without the noise."""
+        extra, freedom, weights = x.ndim - self._problem.x.ndim, self._problem.freedom, self._weights_for(x)
+        results = [(*block.joint(x, basis), _after_nodes(block.noise(), extra)) for block in self._blocks()]
+        location, unit, quadratic, noise = (in_order(self._layout, parts) for parts in zip(*results, strict=True))
+        identity, used = torch.eye(x.shape[-2], dtype=unit.dtype, device=unit.device), weights != 0
+        unit = (unit + noise * identity if noisy else unit).where(used, identity)
+        share, transform = (quadratic / freedom).where(used, 1), self._transform(self._raws, weights)
+        return StudentJoint(location.where(used, 0), unit, share, freedom, weights, transform)
+
+    def noise(self) -> Tensor:
+        """The expected variance of the noise on the latent scale, (..., 1, k)."""
+        x, basis = self._problem.x[..., :1, :], self.basis.orthonormal[..., :1, :]
+        each = [
+            self._latent_units(block).scale.square() * block.joint(x, basis, prior=True)[2] * block.noise()
+            for block in self._blocks()
+        ]
+        weights = self._weights_for(x)
+        return (weights * in_order(self._layout, each)).where(weights != 0, 0).sum(0) / (self._problem.freedom - 2)
 
     def joint(self, x: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, (..., m, k), and the covariance of each column, (..., k, m, m), of the latent mixture."""
@@ -162,15 +190,23 @@ class NodePosterior:
         means, covariance = [], x.new_zeros((), dtype=torch.float64)
         for index, block in zip(self._layout, self._blocks(), strict=True):
             mean, unit, quadratic = block.joint(x, basis)
-            units, weights = self._latent_units(block), self.nodes.weights[index.flatten()][..., None, None]
+            units, weights = (
+                self._latent_units(block, x.ndim - self._problem.x.ndim),
+                self._weights_for(x)[index.flatten()],
+            )
             means.append(units.restore(mean).where(weights != 0, 0))
             shares = (weights * units.scale.square() * quadratic / (freedom - 2)).where(weights != 0, 0)
             covariance = covariance + torch.einsum(
                 "s...k,s...ij->...kij", shares[..., 0, :], unit.where(weights != 0, 0)
             )
-        each, weights = in_order(self._layout, means), self.nodes.weights[..., None, None]
+        each, weights = in_order(self._layout, means), self._weights_for(x)
         mean = (weights * each).sum(0)
         return mean, covariance + torch.einsum("s...ik,s...jk->...kij", weights * (each - mean), each - mean)
+
+
+def _after_nodes(table: Tensor, count: int) -> Tensor:
+    """(K, ...) with ``count`` dimensions of size 1 after the first."""
+    return table[(slice(None), *[None] * count)]
 
 
 def _heaviest_first(weights: Tensor) -> Tensor:

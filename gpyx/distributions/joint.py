@@ -1,0 +1,223 @@
+"""Joint distributions of a table of values, (..., m, k), whose draws are functions of standard normal numbers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from functools import cached_property
+
+import torch
+from linear_operator import LinearOperator, to_linear_operator
+from linear_operator.operators import DiagLinearOperator
+from scipy.special import chdtri
+from torch import Tensor
+
+from ..exceptions import NumericalError
+from ..linalg.cholesky import add_diagonal, try_cholesky
+from ..transforms import Transform
+from .base import Prediction
+from .mixture import Mixture
+from .node_transform import NodeTransform
+from .normal import Normal
+from .student import StudentT
+from .student_mixture import StudentMixture
+from .transformed import Transformed
+
+_LEAST_TAIL = 1e-13
+_TINY = 1e-150
+_GATHERED_ELEMENTS = 2**22
+
+
+def _root(covariance: Tensor) -> Tensor:
+    """The Cholesky factor, with jitter in proportion to the entries, and no warning.
+
+    A singular posterior is no fault: points may repeat, lie on exact data, or outnumber the features.
+    """
+    jitter = 1e-12 * covariance.detach().abs().amax((-2, -1), keepdim=True).clamp_min(_TINY)
+    for _ in range(9):  # until the diagonal dominates even a matrix that is all rounding error
+        factor, failed = try_cholesky(add_diagonal(covariance, jitter))
+        if not failed.any():
+            return factor
+        jitter = torch.where(failed[..., None, None], 100 * jitter, jitter)
+    raise NumericalError("The joint covariance is not finite. Check the kernel, its parameters and the size of x.")
+
+
+def _levels(normals: Tensor) -> Tensor:
+    return torch.special.ndtr(normals).clamp(_LEAST_TAIL, 1 - _LEAST_TAIL)
+
+
+def _restored(distribution: Transformed, z: Tensor) -> Tensor:
+    """The y for draws z of g(y). If some have no inverse, all keep their ranks among the mass that has one."""
+    if not distribution._is_restricted:
+        return distribution._inverse(z)
+    return distribution._quantile(distribution._base._cdf(z).clamp(_LEAST_TAIL, 1 - _LEAST_TAIL))
+
+
+class Joint(ABC):
+    """Draws are in float64, and differentiable in the parameters except where they choose a component."""
+
+    shape: torch.Size
+    """(..., m, k)."""
+    base_shape: tuple[int, int]
+    """The normal numbers that one draw takes. Rows that all points share come first, and then one for each point."""
+    device: torch.device
+
+    @property
+    @abstractmethod
+    def marginal(self) -> Prediction:
+        """The pointwise distribution, shaped like y."""
+
+    @abstractmethod
+    def draw(self, normals: Tensor) -> Tensor:
+        """(n, ..., m, k), from float64 ``normals`` of shape (n, ..., *base_shape)."""
+
+    def _table(self, values: Tensor) -> Tensor:
+        """Values that are shaped like y, with their dimension of columns."""
+        return values.unsqueeze(-1) if self.shape[-1] == 1 else values
+
+
+class GaussianJoint(Joint):
+    """Independent columns with a ``mean``, (..., m, k), and a ``covariance``, (..., k, m, m) or for one (..., m, m)."""
+
+    def __init__(self, mean: Tensor, covariance: LinearOperator | Tensor) -> None:
+        self.mean, self.covariance = mean, to_linear_operator(covariance)
+        self.shape, self.base_shape, self.device = mean.shape, (mean.shape[-2], mean.shape[-1]), mean.device
+
+    @classmethod
+    def of_blocks(cls, mean: Tensor, blocks: Tensor) -> "GaussianJoint":
+        """The distribution with the covariances that :meth:`blocks` gives."""
+        blocks = blocks.expand(*mean.shape[:-2], -1, -1, -1)
+        return cls(mean, blocks.squeeze(-3))
+
+    def blocks(self) -> Tensor:
+        """The covariance of each column, (..., k, m, m), in float64."""
+        dense = self.covariance.to_dense().double()
+        return dense.unsqueeze(-3) if self.shape[-1] == 1 else dense
+
+    @property
+    def variance(self) -> Tensor:
+        diagonal = self.covariance.diagonal(dim1=-2, dim2=-1).clamp_min(0)
+        return (diagonal.unsqueeze(-1) if self.shape[-1] == 1 else diagonal.mT).expand(self.shape).contiguous()
+
+    @cached_property
+    def marginal(self) -> Normal:
+        return Normal(self.mean.double().squeeze(-1), self.variance.double().clamp_min(_TINY).squeeze(-1))
+
+    def draw(self, normals: Tensor) -> Tensor:
+        return self.mean + torch.einsum("...kij,n...jk->n...ik", _root(self.blocks()), normals)
+
+    def plus_noise(self, variance: Tensor) -> "GaussianJoint":
+        """The distribution with independent noise, whose variance broadcasts against the mean."""
+        diagonal = variance.to(self.mean).expand(self.shape).mT.squeeze(-2)
+        return GaussianJoint(self.mean, self.covariance + DiagLinearOperator(diagonal))
+
+    def given(self, values: Tensor, noise: Tensor) -> "GaussianJoint":
+        """The distribution of the later rows, given ``values``, (..., q, k), of the first with this ``noise``."""
+        q, blocks = values.shape[-2], self.blocks()
+        if q == 0:
+            return self.of_blocks(self.mean + values.sum(-2, keepdim=True), blocks)  # with the batch of the values
+        factor = _root(add_diagonal(blocks[..., :q, :q], noise.mT.unsqueeze(-1)))
+        gain = torch.linalg.solve_triangular(factor, blocks[..., :q, q:], upper=False)
+        scores = torch.linalg.solve_triangular(factor, (values - self.mean[..., :q, :]).mT.unsqueeze(-1), upper=False)
+        mean = self.mean[..., q:, :] + (gain.mT @ scores).squeeze(-1).mT
+        return self.of_blocks(mean, blocks[..., q:, q:] - gain.mT @ gain)
+
+
+class CompoundJoint(Joint):
+    """One column of values that are independent given a Gaussian ``latent`` function.
+
+    ``predictive`` gives their pointwise distribution for a latent mean and variance.
+    """
+
+    def __init__(self, latent: GaussianJoint, predictive: Callable[[Tensor, Tensor], Prediction]) -> None:
+        self._latent, self._predictive = latent, predictive
+        self.shape, self.base_shape, self.device = latent.shape, (latent.shape[-2], 2), latent.device
+
+    @cached_property
+    def marginal(self) -> Prediction:
+        return self._predictive(self._latent.mean.double(), self._latent.variance.double())
+
+    def draw(self, normals: Tensor) -> Tensor:
+        f = self._latent.draw(normals[..., :1])
+        return self._table(self._predictive(f, torch.zeros_like(f))._quantile(_levels(normals[..., 1])).double())
+
+
+class TransformedJoint(Joint):
+    """y, where g(y) has the distribution ``base``. The ``transform`` takes values that are shaped like y."""
+
+    def __init__(self, base: Joint, transform: Transform) -> None:
+        self._base, self._transform = base, transform
+        self.shape, self.base_shape, self.device = base.shape, base.base_shape, base.device
+
+    @cached_property
+    def marginal(self) -> Transformed:
+        return Transformed(self._base.marginal, self._transform)
+
+    def draw(self, normals: Tensor) -> Tensor:
+        return self._table(_restored(self.marginal, self._base.draw(normals).squeeze(-1)))
+
+
+class MixtureJoint(Joint):
+    """The equal mixture of ``parts``. All values of a draw come from one of them."""
+
+    def __init__(self, parts: Sequence[Joint]) -> None:
+        self._parts, (rows, columns) = parts, parts[0].base_shape
+        self.shape, self.base_shape, self.device = parts[0].shape, (rows + 1, columns), parts[0].device
+
+    @cached_property
+    def marginal(self) -> Mixture:
+        return Mixture([part.marginal for part in self._parts])
+
+    def draw(self, normals: Tensor) -> Tensor:
+        chosen = (len(self._parts) * _levels(normals[..., :1, :1])).long()
+        return torch.stack([part.draw(normals[..., 1:, :]) for part in self._parts]).take_along_dim(chosen[None], 0)[0]
+
+
+class StudentJoint(Joint):
+    """The joint form of :class:`StudentMixture`: at each of K nodes, each column of g(y) is multivariate Student-t.
+
+    ``location`` is (K, ..., m, k). A column's scale matrix is ``unit``, (K, ..., m, m), times its ``share``,
+    (K, ..., 1, k). The ``weights`` are (K, ..., 1, 1).
+    """
+
+    def __init__(
+        self,
+        location: Tensor,
+        unit: Tensor,
+        share: Tensor,
+        freedom: int,
+        weights: Tensor,
+        transform: NodeTransform | None,
+    ) -> None:
+        self._location, self._unit, self._share = location, unit, share
+        self._scale = (unit.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) * share).clamp_min(_TINY).sqrt()
+        self._freedom, self._weights, self._transform = freedom, weights, transform
+        self.shape, self.base_shape = location.shape[1:], (location.shape[-2] + 2, location.shape[-1])
+        self.device = location.device
+
+    @cached_property
+    def marginal(self) -> StudentMixture:
+        parts, none = (self._location, self._scale, self._freedom, self._weights), self._scale.new_zeros(())
+        return StudentMixture(*parts, self._transform, cdf_error=none, dtype=torch.float64)
+
+    def draw(self, normals: Tensor) -> Tensor:
+        if (self._weights < 0).any():
+            raise ValueError(
+                "Joint samples cannot come from nodes with negative weights, such as a sparse grid's. "
+                'Use quadrature="adaptive" or "qmc".'
+            )
+        # Base samples repeat along a batch of candidates, and the inverse of the χ² distribution is slow.
+        distinct = normals[(*(slice(None if stride else 1) for stride in normals.stride()[:-2]), slice(2))]
+        levels = _levels(distinct.detach())
+        chi_square = torch.from_numpy(chdtri(self._freedom, levels[..., 1:, :].cpu().numpy())).to(levels)
+        sums = self._weights.cumsum(0).unsqueeze(1)
+        chosen = (sums[:-1] <= levels[..., :1, :1] * sums[-1]).sum(0).expand(len(normals), *[-1] * (normals.ndim - 1))
+
+        nodes, among = chosen.unique(return_inverse=True)
+        root = _root(self._unit[nodes])
+        size = max(1, _GATHERED_ELEMENTS // root[0].numel())
+        pieces = zip(among.split(size), normals[..., 2:, :].split(size), strict=True)
+        scores = torch.cat([root.take_along_dim(index, 0) @ own for index, own in pieces])
+        location, scale, share = (part.take_along_dim(chosen, 0) for part in (self._location, self._scale, self._share))
+        z = location + scores * (share * self._freedom / chi_square).sqrt()
+        if self._transform is None:
+            return z
+        return _restored(Transformed(StudentT(location, scale, self._freedom), self._transform.at(chosen)), z)
