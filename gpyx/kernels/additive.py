@@ -20,7 +20,9 @@ def _softmax(raw: Tensor) -> Tensor:
 
 
 def _log_weights(weights: Tensor) -> Tensor:
-    if not ((weights >= 0) & weights.isfinite()).all() or not (torch.atleast_1d(weights).sum(-1) > 0).all():
+    if weights.ndim == 0:  # a bound of the constraint, which BoTorch asks for on the raw scale
+        return weights.log()
+    if not ((weights >= 0) & weights.isfinite()).all() or not (weights.sum(-1) > 0).all():
         raise ValueError(f"weights must be finite, not negative and not all zero, got {weights.tolist()}.")
     return weights.clamp_min(torch.finfo(weights.dtype).tiny).log()
 

@@ -5,7 +5,7 @@ from operator import itemgetter
 from typing import Any
 
 import torch
-from linear_operator import LinearOperator, to_linear_operator
+from linear_operator import LinearOperator, settings, to_linear_operator
 from linear_operator.operators import (
     ConstantDiagLinearOperator,
     ConstantMulLinearOperator,
@@ -230,7 +230,9 @@ class FeatureOperator(LinearOperator):
 
     def root_decomposition(self, method: str | None = None) -> LinearOperator:
         left, right, diagonal = self._parts()
-        if method is not None or right is not None or diagonal is not None:
+        # BoTorch turns fast roots off. It needs the Cholesky factor, whose first rows stay when points are added.
+        fast = method is None and settings.fast_computations.covar_root_decomposition.on()
+        if not fast or right is not None or diagonal is not None:
             return super().root_decomposition(method=method)
         # Callers expect no more columns than rows. Φ = Rᵀ Qᵀ gives the square root Rᵀ.
         return RootLinearOperator(left if left.shape[-1] <= left.shape[-2] else torch.linalg.qr(left.mT).R.mT)
