@@ -80,13 +80,4 @@ PARTS = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", nargs="?", choices=PARTS, help="by default all, each in a process of its own")
-    parser.add_argument("--device", default="cpu")
-    parser.add_argument("--rounds", type=int, default=7)
-    options = parser.parse_args()
-    if options.part:
-        PARTS[options.part](options.device, options.rounds)
-    else:
-        for part in PARTS:
-            harness.in_new_process("benchmarks.core", part, f"--device={options.device}", f"--rounds={options.rounds}")
+    harness.run_parts("benchmarks.core", argparse.ArgumentParser(description=__doc__), PARTS, rounds=7)

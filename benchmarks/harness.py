@@ -1,10 +1,13 @@
 """Timing and memory measurement that all benchmarks share."""
 
+import argparse
 import statistics
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 
 import gpytorch
@@ -76,9 +79,11 @@ def _seconds(task: Task, calls: int) -> float:
     return (time.perf_counter() - start) / calls
 
 
-def alternate(tasks: Mapping[str, Task], rounds: int, calls: int = 1) -> dict[str, list[float]]:
+def alternate(
+    tasks: Mapping[str, Task], rounds: int, calls: int = 1, *, warm_up: bool = True
+) -> dict[str, list[float]]:
     """Seconds a call for each task in each round. The tasks take turns, after one call each that is not counted."""
-    for task in tasks.values():
+    for task in tasks.values() if warm_up else ():
         _seconds(task, 1)
     times: dict[str, list[float]] = {name: [] for name in tasks}
     for _ in range(rounds):
@@ -110,6 +115,37 @@ def peak_megabytes(task: Task) -> float:
     before = _status_megabytes("VmRSS")
     task()
     return _status_megabytes("VmHWM") - before
+
+
+@contextmanager
+def anonymous_megabytes() -> Iterator[list[float]]:
+    """The most memory without a file behind it that this process has in the block, and what it had before. Linux only."""
+    peak, done = [_status_megabytes("RssAnon")] * 2, threading.Event()
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            peak[0] = max(peak[0], _status_megabytes("RssAnon"))
+
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield peak
+    finally:
+        done.set()
+
+
+def run_parts(
+    module: str, parser: argparse.ArgumentParser, parts: Mapping[str, Callable[[str, int], None]], rounds: int
+) -> None:
+    """Run the part that the command line names, or else each in a process of its own."""
+    parser.add_argument("part", nargs="?", choices=parts, help="by default all, each in a process of its own")
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--rounds", type=int, default=rounds)
+    options = parser.parse_args()
+    if options.part:
+        parts[options.part](options.device, options.rounds)
+        return
+    for part in parts:
+        in_new_process(module, part, f"--device={options.device}", f"--rounds={options.rounds}")
 
 
 def in_new_process(module: str, *arguments: str) -> None:

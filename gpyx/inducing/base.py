@@ -12,6 +12,7 @@ from .._checks import check_flag
 from .._modules import copy_module
 from .._parameters import register
 from ..linalg import State
+from ..linalg.chunks import broadcast_shapes
 
 
 class InducingFeatures(gpytorch.Module):
@@ -77,7 +78,7 @@ class TabulatedFeatures(InducingFeatures):
     def _register(self, tables: dict[str, Tensor], *, learn: bool, fixed: tuple[str, ...] = ()) -> None:
         learn = check_flag("learn", learn)
         try:
-            batch = torch.broadcast_shapes(*(table.shape[:-2] for table in tables.values()))
+            batch = broadcast_shapes(*(table.shape[:-2] for table in tables.values()))
         except RuntimeError:
             shapes = ", ".join(f"{name} {tuple(table.shape[:-2])}" for name, table in tables.items())
             raise ValueError(f"The batch shapes do not broadcast: {shapes}.") from None
@@ -115,7 +116,7 @@ class TabulatedFeatures(InducingFeatures):
 
     def _in_units(self, shift: Tensor, scale: Tensor) -> Self:
         moved = copy_module(self).to(scale)
-        batch = torch.broadcast_shapes(self.batch_shape, scale.shape[:-2])
+        batch = broadcast_shapes(self.batch_shape, scale.shape[:-2])
         for table in moved._tables():
             table.data = table.data.expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format)
         with torch.no_grad():

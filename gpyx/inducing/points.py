@@ -9,6 +9,7 @@ from torch import Tensor
 
 from .._parameters import Constrained
 from ..linalg import State
+from ..linalg.chunks import broadcast_shapes
 from .base import TabulatedFeatures
 from .rbf import check_lengthscales, exp_, is_rbf, rbf_parameters, side_by_side, squared_distances
 
@@ -37,7 +38,7 @@ class Points(TabulatedFeatures):
 
     def cross_covariance(self, kernel: Kernel, x: Tensor) -> Tensor:
         self._check_columns(x)
-        batch = torch.broadcast_shapes(x.shape[:-2], self.batch_shape)
+        batch = broadcast_shapes(x.shape[:-2], self.batch_shape)
         return to_dense(kernel(self.z.to(x).expand(*batch, -1, -1), x.expand(*batch, -1, -1))).mT
 
     def _prepare(self, kernel: Kernel) -> tuple[Tensor, State]:

@@ -6,6 +6,8 @@ import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
+from ..linalg.chunks import broadcast_shapes
+
 _MAX_DIFFERENCES = 2**19
 
 
@@ -40,7 +42,7 @@ def check_lengthscales(lengthscale: Tensor, num_dims: int) -> None:
 
 def side_by_side(*tables: Tensor) -> Tensor:
     """The columns of tables whose other dimensions broadcast."""
-    rows = torch.broadcast_shapes(*(table.shape[:-1] for table in tables))
+    rows = broadcast_shapes(*(table.shape[:-1] for table in tables))
     return torch.cat([table.expand(*rows, -1) for table in tables], -1)
 
 

@@ -17,6 +17,7 @@ from ..inducing import InducingFeatures
 from ..inducing.rbf import is_rbf, rbf_parameters
 from ..linalg import FeatureMap, Features, Inputs, State, cholesky
 from ..linalg.cholesky import add_diagonal, inverse_factor
+from ..linalg.chunks import broadcast_shapes
 from ..linalg.whitened import Whitened
 from .feature import FeatureKernel
 
@@ -71,7 +72,7 @@ class InducingFeatureKernel(FeatureKernel):
                 f"features must be from gpyx.inducing, got {type(features).__name__}. For points use Points(z)."
             )
         features.check_kernel(base_kernel)
-        batch = torch.broadcast_shapes(kwargs.pop("batch_shape", None) or (), features.batch_shape)
+        batch = broadcast_shapes(kwargs.pop("batch_shape", None) or (), features.batch_shape)
         super().__init__(batch_shape=batch, **kwargs)
         self.base_kernel = base_kernel
         self.inducing = features
@@ -133,7 +134,7 @@ class InducingFeatureKernel(FeatureKernel):
         shape = torch.Size(sizes[0] if len(sizes) == 1 and not isinstance(sizes[0], int) else sizes)
         if shape == self.batch_shape:
             return self
-        return self._rebatched(torch.broadcast_shapes(shape, self.batch_shape), lambda part: part)
+        return self._rebatched(broadcast_shapes(shape, self.batch_shape), lambda part: part)
 
     def __getitem__(self, index: Any) -> "InducingFeatureKernel":
         return self._rebatched(self.batch_shape, lambda part: part[index]) if self.batch_shape else self

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..exceptions import JitterWarning, NumericalError
+from .chunks import broadcast_shapes
 
 _JITTER_IN_EPSILONS = (1e1, 1e2, 1e3, 1e4, 1e6)
 
@@ -13,7 +14,7 @@ _JITTER_IN_EPSILONS = (1e1, 1e2, 1e3, 1e4, 1e6)
 def add_diagonal(matrix: Tensor, diagonal: Tensor | float) -> Tensor:
     """``matrix + diag(diagonal)``, for a number or a diagonal of shape (..., n or 1, 1)."""
     if isinstance(diagonal, Tensor):
-        matrix = matrix.expand(torch.broadcast_shapes(matrix.shape, diagonal.shape))
+        matrix = matrix.expand(broadcast_shapes(matrix.shape, diagonal.shape))
         diagonal = diagonal.squeeze(-1)
     result = matrix.clone()
     result.diagonal(dim1=-2, dim2=-1).add_(diagonal)

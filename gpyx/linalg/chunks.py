@@ -93,9 +93,15 @@ def worth_keeping(num_rows: int, width: int, device: torch.device) -> bool:
 
 
 def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:
-    """``torch.broadcast_shapes``, but many times as fast in the usual case, which shows when predicting one point."""
-    distinct = {shape for shape in shapes if shape}
-    return torch.broadcast_shapes(*distinct) if len(distinct) > 1 else torch.Size(distinct.pop() if distinct else ())
+    """``torch.broadcast_shapes``, but many times as fast, which shows in small problems."""
+    result = list(max(shapes, key=len, default=()))
+    for shape in shapes:
+        for axis, size in enumerate(shape, len(result) - len(shape)):
+            if result[axis] == 1:
+                result[axis] = size
+            elif size not in (1, result[axis]):
+                return torch.broadcast_shapes(*shapes)  # which raises
+    return torch.Size(result)
 
 
 def take_rows(tensors: Iterable[Tensor], rows: slice) -> tuple[Tensor, ...]:

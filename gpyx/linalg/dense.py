@@ -13,7 +13,7 @@ from torch import Tensor
 from .._group import ALONE
 from .autograd import differentiable_backward
 from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant
-from .chunks import map_rows, row_slices, take_rows
+from .chunks import broadcast_shapes, map_rows, row_slices, take_rows
 from .interface import Marginals, Posterior, Solver, Terms
 from .natural import DenseSolution, natural_terms
 from .sites import Natural, Observations, Sites
@@ -85,7 +85,7 @@ class DensePosterior:
 
     def _mean_and_roots(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The mean, a root of what the data takes from the prior covariance, and one of what it adds, if anything."""
-        batch = torch.broadcast_shapes(x.shape[:-2], self.x.shape[:-2])
+        batch = broadcast_shapes(x.shape[:-2], self.x.shape[:-2])
         cross = to_dense(self.kernel(x.expand(*batch, -1, -1), self.x.expand(*batch, -1, -1))).double()
         mean, added = (cross @ self.alpha).to(x.dtype), None if self.widening is None else cross @ self.widening.mT
         if self.scale is not None:

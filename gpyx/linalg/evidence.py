@@ -22,7 +22,7 @@ from torch import Tensor
 from .._group import Group
 from .autograd import as_leaves, differentiable_backward, pull_back
 from .cholesky import add_diagonal
-from .chunks import take_rows
+from .chunks import broadcast_shapes, take_rows
 from .features import FeatureFunction, Features, Inputs, State
 from .interface import Terms
 from .lazy import LazyTable
@@ -225,7 +225,7 @@ class _StreamedTerms(torch.autograd.Function):
 def _broadcast_terms(system: System) -> tuple[Tensor, ...]:
     """The terms with one batch shape, so that the gradients that come back have it too."""
     quadratic, logdet, penalty = system.terms()
-    batch = torch.broadcast_shapes(quadratic.shape[:-1], logdet.shape, penalty.shape)
+    batch = broadcast_shapes(quadratic.shape[:-1], logdet.shape, penalty.shape)
     return quadratic.expand(*batch, -1).clone(), logdet.expand(batch).clone(), penalty.expand(batch).clone()
 
 

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .chunks import broadcast_shapes
+
 State = tuple[Tensor, ...]
 Inputs = tuple[Tensor, ...]
 """x, then whatever else describes each row's input (such as its variance), all of shape (..., n, d)."""
@@ -43,7 +45,7 @@ class Features(NamedTuple):
     @staticmethod
     def joined(parts: Sequence["Features"]) -> "Features":
         """The features of a sum of kernels."""
-        rows = torch.broadcast_shapes(*(part.phi.shape[:-1] for part in parts))
+        rows = broadcast_shapes(*(part.phi.shape[:-1] for part in parts))
         phi = torch.cat([part.phi.expand(*rows, -1) for part in parts], -1)
         return Features(phi, *map(add_present, zip(*(part[1:] for part in parts), strict=True)))
 

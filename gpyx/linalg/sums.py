@@ -10,7 +10,7 @@ from torch import Tensor
 from .._group import ALONE, Group
 from ..exceptions import PrecisionWarning
 from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant, try_cholesky
-from .chunks import even_slices, sum_rows
+from .chunks import broadcast_shapes, even_slices, sum_rows
 from .features import Features
 from .interface import Terms
 from .precision import product_rounding
@@ -59,7 +59,7 @@ def _add_lower_gram(total: Tensor | None, phi: Tensor, weight: Tensor) -> Tensor
     """Add Φᵀ diag(w) Φ to ``total`` in strips that stop at the diagonal, which saves up to half of the products."""
     size = phi.shape[-1]
     if total is None:
-        total = weight.new_zeros(*torch.broadcast_shapes(phi.shape[:-2], weight.shape[:-2]), size, size)
+        total = weight.new_zeros(*broadcast_shapes(phi.shape[:-2], weight.shape[:-2]), size, size)
     shared = weight.shape[-2] == 1
     left = (phi if shared else phi * weight.to(phi.dtype)).mT
     for rows in even_slices(size, _GRAM_BLOCK, 8):

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .chunks import even_slices
+from .chunks import broadcast_shapes, even_slices
 from .features import FeatureFunction, Features, Inputs, State
 
 _BLOCK = 128
@@ -19,7 +19,7 @@ def _blocks(size: int) -> list[slice]:
 
 def _triangular_product(triangle: Tensor, columns: Tensor, *, upper: bool) -> Tensor:
     """``triangle @ columns`` in strips that stop at the diagonal, which saves up to half of the products."""
-    batch = torch.broadcast_shapes(triangle.shape[:-2], columns.shape[:-2])
+    batch = broadcast_shapes(triangle.shape[:-2], columns.shape[:-2])
     result = columns.new_empty(*batch, *columns.shape[-2:])
     for rows in _blocks(triangle.shape[-1]):
         inner = slice(rows.start, None) if upper else slice(rows.stop)
