@@ -13,7 +13,7 @@ from .. import inducing, kernels, likelihoods, transforms, warping
 from .._parameters import _Floor
 from ..kernels.additive import _log_weights, _softmax
 from .file import Record
-from .plain import NotPlainError, describe
+from .plain import NotPlainError, describe, plain
 
 Children = Mapping[str, Any]
 
@@ -206,11 +206,11 @@ PROVENANCE = frozenset({"columns", "learn", "standardize", "starts"})
 
 
 def kind_of(part: nn.Module) -> Kind | None:
-    """The kind that rebuilds this part. A subclass has none, and nor has a part that holds a function of its own."""
+    """The kind that rebuilds this part. A subclass has none, and nor has a part whose options are not plain."""
     kind = _BY_CLASS.get(type(part))
     if kind is not None:
         try:
-            kind.options(part)
+            plain(kind.options(part))
         except NotPlainError:
             return None
     return kind
