@@ -56,13 +56,16 @@ class Resumable:
         }
 
     def data_digest(self) -> int:
-        rows, digest = self._model._rows, 0
-        for name, table in {"x": rows.x, "y": rows.y, **dict(sorted(rows.per_row.items()))}.items():
-            digest, count = zlib.crc32(repr((name, *table.shape)).encode(), digest), table.shape[-2]
-            if table.numel() > _DIGEST_VALUES and count > _DIGEST_ROWS:
-                chosen = torch.arange(_DIGEST_ROWS, device=table.device) * (count - 1) // (_DIGEST_ROWS - 1)
-                table = table[..., chosen, :]
-            digest = zlib.crc32(table.detach().cpu().double().numpy().tobytes(), digest)
+        rows = self._model._rows
+        count, first = getattr(rows, "local_rows", len(rows)), rows.head().take(slice(0, 1))
+        is_large = count > _DIGEST_ROWS and count * (first.x.numel() + first.y.numel()) > _DIGEST_VALUES
+        seen = rows.take(
+            torch.arange(_DIGEST_ROWS) * (count - 1) // (_DIGEST_ROWS - 1) if is_large else slice(0, count)
+        )
+        digest = 0
+        for name, table in {"x": seen.x, "y": seen.y, **dict(sorted(seen.per_row.items()))}.items():
+            digest = zlib.crc32(repr((name, count, *table.shape)).encode(), digest)
+            digest = zlib.crc32(table.detach().cpu().numpy().tobytes(), digest)
         return digest
 
     def traits(self) -> dict[str, Any]:

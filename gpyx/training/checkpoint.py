@@ -1,5 +1,6 @@
 """The file behind ``fit(checkpoint=path)``: whose it is, and when it is written."""
 
+import io
 import os
 import time
 import warnings
@@ -170,19 +171,19 @@ class _Checkpoint:
     def _write(self) -> None:
         began = time.monotonic()
         try:
-            with replacing(self._path) as file:
-                _save({**self._head, "entries": self.journal.entries()}, file)
+            _save({**self._head, "entries": self.journal.entries()}, self._path)
             self._unwritten = False
         finally:
             now = time.monotonic()
             self._due = now + max((now - began) / _SHARE, min(_SHARE * (now - self._opened), _LONGEST_WAIT))
 
 
-def _save(content: dict[str, Any], file: Any) -> None:
-    try:
-        torch.save(content, file)
-    except RuntimeError as error:  # which is how torch's archive ends after a write has failed
-        raise error.__context__ if isinstance(error.__context__, OSError | KeyboardInterrupt) else error from None
+def _save(content: dict[str, Any], path: Path) -> None:
+    # Not straight to the file: after Ctrl-C or an error, torch's writer would abort the process on finding it closed.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    with replacing(path) as file:
+        file.write(buffer.getbuffer())
 
 
 def _version() -> str:

@@ -343,19 +343,12 @@ def test_leftovers_of_this_checkpoint_are_removed(path, monkeypatch):
 
 
 def test_a_full_disk_does_not_end_the_fit(path, monkeypatch):
-    class Full:
-        def __init__(self, file):
-            self.write_some, self.flush, self.room = file.write, file.flush, 2000
-
-        def write(self, data):
-            self.room -= len(data)
-            if self.room < 0:
-                raise OSError(errno.ENOSPC, "No space left on device")
-            return self.write_some(data)
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, "No space left on device")
 
     small().fit(max_iter=1, checkpoint=path)
-    content, save, model = path.read_bytes(), torch.save, small()
-    monkeypatch.setattr(torch, "save", lambda value, file: save(value, Full(file)))
+    content, model = path.read_bytes(), small()
+    monkeypatch.setattr("os.fsync", full)
     with pytest.warns(gpyx.GpyxWarning, match="No space left"):
         model.fit(max_iter=3, checkpoint=path)
     assert_same(model, small().fit(max_iter=3))

@@ -62,7 +62,7 @@ class Reader:
     def _data(self) -> Iterator[Line]:
         if self._model._x_names is not None:
             yield Line("inputs", listed(self._x_names[:MOST], len(self._x_names)))
-        if "x_variance" in self._model._rows.per_row:
+        if "x_variance" in self._model._rows.head().per_row:
             yield Line("x_variance", "known")
         if self._response is not None:
             self._units = self._response.units(self._model._rows)
@@ -141,7 +141,7 @@ class Reader:
         if hasattr(inner, "_inference"):
             facts.append(f"by {type(inner._inference).__name__}")
         yield Line("likelihood", ", ".join(facts))
-        known = self._model._rows.per_row.get("noise")
+        known = self._model._rows.head().per_row.get("noise")
         if known is not None and known.shape[-2] == 1:
             yield Line("noise sd", "units of y, known", table(known.sqrt(), 1))
         elif known is not None:
