@@ -168,6 +168,25 @@ def test_checkpoints_and_saving(ranks, tmp_path):
     assert_close(gpyx.load(tmp_path / "model").predict(tables()["x"]).mean, mean)
 
 
+def resumed(folder, name):
+    """Only rank 0 has the folder, and the second run has other random numbers."""
+    path = folder / "progress" if dist.get_rank() == 0 else folder / "absent" / "progress"
+    torch.manual_seed(dist.get_rank())
+    whole = build(name, ONE_EMPTY, seed=None).fit(max_iter=3)
+    build(name, ONE_EMPTY, seed=None).fit(max_iter=2, checkpoint=path)
+    torch.manual_seed(7 + dist.get_rank())
+    models = [build(name, ONE_EMPTY, seed=None).fit(max_iter=3, checkpoint=path) for _ in range(2)]
+    with pytest.raises(ValueError, match="other data"):
+        build(name, UNEQUAL, seed=None).fit(checkpoint=path)
+    return whole.state_dict(), *(model.state_dict() for model in models)
+
+
+@pytest.mark.parametrize("name", ["vfe","mixture","sswim"])
+def test_all_ranks_resume_from_the_file_of_the_first(ranks, tmp_path, name):
+    for whole, *others in ranks(resumed, tmp_path, name):
+        assert_close(others, [whole, whole], rtol=0, atol=0)
+
+
 def spoiled(fault):
     t, options, guilty = shard(UNEQUAL), {}, dist.get_rank() == 1
     if guilty and fault == "nan":
