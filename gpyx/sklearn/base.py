@@ -1,0 +1,103 @@
+"""What the estimators share: their parameters, reading inputs, and building and fitting a model."""
+
+import copy
+from collections.abc import Callable, Mapping
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+from torch import Tensor
+
+from .. import models
+from .._checks import check_choice, check_count
+from ..models.base import Model
+
+ModelChoice = str | Callable[..., Model]
+
+
+def seed_of(random_state: Any) -> int | None:
+    """gpyx's ``seed`` for scikit-learn's ``random_state``. ``None`` leaves all global generators alone."""
+    if random_state is None:
+        return None
+    if isinstance(random_state, Integral):
+        return check_count("random_state", random_state, minimum=0)
+    return int(check_random_state(random_state).randint(2**31 - 1))
+
+
+def to_array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().double().cpu().numpy()
+
+
+def present(**keywords: Any) -> dict[str, Any]:
+    """The keywords that were given, since not every model takes them all."""
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+class Estimator(BaseEstimator):
+    """An estimator whose parameters are its own and any keywords of its model.
+
+    Those keywords are not attributes: scikit-learn would take one called ``transform`` for a transformer's method.
+    """
+
+    model: ModelChoice
+    max_iter: int | None
+    optimizer: Any
+    progress: bool | None
+    random_state: Any
+    _options: dict[str, Any]
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The estimator's parameters, and the keywords that were given for its model."""
+        return {**super().get_params(deep), **self._options}
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters. Any other name becomes a keyword of the model, which checks it in ``fit``."""
+        own = self._get_param_names()
+        super().set_params(**{name: value for name, value in params.items() if name in own})
+        self._options = {**self._options, **{name: value for name, value in params.items() if name not in own}}
+        return self
+
+    def _training_data(self, X: Any, y: Any, **checks: Any) -> tuple[Any, np.ndarray]:
+        """Checked copies, since a model takes its data as immutable. A data frame stays one, for its names."""
+        array, y = validate_data(self, X, y, dtype=np.float64, **checks)
+        return copy.deepcopy(X if hasattr(self, "feature_names_in_") else array), y.copy()
+
+    def _new_inputs(self, X: Any) -> np.ndarray:
+        check_is_fitted(self, "n_iter_")
+        return validate_data(self, X, dtype=np.float64, reset=False)
+
+    def _build(self, x: Any, y: np.ndarray, per_row: Mapping[str, Any], **defaults: Any) -> Any:
+        """A new model with its own copies of the options. ``defaults`` stand for those that are missing or ``None``."""
+        build: Any = self.model
+        if isinstance(build, str):
+            build = getattr(models, check_choice("model", build, models.__all__))
+        if isinstance(build, Model) or not callable(build):
+            raise TypeError(
+                "model must be a class such as gpyx.SSGP, its name, or a function that builds a model from x, y and "
+                f"keywords. Got {'a ' + type(build).__name__ if isinstance(build, Model) else repr(build)}."
+            )
+        if "seed" in self._options:
+            raise TypeError("An estimator takes random_state= in place of seed=.")
+        for name in per_row.keys() & present(**self._options).keys():
+            raise TypeError(f"{name}= was given both to the estimator and to fit. Give it once.")
+        options = copy.deepcopy({**self._options, **per_row})
+        options |= {name: value for name, value in defaults.items() if options.get(name) is None}
+        try:
+            model = build(x, y, seed=seed_of(self.random_state), **options)
+        except ValueError as error:
+            if len(y) > 1:
+                raise
+            raise ValueError(f"X has only 1 sample. {error}") from error
+        if not isinstance(model, Model):
+            raise TypeError(f"model must return a gpyx model, but returned {type(model).__name__}.")
+        return model
+
+    def _fit(self, model: Model) -> int:
+        """Fit a model, and count its iterations."""
+        history = model.fit(max_iter=self.max_iter, optimizer=self.optimizer, progress=self.progress).history
+        if history.stop_reason == "interrupted":  # a search must not go on, and score a model that is half fitted
+            raise KeyboardInterrupt
+        return max(len(history.losses) - 1, 1 if self.max_iter != 0 else 0)

@@ -1,0 +1,89 @@
+"""Classification with any model that takes a likelihood."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from scipy.special import log_expit, log_softmax
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+
+from ..likelihoods import ProbitLikelihood
+from ..models import GP
+from ..models.joint import response_of
+from ..models.responses.approximate import LabelResponse
+from .base import Estimator, ModelChoice, present, to_array
+
+
+class GPClassifier(ClassifierMixin, Estimator):
+    """A gpyx model as a scikit-learn classifier. More than two classes get one model each, against the rest.
+
+    Args:
+        model, max_iter, optimizer, progress, random_state: As for :class:`GPRegressor`. BTG cannot classify.
+        **options: The model's keywords. The default ``likelihood`` is a ``ProbitLikelihood``.
+
+    Attributes:
+        classes_: The labels, sorted.
+        models_: The fitted models: one for each class, or for two classes one for the second.
+        n_iter_: The most iterations that any of them took.
+
+    Example:
+        >>> x = np.linspace(0, 3, 30)[:, None]
+        >>> classifier = GPClassifier(max_iter=5).fit(x, np.repeat(["low", "middle", "high"], 10))
+        >>> classifier.predict([[0.5], [1.5], [2.5]]).tolist()
+        ['low', 'middle', 'high']
+    """
+
+    def __init__(
+        self,
+        model: ModelChoice = GP,
+        *,
+        max_iter: int | None = None,
+        optimizer: Any = "lbfgs",
+        progress: bool | None = False,
+        random_state: Any = None,
+        **options: Any,
+    ) -> None:
+        self.model = model
+        self.max_iter = max_iter
+        self.optimizer = optimizer
+        self.progress = progress
+        self.random_state = random_state
+        self._options = options
+
+    def fit(self, X: Any, y: Any, *, x_variance: Any = None) -> Self:
+        """Build and fit new models. ``x_variance`` is the model's keyword, with a value for each row."""
+        x, y = self._training_data(X, y)
+        check_classification_targets(y)
+        classes, codes = np.unique(y, return_inverse=True)
+        if len(classes) < 2:
+            raise ValueError(f"y must have two classes or more, but has only one class, {classes.tolist()[0]!r}.")
+        models = [
+            self._build(x, codes == code, present(x_variance=x_variance), likelihood=ProbitLikelihood())
+            for code in ([1] if len(classes) == 2 else range(len(classes)))
+        ]
+        if not isinstance(response_of(models[0]), LabelResponse):
+            raise ValueError("likelihood must be one of two classes, such as ProbitLikelihood or LogitLikelihood.")
+        self.n_iter_, self.classes_, self.models_ = max(map(self._fit, models)), classes, models
+        return self
+
+    @torch.no_grad()
+    def decision_function(self, X: Any, *, x_variance: Any = None) -> np.ndarray:
+        """The log odds of each class against the rest, (n, classes), or for two classes of the second, (n,)."""
+        x = self._new_inputs(X)
+        predictions = [model.predict(x, **present(x_variance=x_variance)) for model in self.models_]
+        return to_array(torch.stack([each.log_prob(1) - each.log_prob(0) for each in predictions], -1).squeeze(-1))
+
+    def predict_log_proba(self, X: Any, *, x_variance: Any = None) -> np.ndarray:
+        """The logarithm of :meth:`predict_proba`, which stays finite where that rounds to zero."""
+        odds = self.decision_function(X, x_variance=x_variance)
+        return log_softmax(log_expit(np.stack([-odds, odds], -1) if odds.ndim == 1 else odds), -1)
+
+    def predict_proba(self, X: Any, *, x_variance: Any = None) -> np.ndarray:
+        """The probability of each class, (n, classes). Those against the rest are divided by their sum."""
+        return np.exp(self.predict_log_proba(X, x_variance=x_variance))
+
+    def predict(self, X: Any, *, x_variance: Any = None) -> np.ndarray:
+        """The most probable label of each row."""
+        odds = self.decision_function(X, x_variance=x_variance)
+        return self.classes_[(odds > 0).astype(int) if odds.ndim == 1 else odds.argmax(-1)]

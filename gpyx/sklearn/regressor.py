@@ -1,0 +1,143 @@
+"""Regression with any model."""
+
+import math
+from typing import Any, Self
+
+import numpy as np
+import torch
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from sklearn.base import RegressorMixin
+from torch import Tensor
+
+from .._checks import check_choice, check_count
+from .._random import RandomStream
+from ..distributions import Prediction
+from ..models import GP
+from ..models.joint import has_additive_noise, joint, latent_joint
+from .base import Estimator, ModelChoice, present, seed_of, to_array
+
+_WITHIN_ONE_DEVIATION = math.erf(1 / math.sqrt(2))
+
+
+class GPRegressor(RegressorMixin, Estimator):
+    """Any gpyx model as a scikit-learn regressor. It standardises x and y itself.
+
+    Args:
+        model: A model's class, its name, or a function ``model(x, y, seed=…, **options)`` that builds one.
+        statistic: What ``predict`` gives, ``"mean"`` or ``"median"``. ``"auto"`` is the median for a model with a
+            transform, whose mean need not exist, and otherwise the mean.
+        max_iter, optimizer, progress: As for the model's ``fit``.
+        random_state: The model's ``seed``, or a ``RandomState`` to draw it from.
+        **options: The model's keywords. They are parameters like the others, and ``fit`` works on copies of them.
+
+    Attributes:
+        model_: The fitted model.
+        n_iter_: The iterations of all stages of its fit.
+
+    Example:
+        >>> x = np.linspace(0, 6, 100)[:, None]
+        >>> regressor = GPRegressor("SSGP", num_frequencies=10, min_noise=1e-4).fit(x, np.sin(x[:, 0]))
+        >>> mean, std = regressor.predict([[1.5]], return_std=True)
+        >>> mean.round(1), std.round(1)
+        (array([1.]), array([0.]))
+    """
+
+    def __init__(
+        self,
+        model: ModelChoice = GP,
+        *,
+        statistic: str = "auto",
+        max_iter: int | None = None,
+        optimizer: Any = "lbfgs",
+        progress: bool | None = False,
+        random_state: Any = None,
+        **options: Any,
+    ) -> None:
+        self.model = model
+        self.statistic = statistic
+        self.max_iter = max_iter
+        self.optimizer = optimizer
+        self.progress = progress
+        self.random_state = random_state
+        self._options = options
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        likelihood = self._options.get("likelihood")
+        tags.target_tags.multi_output = isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood | None)
+        return tags
+
+    def fit(self, X: Any, y: Any, *, noise: Any = None, exposure: Any = None, x_variance: Any = None) -> Self:
+        """Build and fit a new model. y is (n,) or (n, k). The keywords are the model's, with a value for each row."""
+        check_choice("statistic", self.statistic, ("auto", "mean", "median"))
+        several = self.__sklearn_tags__().target_tags.multi_output
+        x, y = self._training_data(X, y, multi_output=several, y_numeric=True)
+        model = self._build(x, y, present(noise=noise, exposure=exposure, x_variance=x_variance))
+        self.n_iter_, self.model_ = self._fit(model), model
+        return self
+
+    @torch.no_grad()
+    def predict(
+        self,
+        X: Any,
+        return_std: bool = False,
+        return_cov: bool = False,
+        *,
+        latent: bool = False,
+        noise: Any = None,
+        exposure: Any = None,
+        x_variance: Any = None,
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
+        """The mean or median of y, (n,) or (n, k), and if asked for, its spread, which includes the noise.
+
+        Args:
+            X: (n, d).
+            return_std: Whether to give the standard deviation too. With the median it is half the width of the central
+                68.3% interval, which is the same for a Gaussian and exists for any distribution.
+            return_cov: Whether to give the covariance too, (n, n) or (n, n, k).
+            latent: Whether to predict the function without noise, on the model's latent scale.
+            noise, exposure, x_variance: As for the model's ``predict``.
+        """
+        if return_std and return_cov:
+            raise ValueError("Ask for return_std or for return_cov, not for both.")
+        x, model = self._new_inputs(X), self.model_
+        in_units_of_y = model.transform is None and has_additive_noise(model)
+        if return_cov and (x_variance is not None or not (latent or in_units_of_y)):
+            raise ValueError(
+                "The covariance has no closed form under a transform, a link or x_variance. Use sample_y, or "
+                "latent=True for that of the latent function."
+            )
+        median = self.statistic == "median" or (self.statistic == "auto" and model.transform is not None and not latent)
+        # The noise does not move the centre, so new rows need none, even if each training row had its own.
+        latent = latent or (in_units_of_y and "noise" in model._rows.head().per_row and not (return_std or return_cov))
+        prediction = model.predict(x, latent, **present(noise=noise, exposure=exposure, x_variance=x_variance))
+        centre = to_array(prediction.median if median else _moment(prediction, "mean"))
+        if return_cov:
+            blocks = latent_joint(model, x).blocks()
+            blocks.diagonal(dim1=-2, dim2=-1).copy_(_moment(prediction, "variance").reshape(len(x), -1).mT)
+            return centre, to_array(blocks.movedim(0, -1).squeeze(-1) if centre.ndim > 1 else blocks[0])
+        if return_std and median:
+            lower, upper = prediction.interval(_WITHIN_ONE_DEVIATION)
+            return centre, to_array(upper - lower) / 2
+        return (centre, to_array(_moment(prediction, "stddev"))) if return_std else centre
+
+    @torch.no_grad()
+    def sample_y(
+        self, X: Any, n_samples: int = 1, random_state: Any = 0, *, noise: Any = None, exposure: Any = None
+    ) -> np.ndarray:
+        """Joint draws of y with its noise, (n, n_samples) or (n, k, n_samples).
+
+        With ``random_state=None`` they come from the model's own stream, and differ from call to call.
+        """
+        x, count = self._new_inputs(X), check_count("n_samples", n_samples)
+        values = joint(self.model_, x, present(noise=noise, exposure=exposure))
+        random: RandomStream = self.model_._random.unless(seed_of(random_state))
+        normals = random.normal((count, *values.base_shape), self.model_._anchor.double())
+        return to_array(values.draw(normals).squeeze(-1).movedim(0, -1))
+
+
+def _moment(prediction: Prediction, name: str) -> Tensor:
+    try:
+        return getattr(prediction, name)
+    except ValueError as error:
+        raise ValueError(f'{error} An estimator does so with statistic="median".') from None
