@@ -60,9 +60,6 @@ class WarmStart:
     def __deepcopy__(self, memo: dict[int, Any]) -> "WarmStart":
         return WarmStart(self._sites)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return WarmStart, ()
-
 
 class _Once(torch.autograd.Function):
     """``value``, with the gradient of ``surrogate``. Its second derivative would be wrong, and is refused."""
