@@ -31,7 +31,7 @@ def _walk(module: nn.Module) -> tuple[list[_Place], list[Any]]:
         store = vars(part)
         for name in sorted(store.keys() - _BOOKKEEPING):
             value = store[name]
-            if type(value) in (float, str):
+            if type(value) in (bool, int, float, str):
                 settings.append(value)
             elif isinstance(value, Tensor):
                 places.append((store, name))

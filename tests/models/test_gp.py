@@ -206,3 +206,11 @@ def test_nan_is_never_an_answer():
     for ask in (model.log_evidence, model.loo, model.fit, lambda: model.predict(x), lambda: model(x)):
         with pytest.raises(gpyx.NumericalError):
             ask()
+
+
+def test_a_whole_number_setting_that_changes_is_noticed():
+    x, y = regression(8)
+    model, fresh = (gpyx.GP(x, y, gpytorch.kernels.PolynomialKernel(power)) for power in (2, 3))
+    model.predict(x)
+    model.kernel.power = 3
+    close(model.predict(x).mean, fresh.predict(x).mean)
