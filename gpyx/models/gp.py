@@ -196,6 +196,13 @@ class GP(Model):
         _require_finite(evidence, "The evidence")
         return evidence.to(self.dtype)
 
+    def loss(self) -> Tensor:
+        """The scalar that :meth:`fit` minimises: minus the log evidence and the log priors, summed over the batch.
+
+        Where targets repeat, a learned transform that has a spike at one of them adds a penalty.
+        """
+        return (super().loss() + self._response.penalty(self._rows)).to(self.dtype)
+
     def _condition(self, earlier: Self | None) -> None:
         if self._stored_posterior is not None:
             self._posterior = self._stored_posterior.for_snapshot(self)

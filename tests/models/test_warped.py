@@ -92,6 +92,15 @@ def test_other_additive_noise(likelihood):
     close(prediction.cdf(prediction.quantile(0.1)), [0.1, 0.1], 1e-6)
 
 
+def test_whole_numbers_draw_no_spike_out_of_the_transform():
+    x, y = regression(40)
+    y = y.round()
+    model = gpyx.GP(x, y, transform=TanhSum())
+    close(model.loss(), -model.log_evidence())
+    assert model.fit(max_iter=40).log_evidence() < 10  # where spikes would take it into the hundreds
+    assert torch.stack(model.predict(x + 0.1).interval()).abs().max() < 5
+
+
 def test_a_prior_on_the_transform_joins_the_loss():
     model = gpyx.GP(*skewed(), transform=BoxCox(power_prior=NormalPrior(0.0, 1.0)))
     close(model.loss(), -model.log_evidence() + 0.5 + 0.9189385332)

@@ -76,6 +76,10 @@ class Response(gpytorch.Module, ABC):
         """What takes a log density of the standardised rows to their own units, (...)."""
         return -len(rows) * self.units(rows).scale.log().sum((-2, -1))
 
+    def penalty(self, rows: Rows) -> Tensor | float:
+        """What the loss has beyond the evidence and the priors, to keep a fit from a maximum that means nothing."""
+        return 0.0
+
     def check_covariance(self, covariance: Covariance, rows: Rows) -> None:
         """Refuse a prior that this response cannot work with."""
 

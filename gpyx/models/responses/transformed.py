@@ -1,6 +1,7 @@
 """Targets that have additive noise after a learned transform."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...distributions.transformed import Transformed
 from ...exceptions import NumericalError
 from ...linalg import Covariance, Marginals, Sites
 from ...transforms.base import Transform, check_transform
+from ...transforms.rounding import Rounding
 from ..data import PerRow, Rows
 from ..units import Units
 from .base import Response
@@ -166,6 +168,15 @@ class TransformedResponse(Response):
     def _log_derivatives(rows: Rows, warp: _Standardized) -> Tensor:
         """The sum over the targets of the log derivative of the standardised transform, (...)."""
         return warp.log_derivative(rows.y.squeeze(-1)).reshape(rows.y.shape).sum((-2, -1))
+
+    def penalty(self, rows: Rows) -> Tensor | float:
+        if not self.transform._can_spike or not any(part.requires_grad for part in self.transform.parameters()):
+            return 0.0
+        y, arranged = rows.sample().y, partial(_rows_last, batch_dims=len(rows.batch_shape))
+        rounding = Rounding.of(y)
+        if not rounding.step.any():
+            return 0.0
+        return rounding.map(arranged).spike_penalty(self.transform, arranged(y)).sum() * (len(rows) / y.shape[-2])
 
     def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Sites:
         # This may be one chunk of many, for which a check would make the host wait. Results are checked instead.
