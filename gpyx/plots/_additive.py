@@ -39,6 +39,8 @@ def _panels(ax: Any, count: int) -> list[Axes]:
     panels = list(figure.subplots(down, across, sharey=True, squeeze=False).flat)
     for spare in panels[count:]:
         spare.remove()
+    for panel in panels[:count]:
+        panel.locator_params("x", nbins=3)  # more labels in raw units would run into each other
     return panels[:count]
 
 

@@ -100,6 +100,7 @@ def calibration(
             f"Got {type(prediction).__name__} and {type(y).__name__}."
         )
     y = aligned(y, prediction)
+    chance = f"95% range for {y.numel():,} rows"
     if isinstance(prediction, Binary):
         predicted, observed, errors = _reliability(to_array(prediction.mean).ravel(), to_array(y).ravel(), num_bins)
         name = literal(prediction.classes[1])
@@ -110,11 +111,10 @@ def calibration(
         coverages, count = _coverages(prediction, y), y.numel()
         ax = axes(ax, xlabel="level of the interval", ylabel="share of targets inside")
         ax.plot(_LEVELS, coverages, label=label, color=color)
-        chance = f"95% range for {count:,} rows"
         if chance not in ax.get_legend_handles_labels()[1]:
             lower, upper = (end / count for end in binom.interval(0.95, count, _LEVELS))
             ax.fill_between(_LEVELS, lower, upper, color=FAINT, alpha=0.25, linewidth=0, label=chance)
     ax.plot([0, 1], [0, 1], color=FAINT, linestyle="--", linewidth=1, zorder=1, label="calibrated")
     ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02))
-    legend(ax, loc="upper left")
+    legend(ax, last=["calibrated", chance], loc="upper left")
     return ax

@@ -71,9 +71,9 @@ def rug(ax: Axes, values: np.ndarray, label: str | None = None) -> None:
         ax.plot(values, np.full(len(values), 0.02), transform=ax.get_xaxis_transform(), scaley=False, **style)
 
 
-def legend(ax: Axes, **options: Any) -> None:
-    """A legend with each label once, however many plots share the axes."""
+def legend(ax: Axes, last: Sequence[str] = (), **options: Any) -> None:
+    """A legend with each label once, however many plots share the axes. The labels in ``last`` end it."""
     handles, labels = ax.get_legend_handles_labels()
-    entries = dict(zip(labels, handles, strict=True))
+    entries = dict(sorted(zip(labels, handles, strict=True), key=lambda entry: entry[0] in last))
     if entries:  # naming the default spares a warning when the search for a free corner is slow
         ax.legend(list(entries.values()), list(entries), **{"fontsize": "small", "loc": "best", **options})

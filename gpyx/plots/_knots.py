@@ -30,6 +30,16 @@ def _locations(view: View) -> np.ndarray:
     return to_array((features.z if isinstance(features, Points) else features.centers)[view.member])
 
 
+def _out_of_view(ax: Axes, points: np.ndarray) -> str:
+    """Words for the points beyond limits that were set, as optimised knots often are."""
+    beyond = np.zeros(len(points), dtype=bool)
+    limits = [(ax.get_xbound(), ax.get_autoscalex_on()), (ax.get_ybound(), ax.get_autoscaley_on())]
+    for values, ((lower, upper), follows) in zip(points.T, limits, strict=False):
+        if not follows:
+            beyond |= (values < lower) | (values > upper)
+    return f" ({beyond.sum()} out of view)" if beyond.any() else ""
+
+
 @torch.no_grad()
 def knots(
     model: Any,
@@ -80,7 +90,8 @@ def knots(
     for (points, name, style), order in zip(groups, orders, strict=True):
         heights = points[:, 1] if not on_line else order if is_empty else np.full(len(points), 0.04)
         if len(points):
-            ax.plot(points[:, 0], heights, linestyle="", color=INK, transform=frame, zorder=4, label=name, **style)
+            label = name + _out_of_view(ax, points)
+            ax.plot(points[:, 0], heights, linestyle="", color=INK, transform=frame, zorder=4, label=label, **style)
         if points is later and numbered and not (on_line and is_empty):
             for number, place in enumerate(zip(points[:, 0], heights, strict=True), 1):
                 text: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": "x-small"}

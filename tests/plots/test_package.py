@@ -68,3 +68,22 @@ def test_a_model_without_the_part_is_refused_before_a_figure_opens(name, message
 def test_what_is_no_model_is_refused(name):
     with pytest.raises(TypeError, match="list"):
         getattr(plots, name)([1, 2])
+
+
+def test_a_model_saved_without_its_rows_needs_bounds(frame, tmp_path, ax):
+    model = gpyx.SSGP(*frame, num_frequencies=3, transform=gpyx.transforms.BoxCox())
+    model.save(tmp_path / "model.pt", prediction_only=True)
+    loaded = gpyx.load(tmp_path / "model.pt")
+    for plot, options, message in [
+        (plots.fit, {}, "bounds="),
+        (plots.transform, {}, "bounds="),
+        (plots.fit, {"bounds": (100, 160)}, "at="),
+        (plots.spectrum, {}, "without its rows"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            plot(loaded, **options)
+    plots.fit(loaded, bounds=(100, 160), at={"slope": 0}, num_points=2, ax=ax)
+    assert np.allclose(ax.lines[0].get_ydata(), model.predict([[100, 0], [160, 0]]).median)
+    assert ax.get_ylabel() == "yield"
+    assert plots.transform(loaded, bounds=(40, 60), ax=ax).get_xlabel() == "yield"
+    assert plots.surface(loaded, bounds=[[100, -3], [160, 1]], num_points=3, ax=ax).get_xlim() == (100, 160)

@@ -62,9 +62,9 @@ def test_knots_and_their_path(frame, ax):
 
 
 def test_knots_go_on_top_of_a_fit(frame, ax):
-    model = gpyx.InducingGP(frame[0][["depth"]], frame[1], features=Multiscale([110.0, 140.0]))
+    model = gpyx.InducingGP(frame[0][["depth"]], frame[1], features=Multiscale([110.0, 190.0]))
     limits = plots.fit(model, ax=ax).get_ylim()
-    assert_allclose(drawn(plots.knots(model, ax=ax), "knots").get_xdata(), [110, 140])
+    assert_allclose(drawn(plots.knots(model, ax=ax), "knots (1 out of view)").get_xdata(), [110, 190])
     assert (ax.get_ylim(), ax.get_ylabel()) == (limits, "yield")
 
 
