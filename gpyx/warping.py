@@ -15,6 +15,7 @@ from ._parameters import Constrained, log_scale, register
 from ._random import RandomStream
 from .linalg import State, cholesky
 from .linalg.cholesky import add_diagonal, inverse_factor
+from .linalg.sums import outer_square
 from .spectra import draw_frequencies, fourier_features, squared_norms
 
 __all__ = ["InputWarp", "Moments", "WarpLayer"]
@@ -110,22 +111,28 @@ class WarpLayer(gpytorch.Module):
     @property
     def weights(self) -> Tensor:
         """The posterior means of the weights of g − 1 and of h on features of unit variance, (..., 2d, m)."""
-        return self._condition().weights * math.sqrt(self.unit_frequencies.shape[-2])
+        frequencies = self.unit_frequencies / self.lengthscale
+        precision, projection = self._system(frequencies)
+        weights = torch.linalg.solve(precision, projection, left=False)  # whose gradient costs less than a factor's
+        return (weights * math.sqrt(frequencies.shape[-2])).to(frequencies.dtype)
 
     def forward(self, x: Tensor, variance: Tensor | None = None) -> Moments:
         """The output's moments for inputs of mean ``x``, (..., n, d), and ``variance``, (..., n or 1, d), or none."""
         _check_inputs(self.num_dims, x, variance)
         return _push(self._condition(), x, variance)
 
+    def _system(self, frequencies: Tensor) -> tuple[Tensor, Tensor]:
+        """In float64, the posterior precision of the weights, (..., m, m), and their means times it, (..., 2d, m)."""
+        phi = fourier_features(self.pseudo_inputs, frequencies).double()
+        noise = frequencies.shape[-2] * self.relative_noise.double()
+        return add_diagonal(outer_square(phi.mT) / noise, 1.0), self.pseudo_targets.double().mT @ phi / noise
+
     def _condition(self) -> _Conditioned:
         frequencies = self.unit_frequencies / self.lengthscale
-        count = frequencies.shape[-2]
-        phi = fourier_features(self.pseudo_inputs, frequencies).double()
-        noise = count * self.relative_noise.double()
-        precision = add_diagonal(phi.mT @ phi / noise, 1.0)
+        precision, projection = self._system(frequencies)
         root = inverse_factor(cholesky(precision, "The precision matrix of a warp's weights"))
-        weights = (self.pseudo_targets.double().mT @ phi / noise) @ root.mT @ root
-        weights, root = weights.to(frequencies.dtype), (root / math.sqrt(count)).to(frequencies.dtype)
+        weights = (projection @ root.mT @ root).to(frequencies.dtype)
+        root = (root / math.sqrt(frequencies.shape[-2])).to(frequencies.dtype)
         return _Conditioned(frequencies, weights, root, self.outputscale, self.noise)
 
 

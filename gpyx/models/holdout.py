@@ -8,81 +8,109 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .._random import RandomStream
 from ..exceptions import GpyxWarning, NumericalError
-from .base import Model
+from .data import Rows
+from .gp import GP
 
 _HELD_SHARE = 0.2
 _MAX_HELD_ROWS = 2000
+_MAX_ROW_GAIN = 3.0
 _CHECK_EVERY = 5
-_PATIENCE = 20
+_PATIENCE = 15
+
+
+def on_rows(model: GP, rows: Rows) -> GP:
+    """The model with other rows, on the very same parameters."""
+    other = copy.copy(model)
+    other._rows, other._cache = rows, None
+    return other
+
+
+def read_parameters(model: GP) -> list[Tensor]:
+    return [parameter.detach().clone() for parameter in model.parameters()]
+
+
+@torch.no_grad()
+def write_parameters(model: GP, values: list[Tensor]) -> None:
+    for parameter, value in zip(model.parameters(), values, strict=True):
+        parameter.copy_(value)
 
 
 class Holdout:
-    """A random split of a model's rows. ``rest`` is the model without the held rows, on the very same parameters."""
+    """A random split of a model's rows.
 
-    def __init__(self, model: Model, seed: int) -> None:
-        num_rows = len(model._rows)
-        held = min(int(_HELD_SHARE * num_rows), _MAX_HELD_ROWS)
-        kept = torch.from_numpy(RandomStream(seed).numpy().permutation(num_rows)[held:]).to(model.device)
-        self.whole, self.rest = model, copy.copy(model)
-        self.rest._rows = model._rows.map(lambda rows: rows if rows.shape[-2] == 1 else rows.index_select(-2, kept))
+    ``rest`` is the model without the ``held`` rows. Those are predicted by ``sample``, the model on a sample of the
+    rest, so that a score has a bounded cost and needs no other process.
+    """
+
+    def __init__(self, model: GP, seed: int) -> None:
+        self.held, rest = model._rows.split(min(int(_HELD_SHARE * len(model._rows)), _MAX_HELD_ROWS), seed)
+        self.rest, self.sample = on_rows(model, rest), on_rows(model, rest.sample())
 
     def loss(self) -> Tensor:
-        """−log p(held rows | the rest), summed over the batch. As a ratio of evidences it serves any likelihood."""
-        return (self.rest.log_evidence() - self.whole.log_evidence()).sum()
+        """−log p(held rows | the sample), summed over the batch. As a ratio of evidences it serves any likelihood."""
+        both = on_rows(self.sample, self.sample._rows.followed_by(self.held))
+        return (self.sample.log_evidence() - both.log_evidence()).sum()
 
     def parameters(self) -> Iterator[Tensor]:
-        return self.whole.parameters()
+        return self.rest.parameters()
 
     @torch.no_grad()
-    def score(self) -> float:
-        """The loss, or infinity where there is none."""
+    def log_densities(self) -> Tensor:
+        """The log predictive density of each held target, or −∞ where there is none."""
+        model, held = self.sample, self.held
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", GpyxWarning)
             try:
-                return float(self.loss())
+                model._condition(None)
+                prediction = model._distribution(model._latent(held.x, held.per_row), held.per_row)
+                return prediction._log_prob(held.y.squeeze(-1))
             except NumericalError:
-                return math.inf
+                return held.y.new_full((), -math.inf)
+
+    def gain(self, reference: Tensor) -> float:
+        """By how many nats :meth:`log_densities` exceed ``reference``. No target counts for more than three.
+
+        Without that limit one outlier, or one row on the wrong side of a step, would outweigh all the others.
+        """
+        gains = (self.log_densities() - reference).nan_to_num(0.0).clamp(-_MAX_ROW_GAIN, _MAX_ROW_GAIN)
+        return float(self.rest._rows.group.settled(gains.sum()))
 
 
 class EarlyStopping:
-    """Remembers the parameters with the best held-out score below ``bar``, and until there is one, the present ones.
+    """Remembers the parameters that gain most, and more than ``bar``, on the held rows over the present ones.
 
-    Calling it after each iteration tells whether to stop: when no new low has come for a quarter of the iterations so
-    far, and for twenty at least.
+    Until there are any it remembers the present ones. Calling it after each iteration tells whether to stop: when no
+    new high has come for a third of the iterations so far, and for fifteen at least.
     """
 
     def __init__(self, holdout: Holdout, bar: float) -> None:
         self._holdout, self._bar = holdout, bar
-        self._values = self._read()
-        self._lowest, self._lowest_at, self._iteration = math.inf, 0, 0
+        self._values, self._reference = read_parameters(holdout.rest), holdout.log_densities()
+        self._highest, self._highest_at, self._iteration = -math.inf, 0, 0
 
     @property
     def best_iteration(self) -> int | None:
         """After how many iterations the remembered parameters were seen, or ``None`` if the bar still stands."""
-        return self._lowest_at if self._lowest < self._bar else None
+        return self._highest_at if self._highest > self._bar else None
 
     def __call__(self) -> bool:
         self._iteration += 1
         if self._iteration % _CHECK_EVERY:
             return False
         self.check()
-        return self._iteration - self._lowest_at >= max(_PATIENCE, self._iteration // 4)
+        return self._iteration - self._highest_at >= max(_PATIENCE, self._iteration // 3)
 
-    def check(self) -> None:
-        """Score the parameters as they are now."""
-        score = self._holdout.score()
-        if score < self._lowest:
-            self._lowest, self._lowest_at = score, self._iteration
-            if score < self._bar:
-                self._values = self._read()
+    def check(self) -> bool:
+        """Score the parameters as they are now, and tell whether that is a new high."""
+        gain = self._holdout.gain(self._reference)
+        if gain <= self._highest:
+            return False
+        self._highest, self._highest_at = gain, self._iteration
+        if gain > self._bar:
+            self._values = read_parameters(self._holdout.rest)
+        return True
 
-    @torch.no_grad()
     def restore(self) -> None:
         """Give the model the remembered parameters."""
-        for parameter, value in zip(self._holdout.parameters(), self._values, strict=True):
-            parameter.copy_(value)
-
-    def _read(self) -> list[Tensor]:
-        return [parameter.detach().clone() for parameter in self._holdout.parameters()]
+        write_parameters(self._holdout.rest, self._values)
