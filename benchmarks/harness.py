@@ -119,7 +119,7 @@ def peak_megabytes(task: Task) -> float:
 
 @contextmanager
 def anonymous_megabytes() -> Iterator[list[float]]:
-    """The most memory without a file behind it that this process has in the block, and what it had before. Linux only."""
+    """The most memory without a file behind it that this process has in the block, and before it. Linux only."""
     peak, done = [_status_megabytes("RssAnon")] * 2, threading.Event()
 
     def watch() -> None:

@@ -181,7 +181,7 @@ def resumed(folder, name):
     return whole.state_dict(), *(model.state_dict() for model in models)
 
 
-@pytest.mark.parametrize("name", ["vfe","mixture","sswim"])
+@pytest.mark.parametrize("name", ["vfe", "mixture", "sswim"])
 def test_all_ranks_resume_from_the_file_of_the_first(ranks, tmp_path, name):
     for whole, *others in ranks(resumed, tmp_path, name):
         assert_close(others, [whole, whole], rtol=0, atol=0)

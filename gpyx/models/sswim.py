@@ -171,7 +171,7 @@ def _noise(holder: Any) -> Tensor:
 
 
 def _decorrelating(x: Tensor) -> Tensor:
-    """A symmetric (..., d, d) matrix after which standardised columns are about uncorrelated, and as large as before."""
+    """A symmetric (..., d, d) matrix that makes standardised columns about uncorrelated, and keeps their size."""
     x = Units.of(x).standardize(x)
     variances, axes = torch.linalg.eigh(x.mT @ x / x.shape[-2])
     scales = (variances + _LEAST_SPREAD).rsqrt()

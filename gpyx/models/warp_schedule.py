@@ -82,7 +82,7 @@ class WarpSchedule:
         return dropped or self._model._defaults.untouched(raw)
 
     def _details(self) -> list[Tensor]:
-        """The lengths to start from in turn: the stationary model's median one, and its shortest if that is far less."""
+        """The lengths to start from in turn: the stationary model's median, and its shortest if that is far less."""
         lengths = self._top.lengthscale.detach().clamp_max(1).sort().values
         median, shortest = lengths[..., [(self._top.num_dims - 1) // 2]], lengths[..., :1]
         return [median, shortest] if (3 * shortest < median).any() else [median]
