@@ -71,11 +71,14 @@ def _check_archive(file: BinaryIO, path: str | os.PathLike[str]) -> None:
         raise _foreign(path, "it is not a PyTorch archive")
     try:
         with zipfile.ZipFile(file) as archive:
-            if not any(name.endswith("/data.pkl") for name in archive.namelist()):
-                raise _foreign(path, "it is an archive, but not PyTorch's")
-            for entry in archive.infolist():
+            is_pytorchs = any(name.endswith("/data.pkl") for name in archive.namelist())
+            for entry in archive.infolist() if is_pytorchs else ():
                 with archive.open(entry) as data:
                     while entry.CRC and data.read(_READ_BYTES):  # PyTorch can be told to leave checksums at 0
                         pass
-    except (zipfile.BadZipFile, EOFError, NotImplementedError, UnicodeDecodeError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # a wrong offset or flag comes as an OSError, a RuntimeError and many others
         raise damaged(path, "it is empty" if not start else f"the archive cannot be read ({error})") from None
+    if not is_pytorchs:
+        raise _foreign(path, "it is an archive, but not PyTorch's")

@@ -74,6 +74,15 @@ def test_a_changed_bit_is_noticed(path):
         gpyx.load(path)
 
 
+@pytest.mark.parametrize(("record", "offset"), [(b"PK\x06\x06", 50), (b"PK\x01\x02", 8)], ids=["offset", "flag"])
+def test_a_damaged_table_of_contents_is_named(path, record, offset):
+    whole = bytearray(path.read_bytes())
+    whole[whole.rindex(record) + offset] ^= 1
+    path.write_bytes(whole)
+    with pytest.raises(ValueError, match="truncated or damaged"):
+        gpyx.load(path)
+
+
 def test_a_missing_entry_is_named(path):
     rewrite(path, lambda contents: contents["parts"]["kernel"]["tensors"].clear())
     with pytest.raises(ValueError, match=r"damaged.*raw_outputscale"):

@@ -31,14 +31,15 @@ def write_dtype(dtype: torch.dtype) -> str:
 def write_rows(rows: Rows) -> Record:
     if not rows.group.alone:
         raise ValueError(
-            "This process holds only its share of the model's rows. Save with prediction_only=True, in every process."
+            "This process holds only its share of the model's rows. Save with prediction_only=True: after fit, one "
+            "process can do so alone."
         )
     streamed = isinstance(rows, StreamedRows)
     return plain({"x": rows.x, "y": rows.y, "per_row": dict(rows.per_row), "streamed": streamed})
 
 
 def read_rows(stored: Record, device: torch.device) -> Rows:
-    """Rows that were read in chunks keep their type, and stay in the host's memory."""
+    """Rows that were read in chunks stay in the host's memory in their own type, and give float64 chunks again."""
     rows = Rows(stored["x"], stored["y"], stored["per_row"])
     return StreamedRows([rows], device, ALONE) if stored["streamed"] else rows.to(device)
 
