@@ -15,7 +15,7 @@ from ..models.base import Model
 from .tables import check_keys, check_type, check_values, look_up
 
 _DTYPES = {"float32": torch.float32, "float64": torch.float64}
-_SET_BY_THE_RUN = ("x", "y", "seed", "device")
+_SET_BY_THE_RUN = ("x", "y", "seed", "device", "process_group")
 
 
 def _classes(*modules: ModuleType) -> dict[str, type]:

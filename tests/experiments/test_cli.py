@@ -72,6 +72,7 @@ def test_a_config_saved_on_windows_gives_the_same_result(run):
     ("old", "new", "message"),
     [
         ("num_frequencies", "num_frequences", "Did you mean 'num_frequencies'?"),
+        ("num_frequencies", "process_group", "Unknown key 'process_group'"),
         ("seeds", "Seeds", "Did you mean 'seeds'?"),
         ("max_iter", "maxiter", "Did you mean 'max_iter'?"),
         ("train =", "trian =", "Did you mean 'train'?"),
