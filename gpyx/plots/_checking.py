@@ -13,6 +13,8 @@ from ..distributions import Binary, Prediction
 from ..knots.history import KnotHistory
 from ..metrics.regression import aligned
 from ..models.base import Model
+from ..models.data import Rows
+from ..models.streaming import StreamedRows
 from ..training import History
 from ._drawing import FAINT, axes, legend, literal, to_array
 
@@ -67,6 +69,16 @@ def _reliability(probability: np.ndarray, y: np.ndarray, num_bins: int | None) -
     return predicted, observed, np.maximum([observed - centre + half, centre + half - observed], 0)
 
 
+def _left_out(model: Any) -> tuple[Prediction, torch.Tensor]:
+    """``loo()`` and its targets, which in a process group are this rank's. Streamed inputs are not read again."""
+    prediction, rows = model.loo(), model._rows  # first, since the other ranks wait for it
+    if not rows.group.counts:
+        raise ValueError("This process holds none of the model's rows, so it has no calibration to show.")
+    if isinstance(rows, StreamedRows):
+        rows = rows.take(slice(None), lambda part: Rows(part.x[..., :0], part.y))
+    return prediction, rows.y.squeeze(-1)
+
+
 @torch.no_grad()
 def calibration(
     prediction: Any,
@@ -92,8 +104,7 @@ def calibration(
     if num_bins is not None:
         check_count("num_bins", num_bins)
     if isinstance(prediction, Model) and y is None:
-        model: Any = prediction
-        prediction, y = model.loo(), model._rows.y.squeeze(-1)
+        prediction, y = _left_out(prediction)
     if not isinstance(prediction, Prediction) or y is None:
         raise TypeError(
             "calibration takes a prediction and its targets, as in calibration(model.predict(x), y), or a model alone. "

@@ -103,7 +103,9 @@ def knots(
     if is_empty:  # knots lie everywhere, so the legend needs room of its own
         bottom, top = ax.get_ylim()
         ax.set_ylim(bottom, top + 0.2 * (top - bottom))
-    legend(ax, **({"loc": "upper center", "ncols": 2} if is_empty else {}))
+        legend(ax, loc="upper center", ncols=2)
+    else:
+        legend(ax, bbox_to_anchor=(0, 0.1, 1, 0.9) if on_line else None)  # above the knots on the lower edge
     return ax
 
 

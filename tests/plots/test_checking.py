@@ -37,6 +37,16 @@ def test_a_model_stands_for_its_left_out_rows(frame, ax):
         plots.calibration(model, frame[1])
 
 
+def test_streamed_rows_give_the_same_without_being_joined(frame, ax, tmp_path):
+    x, y = (part.to_numpy(np.float32) for part in frame)
+    np.save(tmp_path / "x.npy", x)
+    for label, table in {"whole": x, "mapped": np.load(tmp_path / "x.npy", mmap_mode="r")}.items():
+        model = gpyx.SSGP(table[:-5], y[:-5], num_frequencies=3, seed=0).condition_on(x[-5:], y[-5:])
+        plots.calibration(model, label=label, ax=ax)
+    assert_allclose(drawn(ax, "mapped").get_data(), drawn(ax, "whole").get_data())
+    assert "_stored" not in vars(model._rows)
+
+
 def test_small_counts_from_the_prediction_itself_are_calibrated(ax):
     prediction = gpyx.GP([0, 1, 2], [0, 1, 0], likelihood=PoissonLikelihood()).predict(np.linspace(0, 2, 1500))
     y = prediction.sample(seed=0)[0]
