@@ -38,6 +38,10 @@ class FeatureKernel(LowRankKernel):
         """
         return Features(self._features(self._prepare(), x)).scaled(self._multiplier()).phi
 
+    @property
+    def is_stationary(self) -> bool:
+        return False  # GPyTorch would conclude it from a lengthscale
+
     def _prepare(self) -> State:
         """Tensors that all chunks need. They are computed once for each evaluation, and differentiated once."""
         return ()
@@ -67,14 +71,7 @@ class FeatureKernel(LowRankKernel):
         return feature_strategy(*args)
 
     def __add__(self, other: Kernel) -> Kernel:
-        # A sum that selects columns cannot be flattened into its terms.
-        terms = [
-            term
-            for kernel in (self, other)
-            for term in (
-                kernel.kernels if isinstance(kernel, AdditiveKernel) and kernel.active_dims is None else [kernel]
-            )
-        ]
+        terms = [*_terms(self), *_terms(other)]
         return (FeatureSum if all(map(is_low_rank, terms)) else AdditiveKernel)(*terms)
 
 
@@ -105,6 +102,10 @@ class FeatureSum(FeatureKernel, AdditiveKernel):
     def features(self, x: Tensor) -> Tensor:
         return self._sum_map()(x).phi
 
+    @property
+    def is_stationary(self) -> bool:
+        return type(self).features is FeatureSum.features and all(kernel.is_stationary for kernel in self.kernels)
+
     def expand_batch(self, *sizes: Any) -> "FeatureSum":
         # The base class cannot reach kernels in a list.
         return FeatureSum(*(kernel.expand_batch(*sizes) for kernel in self.kernels), active_dims=self.active_dims)
@@ -120,6 +121,11 @@ class FeatureSum(FeatureKernel, AdditiveKernel):
 
     def _omitted_covariance(self, x: Tensor) -> LinearOperator | None:
         return sum_present(omitted_covariance(kernel, x) for kernel in self.kernels)
+
+
+def _terms(kernel: Kernel) -> Sequence[Kernel]:
+    """Those of a plain sum. A subclass, or a sum that selects columns, is more than its terms and stays whole."""
+    return kernel.kernels if type(kernel) in (AdditiveKernel, FeatureSum) and kernel.active_dims is None else [kernel]
 
 
 def _evaluate(

@@ -61,6 +61,8 @@ def _same_rows(x1: Tensor, x2: Tensor) -> bool:
     if x1 is x2:
         return True
     views = [(x.shape, x.stride(), x.storage_offset()) for x in (x1, x2)]
+    if x1.is_inference() and x2.is_inference():  # views made under torch.inference_mode do not know their base
+        return x1.data_ptr() == x2.data_ptr() and views[0] == views[1]
     bases = [x if x._base is None else x._base for x in (x1, x2)]
     return bases[0] is bases[1] and views[0] == views[1]
 

@@ -65,10 +65,6 @@ class NetworkKernel(FeatureKernel):
         return normal
 
     @property
-    def is_stationary(self) -> bool:
-        return False
-
-    @property
     def weights(self) -> Tensor:
         """The input weights wᵢ, (..., m, d)."""
         weights = self.unit_weights if self.projection_dims is None else self.unit_weights @ self.projection

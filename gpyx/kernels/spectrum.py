@@ -78,6 +78,10 @@ class SparseSpectrumKernel(FeatureKernel):
         """The angular frequencies ωᵣ / ℓ, (..., h, d)."""
         return self.unit_frequencies / self.lengthscale
 
+    @property
+    def is_stationary(self) -> bool:
+        return type(self)._features is SparseSpectrumKernel._features and type(self).features is FeatureKernel.features
+
     def _prepare(self) -> State:
         return (self.frequencies,)
 

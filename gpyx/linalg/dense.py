@@ -83,10 +83,17 @@ class DensePosterior:
     scale: Tensor | None = None
     widening: Tensor | None = None
 
+    def _cross(self, x: Tensor) -> Tensor:
+        """k(x, X), in float64."""
+        batch, count = broadcast_shapes(x.shape[:-2], self.x.shape[:-2]), x.shape[-2]
+        if count == self.x.shape[-2]:  # with a spare row no kernel takes x for X, and adds FITC's diagonal
+            x = torch.cat([x, x[..., :1, :]], -2)
+        cross = to_dense(self.kernel(x.expand(*batch, -1, -1), self.x.expand(*batch, -1, -1)))
+        return cross[..., :count, :].double()
+
     def _mean_and_roots(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The mean, a root of what the data takes from the prior covariance, and one of what it adds, if anything."""
-        batch = broadcast_shapes(x.shape[:-2], self.x.shape[:-2])
-        cross = to_dense(self.kernel(x.expand(*batch, -1, -1), self.x.expand(*batch, -1, -1))).double()
+        cross = self._cross(x)
         mean, added = (cross @ self.alpha).to(x.dtype), None if self.widening is None else cross @ self.widening.mT
         if self.scale is not None:
             cross = cross * self.scale.mT

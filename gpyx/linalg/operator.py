@@ -158,7 +158,8 @@ class FeatureOperator(LinearOperator):
         product = left[(*batch_indices, row_index)] * (left if right is None else right)[(*batch_indices, col_index)]
         if diagonal is None:
             return product.sum(-1)
-        return product.sum(-1) + diagonal.squeeze(-1)[(*batch_indices, row_index)] * (row_index == col_index)
+        on_diagonal = (row_index - col_index) % left.shape[-2] == 0  # either index may count from the end
+        return product.sum(-1) + diagonal.squeeze(-1)[(*batch_indices, row_index)] * on_diagonal
 
     def mul(self, other: Any) -> LinearOperator:
         # The base class takes a batch of scales as a constant only if it leaves the batch shape as it is.

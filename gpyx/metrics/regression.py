@@ -53,7 +53,8 @@ def mae(prediction: Any, y: Any) -> float:
 def nmse(prediction: Any, y: Any, y_train: Any = None) -> float:
     """The mean squared error over that of always predicting the mean of ``y_train``, or else of ``y``.
 
-    With ``y_train`` it is (2.21a) of Lázaro-Gredilla (2010).
+    With ``y_train`` it is (2.21a) of Lázaro-Gredilla (2010). That mean is one number, so score columns or batch members
+    of different levels one at a time.
     """
     point, y = _point_and_targets(prediction, y)
     baseline = (y if y_train is None else as_float64(y_train, "y_train", y.device)).mean()

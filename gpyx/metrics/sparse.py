@@ -9,7 +9,7 @@ from .regression import _point_and_targets, aligned, require_distribution
 
 
 def srmse(prediction: Any, y: Any) -> float:
-    """The root mean squared error over the sample standard deviation of ``y``."""
+    """The root mean squared error over the sample standard deviation of ``y``, with all its columns pooled."""
     point, y = _point_and_targets(prediction, y)
     if y.numel() < 2 or not y.std() > 0:
         raise ValueError("SRMSE needs targets that vary. Use rmse instead.")

@@ -130,3 +130,19 @@ def test_a_kernel_with_missing_or_misshapen_features_says_so():
         FeatureKernel()(torch.ones(3, 2)).to_dense()
     with pytest.raises(ValueError, match=r"Flat\.features must map"):
         Flat()(torch.ones(3, 2)).to_dense()
+
+
+def test_a_subclass_of_a_sum_stays_whole_when_added_to():
+    class Doubled(FeatureSum):
+        def features(self, x):
+            return 2 * super().features(x)
+
+    x, first, second = regression(4)[0], Doubled(TanhKernel()).double(), TanhKernel().double()
+    close((first + second)(x).to_dense(), first(x).to_dense() + second(x).to_dense())
+
+
+def test_only_plain_spectra_and_their_sums_claim_to_be_stationary():
+    plain = SparseSpectrumKernel(2, 1)
+    others = gpyx.kernels.NonstationarySpectrumKernel(2, 1), gpyx.kernels.WarpedSpectrumKernel(2, 1)
+    assert (plain + ScaleKernel(plain)).is_stationary
+    assert not any(kernel.is_stationary for kernel in (*others, plain + others[0]))

@@ -167,3 +167,24 @@ def test_a_subclass_that_changes_the_features_is_obeyed():
     plain, halved = (kind(base, gpyx.inducing.Points(x[:3])) for kind in (gpyx.kernels.InducingFeatureKernel, Halved))
     close(halved(x[:4], x[4:]).to_dense(), plain(x[:4], x[4:]).to_dense() / 4)
     close(halved(x, diag=True), torch.ones(8))
+
+
+def one_point(**options):
+    return ScaleKernel(InducingFeatureKernel(RBFKernel(), Points(torch.zeros(1, 2)), **options))
+
+
+def test_inference_mode_keeps_the_diagonal_of_a_sum():
+    (x, y), variances = regression(8), []
+    for mode in (torch.no_grad, torch.inference_mode):
+        with mode():
+            variances.append(StockGP(x, y, one_point() + one_point()).eval()(x[:3] + 0.1).variance)
+    close(*variances)
+
+
+def test_beside_a_dense_kernel_the_diagonal_is_in_training_and_not_in_the_cross_covariance():
+    x, y = regression(8)
+    kernels = [(one_point(active_dims=dims) + RBFKernel()).double() for dims in ([0, 1], None)]
+    close(*(kernel(x.clone().requires_grad_()).to_dense() for kernel in kernels))
+    selecting, plain = (gpyx.GP(x, y, kernel) for kernel in kernels)
+    close(selecting.predict(x).mean, plain.predict(x).mean)
+    close(selecting(x).covariance_matrix, plain(x).covariance_matrix)

@@ -80,3 +80,8 @@ def test_a_root_has_no_more_columns_than_rows():
     root = FeatureOperator.from_features(phi).root_decomposition().root.to_dense()
     assert root.shape == (3, 3)
     close(root @ root.mT, phi @ phi.mT)
+
+
+def test_entries_may_be_counted_from_the_end():
+    operator, index = random_operator((), 5), (torch.tensor([0, -1, 2]), torch.tensor([-5, 4, -1]))
+    close(operator[index], written_out(operator)[index], 1e-6)
