@@ -5,7 +5,7 @@ All ranks run the same program on the same parameters. A value is either a rank'
 rows, and :meth:`Group.sharing` adds those up at the parameters.
 
 Every exchange begins with one of a fixed size, in which a rank that has failed says so. That is how an error on one
-rank is raised on all, wherever the others are waiting.
+rank is raised on all, wherever the others are waiting. Short sums travel in that first one, and need no second.
 """
 
 import functools
@@ -17,6 +17,7 @@ from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
+from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor, nn
 
 from ._modules import Slots
@@ -25,8 +26,15 @@ from .exceptions import NumericalError
 Value = TypeVar("Value")
 Class = TypeVar("Class", bound=type)
 
-_SHARED_ERRORS = (NumericalError, torch.linalg.LinAlgError, ValueError, TypeError, MemoryError, OSError)
+NO_ANSWER = (NumericalError, torch.linalg.LinAlgError, NanError, NotPSDError)
+"""The errors for which a fit rejects a step."""
+_SHARED_ERRORS = (*NO_ANSWER, torch.OutOfMemoryError, ValueError, TypeError, MemoryError, OSError)
+"""Those that keep their type on the other ranks, so that a handler runs on all or on none."""
 _OBJECTS, _NOTHING = -1, -2
+_SHORT = 125
+_SIZES = 1_000_003
+"""Sizes are compared modulo this, so that sums of their squares are exact in float64."""
+_CPU = torch.device("cpu")
 
 
 @dataclass(frozen=True)
@@ -38,6 +46,8 @@ class Group:
     """Whether this rank's values count in sums. One without rows works on copies of others', and adds nothing."""
     leads: bool = True
     """Whether this is the first rank that counts."""
+    device: torch.device = _CPU
+    """Where the backend wants its tensors."""
 
     @classmethod
     def of(cls, process_group: Any) -> "Group":
@@ -49,7 +59,7 @@ class Group:
                 "process_group must be a torch.distributed group that this process belongs to, such as "
                 f"torch.distributed.group.WORLD after init_process_group, got {process_group!r}."
             )
-        return cls(process_group, leads=dist.get_rank(process_group) == 0)
+        return cls(process_group, leads=dist.get_rank(process_group) == 0, device=_exchange_device(process_group))
 
     def holding(self, sizes: Sequence[int]) -> "Group":
         """The same processes, when each has that many rows."""
@@ -88,7 +98,7 @@ class Group:
 
     def any(self, flag: bool) -> bool:
         """Whether any rank's flag is set."""
-        return flag if self.alone else bool(self._reduce([torch.tensor(float(flag))], True)[0])
+        return flag if self.alone else bool(self._reduce([torch.tensor(float(flag), device=_CPU)], True)[0])
 
     def all(self, flag: bool) -> bool:
         """Whether every rank's flag is set."""
@@ -110,10 +120,15 @@ class Group:
     @torch.no_grad()
     def synchronize(self, tensors: Sequence[Tensor]) -> None:
         """Give these tensors rank 0's values."""
-        if not self.alone and tensors:
-            for tensor, value in zip(tensors, self._reduce(tensors, self.rank == 0), strict=True):
-                if not torch.equal(tensor, value):
-                    tensor.data = value.clone()
+        if self.alone or not tensors:
+            return
+        if all(tensor.is_floating_point() for tensor in tensors):
+            values = self._reduce(tensors, self.rank == 0)
+        else:  # which a sum in float64 could round
+            values = self.broadcast([tensor.to(_CPU, copy=True) for tensor in tensors])
+        for tensor, value in zip(tensors, values, strict=True):
+            if not torch.equal(tensor, value := value.to(tensor.device)):
+                tensor.data = value.clone()
 
     def agreement(self) -> AbstractContextManager[None]:
         """A block that all ranks leave together: all as usual, or all with the error of the first that had one."""
@@ -136,11 +151,18 @@ class Group:
             raise
         self._meet(_NOTHING)
 
-    def _meet(self, size: int, error: Exception | None = None) -> None:
-        """Tell the others what comes next, or the ``error``, and raise if any rank has failed or is elsewhere."""
-        header = torch.tensor([error is not None, size, -size], device=self._device())
-        self._call(dist.all_reduce, header, dist.ReduceOp.MAX)
-        failed, most, least = header.tolist()
+    def _meet(self, size: int, error: Exception | None = None, short: Tensor | None = None) -> Tensor:
+        """Tell the others what comes next, or the ``error``, and raise if any rank has failed or is elsewhere.
+
+        Returns the sum of the ranks' ``short`` vectors, padded with zeros.
+        """
+        size %= _SIZES
+        header = [error is not None, size, size**2, *[0] * _SHORT]
+        message = torch.tensor(header, dtype=torch.float64, device=self.device)
+        if short is not None:
+            message[3 : 3 + len(short)] = short
+        self._call(dist.all_reduce, message)
+        failed, total, squares = message[:3].tolist()
         if failed:
             kind = next((i for i, known in enumerate(_SHARED_ERRORS) if isinstance(error, known)), None)
             text = str(error) if kind is not None else f"{type(error).__name__}: {error}"
@@ -150,48 +172,51 @@ class Group:
                 cause, error = error, (RuntimeError if kind is None else _SHARED_ERRORS[kind])(f"Rank {rank}: {text}")
                 error.__cause__ = cause
             raise _on_all_ranks(error)
-        if most != -least:
+        if (total, squares) != (self.size * size, self.size * size**2):  # only equal sizes have no variance
             raise _on_all_ranks(
                 RuntimeError(
                     "The processes are out of step. Every rank must build the same model, and make the same calls of "
                     "fit, loss, log_evidence, loo and condition_on, and of predict after the model has changed."
                 )
             )
+        return message[3:]
 
     def _reduce(self, tensors: Sequence[Tensor], counts: bool) -> list[Tensor]:
         """The sums, in float64, over the ranks whose value ``counts``."""
-        device, sizes = self._device(), [tensor.numel() for tensor in tensors]
-        flat = torch.cat([tensor.detach().reshape(-1).to(device, torch.float64) for tensor in tensors])
+        sizes = [tensor.numel() for tensor in tensors]
+        flat = torch.cat([tensor.detach().reshape(-1).to(self.device, torch.float64) for tensor in tensors])
         if not counts:
             flat.zero_()
-        self._meet(len(flat))
-        self._call(dist.all_reduce, flat)
+        if len(flat) <= _SHORT:
+            flat = self._meet(len(flat), short=flat)[: len(flat)]
+        else:
+            self._meet(len(flat))
+            self._call(dist.all_reduce, flat)
         return [part.view(like.shape).to(like) for part, like in zip(flat.split(sizes), tensors, strict=True)]
 
     def _gather(self, value: Any) -> list[Any]:
         values = [None] * self.size
-        self._call(dist.all_gather_object, values, value)
+        # Objects travel from the current GPU, whichever the group is bound to.
+        with torch.cuda.device(self.device) if self.device.type == "cuda" else nullcontext():
+            self._call(dist.all_gather_object, values, value)
         return values
 
     def _call(self, collective: Callable[..., Any], *arguments: Any) -> None:
         try:
             collective(*arguments, group=self.handle)
         except RuntimeError as error:
-            message = f"Rank {self.rank} lost another process, which has ended or did not answer in time: {error}"
+            cause = "lost another process, which has ended or did not answer in time"
+            if self.device.type == "cuda":
+                cause += f", or shares {self.device} with one, for want of torch.cuda.set_device"
+            message = f"Rank {self.rank} {cause}: {error}"
             raise _on_all_ranks(RuntimeError(message)) from error
-
-    def _device(self) -> torch.device:
-        """Where the backend wants its tensors."""
-        if "nccl" in str(dist.get_backend(self.handle)):
-            return torch.device("cuda", torch.cuda.current_device())
-        return torch.device("cpu")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Group":
         return self
 
     def __reduce__(self) -> Any:
         if self.alone:
-            return "ALONE"
+            return Group, ()
         raise TypeError("A model in a process group holds a part of its rows, and cannot be pickled. Use its save.")
 
 
@@ -209,6 +234,15 @@ def built_together(cls: Class) -> Class:
 
     cls.__init__ = together  # type: ignore[misc]
     return cls
+
+
+def _exchange_device(handle: Any) -> torch.device:
+    # Not get_backend, which says "undefined" if init_process_group was left to choose, as it does NCCL beside a GPU.
+    backends = dict(pair.split(":") for pair in dist.get_backend_config(handle).split(","))
+    if "cpu" in backends and backends.get("cuda") != "nccl":
+        return _CPU
+    kind = "cuda" if "cuda" in backends else next(iter(backends))
+    return handle.bound_device_id or torch.device(kind, torch.get_device_module(kind).current_device())
 
 
 def _on_all_ranks(error: Exception) -> Exception:

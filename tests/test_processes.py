@@ -7,15 +7,20 @@ import signal
 import traceback
 import warnings
 from datetime import timedelta
+from types import SimpleNamespace
 
+import gpytorch
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 import torch.distributed as dist
+from linear_operator.utils.errors import NotPSDError
 from torch.testing import assert_close
 
 import gpyx
+from gpyx import _group
+from gpyx.training import Run
 from tests.scale_cases import CASES, ROWS, results, tables
 
 UNEQUAL, ONE_EMPTY, ONE_ROW = (0, 9, 40, ROWS), (0, 0, 25, ROWS), (0, ROWS - 1, ROWS, ROWS)
@@ -119,6 +124,97 @@ def test_ranks_with_different_random_numbers_end_with_the_same_model(ranks, name
     first, *others = (state for state, _, _ in ranks(fit, name, ONE_EMPTY, None))
     for state in others:
         assert_close(state, first, rtol=0, atol=0)
+
+
+class Shaken(torch.optim.SGD):
+    def step(self, closure):
+        super().step(closure)
+        for parameter in self.param_groups[0]["params"]:
+            parameter.data += 1e-3 * torch.randn_like(parameter)
+
+
+def unlike(shaken):
+    """Each rank has its own start, frozen value and prior, as rounding on unlike devices would give it."""
+    model, rank = build("ssgp", ONE_EMPTY), dist.get_rank()
+    model.kernel.register_prior("own", gpytorch.priors.NormalPrior(float(rank), 1.0), "outputscale")
+    model.kernel.outputscale, model.mean.constant = 1.0 + rank, 0.1 * rank
+    run = Run(2, (lambda parameters: Shaken(parameters, lr=1e-3)) if shaken else "lbfgs", group=model._rows.group)
+    run.minimize(model, frozen=model.mean.parameters())
+    return run.history.losses, [parameter.detach() for parameter in model.parameters()]
+
+
+@pytest.mark.parametrize("shaken", [False, True])
+def test_a_stage_follows_the_first_rank(ranks, shaken):
+    first, *others = ranks(unlike, shaken)
+    assert_close(others, [first, first], rtol=0, atol=0)
+
+
+def shuffled():
+    kernel = gpyx.kernels.SparseSpectrumKernel(3, num_dims=1, active_dims=[dist.get_rank() % 2], seed=0)
+    t = shard(UNEQUAL)
+    return gpyx.GP(t["x"], t["y"], kernel, process_group=dist.group.WORLD).kernel.active_dims.tolist()
+
+
+def test_buffers_of_whole_numbers_are_those_of_the_first_rank(ranks):
+    assert ranks(shuffled) == [[0]] * 3
+
+
+def stumbles(error, backward):
+    """Rank 1 alone has no answer at the second point that is tried."""
+    model, calls = build("ssgp", UNEQUAL), iter(range(100))
+    forward = model.mean.forward
+
+    def check(*_):
+        if next(calls) == 1 and dist.get_rank() == 1:
+            raise error("no answer")
+
+    def mean(x):
+        value = forward(x).clone()
+        if backward and value.requires_grad:
+            value.register_hook(check)
+        return value
+
+    evaluation, model.mean.forward = model._evaluation, mean
+    model._evaluation = evaluation if backward else lambda: check() or evaluation()
+    run = Run(2, "adam", group=model._rows.group)
+    run.minimize(model)
+    return run.history.losses
+
+
+@pytest.mark.parametrize(("error", "backward"), [(NotPSDError, False), (gpyx.NumericalError, True)])
+def test_a_step_that_fails_on_one_rank_is_rejected_on_all(ranks, error, backward):
+    first, *others = ranks(stumbles, error, backward)
+    assert others == [first, first]
+    assert len(first) == 2
+
+
+def in_a_subgroup():
+    pair, rank = dist.new_group([1, 2]), dist.get_rank()
+    if rank == 0:
+        return None
+    model = CASES["ssgp"](shard((0, 0, 20, ROWS)), seed=0, process_group=pair).fit(max_iter=0)
+    if rank == 2:
+        model.to("cpu").predict(tables()["x"])  # a move that changes nothing keeps the posterior
+    return results(model)
+
+
+def test_a_subgroup_without_the_first_process(ranks):
+    assert_close(ranks(in_a_subgroup)[2], results(CASES["ssgp"](tables(), seed=0)), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("backends", "bound", "expected"),
+    [
+        ("cpu:gloo,cuda:gloo", None, "cpu"),
+        ("cuda:nccl", None, "cuda:3"),
+        ("cpu:gloo,cuda:nccl", None, "cuda:3"),
+        ("cuda:nccl", torch.device("cuda:1"), "cuda:1"),
+    ],
+)
+def test_sums_travel_from_the_device_of_the_backend(monkeypatch, backends, bound, expected):
+    monkeypatch.setattr(dist, "get_backend_config", lambda group: backends)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: 3)
+    assert _group._exchange_device(SimpleNamespace(bound_device_id=bound)) == torch.device(expected)
 
 
 def search():
@@ -242,9 +338,17 @@ def traffic(name, copies):
     return max(sizes)
 
 
-@pytest.mark.parametrize(("name", "m"), [("ssgp", 8), ("ep", 5), ("laplace", 8)])
-def test_only_small_sums_cross_the_wire(ranks, name, m):
-    assert max(ranks(traffic, name, 20)) < 2 * m**2
+@pytest.mark.parametrize("name", ["ssgp", "ep", "laplace"])
+def test_only_small_sums_cross_the_wire(ranks, name):
+    assert max(ranks(traffic, name, 20)) <= 2 * 8**2
+
+
+def long_sum():
+    return _group.Group.of(dist.group.WORLD).sum(torch.arange(300.0) * dist.get_rank())
+
+
+def test_a_sum_too_long_for_the_first_exchange(ranks):
+    assert_close(ranks(long_sum), [3 * torch.arange(300.0)] * 3)
 
 
 def dies():

@@ -5,13 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
-from linear_operator.utils.errors import NanError, NotPSDError
 from torch import Tensor
 
+from .._group import NO_ANSWER, Group
 from ..exceptions import NumericalError
 from .values import assign, flatten, moved
-
-_NO_ANSWER = (NumericalError, torch.linalg.LinAlgError, NanError, NotPSDError)
 
 
 class _Evaluation(NamedTuple):
@@ -24,12 +22,18 @@ class Objective:
     """Evaluates ``loss`` and sets the gradients of ``parameters``, from where they are or from an earlier ``state``.
 
     Where there is no finite answer it reports a clearly worse loss and a zero gradient, so a line search steps back.
+    All ranks of ``group`` take the first one's point, loss and gradient, and fail together. Otherwise their own
+    rounding, in a prior or in the optimiser, could make one of them try another point or stop alone.
     """
 
     def __init__(
-        self, loss: Callable[[], Tensor], parameters: Sequence[Tensor], state: dict[str, Any] | None = None
+        self,
+        loss: Callable[[], Tensor],
+        parameters: Sequence[Tensor],
+        group: Group,
+        state: dict[str, Any] | None = None,
     ) -> None:
-        self._loss, self._parameters = loss, parameters
+        self._loss, self._parameters, self._group = loss, parameters, group
         self.failed = False
         """Whether the last call found no finite answer."""
         if state is None:
@@ -48,12 +52,13 @@ class Objective:
         return self._best.point
 
     def __call__(self, *, set_gradients: bool = True) -> float:
+        self._group.synchronize(self._parameters)
         # L-BFGS starts each iteration by asking again for the point that its line search ended on.
         point = flatten(self._parameters)
         found = next((known for known in (self._last, self._best) if torch.equal(known.point, point)), None)
         try:
             self._last = found or self._evaluate(point)
-        except _NO_ANSWER:
+        except NO_ANSWER:
             self.failed = True
             for parameter in self._parameters:
                 parameter.grad = torch.zeros_like(parameter)
@@ -77,11 +82,14 @@ class Objective:
 
     @torch.enable_grad()
     def _evaluate(self, point: Tensor) -> _Evaluation:
-        loss = self._loss()
         gradients: Sequence[Tensor | None] = [None] * len(self._parameters)
-        if loss.requires_grad:
-            gradients = torch.autograd.grad(loss, self._parameters, allow_unused=True)
-        size = torch.cat([loss.detach().reshape(1), *(g.reshape(-1) for g in gradients if g is not None)])
+        with self._group.agreement():
+            loss = self._loss()
+            if loss.requires_grad:
+                gradients = torch.autograd.grad(loss, self._parameters, allow_unused=True)
+        results = [loss.detach(), *(gradient for gradient in gradients if gradient is not None)]
+        self._group.synchronize(results)
+        size = torch.cat([result.reshape(-1) for result in results])
         # An optimiser squares the gradient, so one that overflows when squared is of no use either.
         value, norm = torch.stack([size[0], size[1:].square().sum()]).tolist()
         if not (math.isfinite(value) and math.isfinite(norm)):

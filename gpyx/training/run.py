@@ -99,6 +99,7 @@ class Run:
         with held_constant(frozen), warnings.catch_warnings():
             warnings.simplefilter("ignore", GpyxWarning)
             everything = list(model.parameters())
+            self.group.synchronize(everything)  # each rank has found their starting values on its own, as by k-means
             parameters = [parameter for parameter in everything if parameter.requires_grad]
             if not parameters:
                 self.history.losses.append(model.loss().item())
@@ -110,7 +111,7 @@ class Run:
             stage = Stage(self.journal, kind, everything, optimizer, lasting=lasting, until=until)
             if stage.is_settled(max_iter):
                 return stage.replay(self.history)
-            descent = stage.descent(model.loss, self.tolerance)
+            descent = stage.descent(model.loss, self.tolerance, self.group)
             self.history.losses += descent.losses
             try:
                 with progress_bar(self.progress, max_iter, label, descent.iterations) as show:

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._group import Group
 from .descent import Descent, load_optimizer_state, optimizer_state
 from .history import History, StopReason
 from .journal import Entry, Journal
@@ -57,9 +58,9 @@ class Stage:
         history.stop_reason = self._entry["reason"]
         return self._entry["loss"]
 
-    def descent(self, loss: Callable[[], Tensor], tolerance: float) -> Descent:
+    def descent(self, loss: Callable[[], Tensor], tolerance: float, group: Group) -> Descent:
         """The descent of a stage that is not settled, as far as it had come."""
-        objective = Objective(loss, self._trainable, self._entry.get("objective"))
+        objective = Objective(loss, self._trainable, group, self._entry.get("objective"))
         descent = Descent(self._optimizer, objective, tolerance, self._until)
         if "losses" in self._entry:
             descent.load(self._entry)
