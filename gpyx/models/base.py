@@ -18,8 +18,9 @@ from ..exceptions import ConvergenceWarning, NumericalError
 from ..linalg.chunks import broadcast_shapes
 from ..training import History, OptimizerChoice, Run
 from ..training.checkpoint import checkpointed
-from .data import Rows, read_x
+from .data import read_x
 from .resuming import Resumable
+from .rows import Rows
 from .summary import summarize
 from .units import StoredUnits
 
@@ -169,6 +170,7 @@ class Model(gpytorch.Module, ABC):
         group = self._rows.group
         if not group.alone:
             group.synchronize(Slots(self).tensors())
+            group.synchronize([buffer for buffer in self.buffers() if not buffer.is_floating_point()])
             models = [part for part in self.modules() if isinstance(part, Model)]
             for model, random in zip(models, group.broadcast([model._random for model in models]), strict=True):
                 model._random = random
@@ -233,7 +235,8 @@ class Model(gpytorch.Module, ABC):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)
         self._rows = self._rows.to(self.device)
-        self._cache = None
+        if self._current_snapshot() is None:  # one that still serves is kept, as a new one needs the other ranks
+            self._cache = None
         return self
 
     def __repr__(self) -> str:

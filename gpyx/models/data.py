@@ -1,9 +1,8 @@
-"""A model's data in raw units: reading it, checking it, and joining or sampling its rows."""
+"""Reading and checking the data that a model is given."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,118 +10,8 @@ import torch
 from torch import Tensor
 
 from .._arrays import Names, as_float64, as_table, column_names, match_columns, numbered_from, require, require_finite
-from .._group import ALONE, Group
-from ..linalg.chunks import row_slices, take_rows
-from .units import Moments
-
-PerRow = Mapping[str, Tensor]
-"""Known quantities such as ``noise``, each (..., n, c), or with a single row if all rows share it."""
-
-SAMPLE_ROWS = 10_000
-
-
-@dataclass(frozen=True, eq=False)
-class Rows:
-    """Inputs ``x``, (..., n, d), and targets ``y``, (..., n, k), in float64. Nothing writes to them."""
-
-    x: Tensor
-    y: Tensor
-    per_row: PerRow = field(default_factory=dict)
-
-    def __len__(self) -> int:
-        """The number of rows, on all ranks together."""
-        return self.x.shape[-2]
-
-    @property
-    def group(self) -> Group:
-        """The processes that hold the rows."""
-        return ALONE
-
-    @property
-    def num_targets(self) -> int:
-        """The number of entries of y, on all ranks together."""
-        return len(self) * self.batch_shape.numel() * self.head().y.shape[-1]
-
-    @property
-    def device(self) -> torch.device:
-        """Where the rows are when they are used."""
-        return self.x.device
-
-    @cached_property
-    def moments(self) -> tuple[Moments, Moments]:
-        """Those of x and of y."""
-        return Moments.of(self.x), Moments.of(self.y)
-
-    @property
-    def batch_shape(self) -> torch.Size:
-        return self.head().x.shape[:-2]
-
-    def map(self, change: Callable[[Tensor], Tensor]) -> "Rows":
-        """The rows with ``change`` applied to each tensor."""
-        return Rows(change(self.x), change(self.y), {name: change(value) for name, value in self.per_row.items()})
-
-    def take(self, rows: slice | Tensor) -> "Rows":
-        """A range of this process's rows, or those with these indices."""
-        if isinstance(rows, slice):
-            return self.map(lambda tensor: take_rows([tensor], rows)[0])
-        return self.map(lambda each: each if each.shape[-2] == 1 else each.index_select(-2, rows.to(each.device)))
-
-    def head(self) -> "Rows":
-        """Enough rows to tell the shapes, the device, and which quantities all rows share."""
-        return self
-
-    def at_hand(self) -> "Rows":
-        """All rows if they are in memory, and otherwise their sample."""
-        return self
-
-    def check(self, check: Callable[["Rows"], None]) -> None:
-        """Let ``check`` see all of this process's rows."""
-        check(self)
-
-    def to(self, device: torch.device) -> "Rows":
-        """The rows for a model on ``device``."""
-        return self if device == self.device else self.map(lambda tensor: tensor.to(device))
-
-    def with_x(self, change: Callable[[Tensor], Tensor]) -> "Rows":
-        """The rows with ``change``, which treats each row alone, applied to x."""
-        return Rows(change(self.x), self.y, self.per_row)
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Rows":
-        return self
-
-    def sample(self) -> "Rows":
-        """All rows if they are few, or else a fixed random choice of them, the same on every rank."""
-        return self if len(self) <= SAMPLE_ROWS else self.take(choose_rows(len(self), SAMPLE_ROWS, 0))
-
-    def split(self, count: int, seed: int) -> tuple["Rows", "Rows"]:
-        """``count`` random rows, the same on every rank, and the rest, held as these rows are."""
-        chosen = choose_rows(len(self), count, seed)
-        rest = torch.ones(len(self), dtype=torch.bool).index_fill_(0, chosen, False).nonzero().squeeze(-1)
-        return self.take(chosen), self.take(rest)
-
-    def plus(self, per_row: PerRow) -> "Rows":
-        """The rows with more known quantities."""
-        return Rows(self.x, self.y, {**self.per_row, **per_row})
-
-    def followed_by(self, other: "Rows | None") -> "Rows":
-        """These rows and then the others. A per-row quantity that one side lacks is zero there."""
-        if other is None:
-            return self
-
-        def join(first: Tensor, second: Tensor) -> Tensor:
-            parts = ((first, len(self)), (second, len(other)))
-            return torch.cat([part.expand(*self.batch_shape, count, -1) for part, count in parts], -2)
-
-        per_row = {}
-        for name, value in {**self.per_row, **other.per_row}.items():
-            first, second = (rows.per_row.get(name, torch.zeros_like(value[..., :1, :])) for rows in (self, other))
-            per_row[name] = first if first is second and first.shape[-2] == 1 else join(first, second)
-        return Rows(join(self.x, other.x), join(self.y, other.y), per_row)
-
-
-def choose_rows(num_rows: int, count: int, seed: int) -> Tensor:
-    """The indices of ``count`` distinct rows, in order."""
-    return torch.from_numpy(np.sort(np.random.default_rng(seed).choice(num_rows, count, replace=False)))
+from .._group import Group
+from ..linalg.chunks import row_slices
 
 
 def _check_rows(table: Tensor, check: Callable[[Tensor], None]) -> None:

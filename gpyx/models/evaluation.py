@@ -14,7 +14,7 @@ from ..kernels.lowrank import covariance_of, feature_map
 from ..linalg import Covariance, LazyObservations, LowRankCovariance, Observations, Sites
 from ..linalg.chunks import row_slices
 from ..linalg.lazy import lazy_table, recomputed
-from .data import Rows
+from .rows import Rows
 from .streaming import StreamedRows
 
 if TYPE_CHECKING:

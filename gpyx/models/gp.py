@@ -11,23 +11,25 @@ from gpytorch.means import Mean
 from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 
-from .._arrays import Names, column_names, display_names, stays_in_place
+from .._arrays import column_names, display_names, stays_in_place
 from .._checks import check_count
 from .._group import Group, built_together
 from .._keywords import checks_keywords
 from ..distributions import Prediction
 from ..exceptions import NumericalError
-from ..kernels.lowrank import covariance_of, is_low_rank, joint_moments, takes_input_variance
+from ..kernels.lowrank import covariance_of, is_low_rank, joint_moments
 from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..linalg.lazy import transfer
 from ..linalg.memory import require_dense_fits
 from ..training import Run
+from .arguments import check_parts, check_takes_variance, input_variance
 from .base import Model, resolve_device
-from .data import PerRow, Rows, agreed_names, is_empty, read_x, read_x_variance
+from .data import agreed_names, is_empty, read_x
 from .evaluation import Evaluation, StreamedEvaluation
 from .functions import SampledFunctions
 from .responses import choose_response
+from .rows import PerRow, Rows
 from .starts import Defaults, Start, scan_lengthscales
 from .streaming import StreamedRows
 
@@ -115,7 +117,7 @@ class GP(Model):
         latent = response.rough_latent(sample).detach()
         start = Start(self._x_units().standardize(sample.x), latent, self.dtype, self._random, len(rows))
         self.kernel = self._start_kernel(start, kernel)
-        _check_takes_variance(self.kernel, x_variance)
+        check_takes_variance(self.kernel, x_variance)
         self.mean = start.mean() if mean is None else mean
         self.likelihood = likelihood
         self._response = response
@@ -343,42 +345,6 @@ class GP(Model):
         return self
 
 
-def without_kernel(model: GP, options: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of a model that builds its own kernel."""
-    if "kernel" in options:
-        raise TypeError(f"{type(model).__name__} builds its own kernel. Pass yours to gpyx.GP instead.")
-    return options
-
-
-def input_variance(
-    value: Any, x: Tensor, names: Names | None, kernel: Kernel | None, *, in_place: bool = False
-) -> PerRow:
-    _check_takes_variance(kernel, value)
-    return {} if value is None else {"x_variance": read_x_variance(value, x, names, in_place=in_place)}
-
-
-def _check_takes_variance(kernel: Kernel | None, x_variance: Any) -> None:
-    if x_variance is not None and kernel is not None and not takes_input_variance(kernel):
-        raise ValueError("x_variance needs a kernel with features for uncertain inputs. Use SSGP or SSWIM.")
-
-
 def _require_finite(result: Tensor, name: str) -> None:
     if not result.isfinite().all():
         raise NumericalError(f"{name} is not finite. Check the mean, the kernel, their parameters and the size of x.")
-
-
-def check_parts(kernel: Kernel | None, mean: Mean | None, x: Tensor) -> None:
-    if mean is not None and not isinstance(mean, torch.nn.Module):
-        raise TypeError(f"mean must be a GPyTorch mean, got {mean!r}.")
-    if kernel is None:
-        return
-    if not isinstance(kernel, Kernel):
-        raise TypeError(f"kernel must be a GPyTorch kernel, got {kernel!r}.")
-    batch = x.shape[:-2]
-    if len(kernel.batch_shape) > len(batch) or any(
-        size not in (1, wanted) for size, wanted in zip(reversed(kernel.batch_shape), reversed(batch), strict=False)
-    ):
-        raise ValueError(
-            f"kernel has the batch shape {tuple(kernel.batch_shape)}, but x of shape {tuple(x.shape)} sets the batch "
-            f"{tuple(batch)}. Expand x and y to the kernel's batch."
-        )

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ..exceptions import GpyxWarning, NumericalError
-from .data import Rows
 from .gp import GP
+from .rows import Rows
 
 _HELD_SHARE = 0.2
 _MAX_HELD_ROWS = 2000

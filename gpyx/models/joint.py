@@ -15,13 +15,13 @@ from ..linalg import Marginals
 from ..transforms import Transform
 from .base import Model
 from .btg import BTG
-from .data import PerRow, Rows
 from .gp import GP
 from .mixture import NetworkMixture
 from .responses import Response
 from .responses.base import refuse_unknown
 from .responses.gaussian import GaussianResponse
 from .responses.transformed import TransformedResponse, _Standardized, check_domain
+from .rows import PerRow, Rows
 from .units import Units
 
 Keywords = Mapping[str, Any]

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._parameters import log_scale
+from .._parameters import _Floor, log_scale
 from ..training import Run
 
 _BOUNDING_ITERATIONS = 100
@@ -43,17 +43,26 @@ def set_noise_floor(likelihood: Any, floor: Tensor, start: Tensor | None = None)
     likelihood.noise = noise.where(noise > floor, 1.5 * floor)
 
 
+def has_noise_floor(likelihood: Any) -> bool:
+    """Whether the noise is under a constraint from :func:`set_noise_floor`, and not under one of the user's."""
+    return isinstance(getattr(_holder(likelihood), "raw_noise_constraint", None), _Floor)
+
+
+def refuse_upper_bound(likelihood: Any, keyword: str) -> None:
+    """Raise if the noise has an upper bound, which the floor that ``keyword`` sets would remove."""
+    if _holder(likelihood).raw_noise_constraint.upper_bound.isfinite().any():
+        raise ValueError(f"{keyword} needs a noise without an upper bound. Leave it out, or use GreaterThan.")
+
+
 def prepare_noise_bound(likelihood: Any) -> None:
     """Give the likelihood the state that a bound needs, so that a fitted model's state loads into a new one."""
     holder = _holder(likelihood)
     if not hasattr(holder, "raw_noise"):
         cause = "the noise is known" if likelihood is None else f"{type(likelihood).__name__} learns none"
         raise ValueError(f"bound_noise needs a learned noise variance, but {cause}. Leave bound_noise out.")
-    constraint = holder.raw_noise_constraint
-    if constraint.upper_bound.isfinite().any():
-        raise ValueError("bound_noise needs a noise without an upper bound. Constrain it with GreaterThan.")
+    refuse_upper_bound(likelihood, "bound_noise")
     if not hasattr(holder, "noise_bound"):
-        set_noise_floor(likelihood, constraint.lower_bound.expand_as(holder.raw_noise))
+        set_noise_floor(likelihood, holder.raw_noise_constraint.lower_bound.expand_as(holder.raw_noise))
         holder.register_buffer("noise_bound", torch.zeros_like(holder.raw_noise))
 
 

@@ -59,9 +59,8 @@ class Resumable:
         rows = self._model._rows
         count, first = getattr(rows, "local_rows", len(rows)), rows.head().take(slice(0, 1))
         is_large = count > _DIGEST_ROWS and count * (first.x.numel() + first.y.numel()) > _DIGEST_VALUES
-        seen = rows.take(
-            torch.arange(_DIGEST_ROWS) * (count - 1) // (_DIGEST_ROWS - 1) if is_large else slice(0, count)
-        )
+        spaced = torch.arange(_DIGEST_ROWS, device="cpu") * (count - 1) // (_DIGEST_ROWS - 1)
+        seen = rows.take(spaced if is_large else slice(0, count))
         digest = 0
         for name, table in {"x": seen.x, "y": seen.y, **dict(sorted(seen.per_row.items()))}.items():
             digest = zlib.crc32(repr((name, count, *table.shape)).encode(), digest)

@@ -14,7 +14,8 @@ from .._keywords import checks_keywords
 from ..kernels.warped import WarpedSpectrumKernel
 from ..training import Run
 from ..warping import Moments, WarpLayer
-from .gp import GP, input_variance, without_kernel
+from .arguments import input_variance, without_kernel
+from .gp import GP
 from .holdout import on_rows
 from .pilot import start_from_exact_gp
 from .starts import Start, scan_lengthscales
@@ -136,7 +137,7 @@ class SSWIM(GP):
             self._synchronize()
 
     def _fit(self, run: Run) -> None:
-        base = self.kernel.base_kernel
+        base: WarpedSpectrumKernel = self.kernel.base_kernel
         if run.max_iter == 0 or not any(parameter.requires_grad for parameter in base.warp.parameters()):
             super()._fit(run)
         elif any(layer.pseudo_targets.any() for layer in self._layers):

@@ -13,7 +13,7 @@ from .._arrays import numbered_from
 from .._group import Group
 from ..linalg.chunks import row_slices
 from ..linalg.lazy import transfer
-from .data import SAMPLE_ROWS, PerRow, Rows, choose_rows
+from .rows import SAMPLE_ROWS, PerRow, Rows, choose_rows
 from .units import Moments
 
 _CPU = torch.device("cpu")
@@ -30,14 +30,14 @@ class StreamedRows(Rows):
         layouts = group.gather([_layout(part) for part in parts])
         self._device, self._shared = device, _check_layouts(layouts)
         self._parts = [_expanded(part, self._shared) for part in parts]
-        self._skipped = torch.zeros(0, dtype=torch.long)
+        self._skipped = _indices(0, 0)
         self._count([sum(layout["rows"] for layout in own) for own in layouts], group)
 
     def _count(self, sizes: list[int], group: Group) -> None:
         self._sizes, self._group = sizes, group.holding(sizes)
         self._local_rows = sizes[group.rank]
         few = len(self) <= SAMPLE_ROWS
-        self._sample = self._fetch(torch.arange(len(self)) if few else choose_rows(len(self), SAMPLE_ROWS, 0))
+        self._sample = self._fetch(_indices(0, len(self)) if few else choose_rows(len(self), SAMPLE_ROWS, 0))
         if not self._group.counts:
             self._parts, self._skipped, self._local_rows = [self.head()], self._skipped[:0], len(self.head())
 
@@ -82,7 +82,7 @@ class StreamedRows(Rows):
         """A range of this process's rows, or those with these ascending indices. ``only`` drops what is not needed."""
         if isinstance(rows, slice):
             rows = slice(*rows.indices(self._local_rows)[:2])
-            rows = torch.arange(rows.start, rows.stop) if len(self._skipped) else rows
+            rows = _indices(rows.start, rows.stop) if len(self._skipped) else rows
         if isinstance(rows, Tensor):
             rows = self._stored_indices(rows)
         pieces, start = [], 0
@@ -122,7 +122,7 @@ class StreamedRows(Rows):
         chosen, rest = choose_rows(len(self), count, seed), self._fresh()
         if self._group.counts:
             rest._skipped = torch.cat([self._skipped, self._stored_indices(self._own(chosen))]).sort().values
-        ends = torch.searchsorted(chosen, torch.tensor([0, *accumulate(self._sizes)]))
+        ends = torch.searchsorted(chosen, chosen.new_tensor([0, *accumulate(self._sizes)]))
         rest._count([size - taken for size, taken in zip(self._sizes, ends.diff().tolist(), strict=True)], self._group)
         return self._fetch(chosen), rest
 
@@ -158,7 +158,7 @@ class StreamedRows(Rows):
         return rows.map(lambda tensor: transfer(tensor, device))
 
     def _stored_indices(self, rows: Tensor) -> Tensor:
-        return rows + torch.searchsorted(self._skipped - torch.arange(len(self._skipped)), rows, right=True)
+        return rows + torch.searchsorted(self._skipped - _indices(0, len(self._skipped)), rows, right=True)
 
     def _own(self, chosen: Tensor) -> Tensor:
         """Those of the indices among all ranks' rows that are this one's, as its own."""
@@ -167,6 +167,8 @@ class StreamedRows(Rows):
 
     def _fetch(self, chosen: Tensor) -> Rows:
         """The rows with these ascending indices among all ranks' rows, on every rank."""
+        if not len(chosen):
+            return self.head().take(chosen)
         own = self._own(chosen)
         # A clone, as a view would take all the rows behind it along.
         pieces = self._group.gather(self.take(own).map(lambda each: each.cpu().clone()) if len(own) else None)
@@ -174,6 +176,11 @@ class StreamedRows(Rows):
 
     def __repr__(self) -> str:
         return f"StreamedRows({self._sizes})"
+
+
+def _indices(start: int, stop: int) -> Tensor:
+    """A range of rows, on the host whatever the default device."""
+    return torch.arange(start, stop, device=_CPU)
 
 
 def _layout(rows: Rows) -> dict[str, Any]:

@@ -13,7 +13,7 @@ from ..distributions import Binary, Prediction
 from ..knots.history import KnotHistory
 from ..metrics.regression import aligned
 from ..models.base import Model
-from ..models.data import Rows
+from ..models.rows import Rows
 from ..models.streaming import StreamedRows
 from ..training import History
 from ._drawing import FAINT, axes, legend, literal, to_array

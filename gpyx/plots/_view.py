@@ -12,7 +12,7 @@ from .._arrays import as_float64, require
 from .._checks import check_count, suggest
 from ..models import NetworkMixture
 from ..models.base import Model
-from ..models.data import choose_rows
+from ..models.rows import choose_rows
 from ._drawing import literal, to_array
 
 

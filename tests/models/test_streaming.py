@@ -1,6 +1,8 @@
 """Rows in memory maps, against the same rows in memory."""
 
 import copy
+import io
+import pickle
 from contextlib import nullcontext
 from types import SimpleNamespace
 
@@ -13,7 +15,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpyx
 from gpyx.linalg import lazy, memory
-from gpyx.models import data, streaming
 from tests.scale_cases import CASES, ROWS, results, tables
 
 
@@ -30,8 +31,8 @@ def maps(tmp_path):
 
 @pytest.fixture
 def small_sample(monkeypatch):
-    for module in (data, streaming):
-        monkeypatch.setattr(module, "SAMPLE_ROWS", 25)
+    for module in ("rows", "streaming"):
+        monkeypatch.setattr(f"gpyx.models.{module}.SAMPLE_ROWS", 25)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -107,6 +108,29 @@ def test_rows_are_held_out_of_a_memory_map_as_out_of_an_array(maps):
     for expected, found in zip(*splits, strict=True):
         found = found.take(slice(None))
         assert_close((found.x, found.y, found.per_row), (expected.x, expected.y, expected.per_row))
+
+
+def test_too_few_rows_to_hold_any_out(maps):
+    few = {name: table[:4] for name, table in maps.items()}
+    held, rest = CASES["noise"](few)._rows.split(0, 0)
+    assert (len(held), len(rest)) == (0, 4)
+
+
+def test_rows_are_indexed_on_the_host_whatever_the_default_device(maps):
+    model = CASES["noise"](maps)
+    with torch.device("meta"):
+        rest = model._rows.followed_by(None).split(13, 4)[1]
+        found = rest.take(slice(None))
+    assert_close(found.y, model._rows.split(13, 4)[1].y)
+
+
+def test_a_model_on_a_memory_map_is_pickled_and_copied(maps):
+    model, file = CASES["ssgp"](maps), io.BytesIO()
+    torch.save(model, file)
+    file.seek(0)
+    for other in (pickle.loads(pickle.dumps(model)), torch.load(file, weights_only=False), copy.copy(model)):
+        assert other.loss() == model.loss()
+    assert copy.copy(model._rows.group).alone
 
 
 def test_predictions_at_a_memory_map(maps):

@@ -17,8 +17,8 @@ from ...kernels.additive import AdditiveCorrelationKernel, ApproximatelyAdditive
 from ...linalg.memory import require_dense_fits
 from ...training import Run
 from ...transforms import BoxCox, Transform, YeoJohnson
+from ..arguments import without_kernel
 from ..data import read_x, read_y
-from ..gp import without_kernel
 from ..pilot import fit_pilot
 from ..starts import Start
 from .algorithms import fit_additive, fit_interaction
@@ -201,6 +201,8 @@ class TAAG(TAG):
         factor = self.variance_factor
         require(factor.isfinite() & (factor >= 1), factor, "variance_factor", "finite and at least 1")
         if (factor > 1).any():  # on a snapshot's own copies. With both scaled, the mean stays
+            if not isinstance(self.likelihood, GaussianLikelihood):
+                raise ValueError("variance_factor scales the noise, so with known or non-Gaussian noise it must be 1.")
             self.kernel.outputscale = factor * self.kernel.outputscale
             self.likelihood.noise = factor.unsqueeze(-1) * self.likelihood.noise
         super()._condition(earlier)

@@ -20,11 +20,12 @@ from ...exceptions import NumericalError
 from ...training import Run
 from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
+from ..arguments import check_parts
 from ..base import Model, resolve_device
-from ..data import Rows, read_x, read_y
-from ..gp import check_parts
+from ..data import read_x, read_y
 from ..noise import default_floor, set_noise_floor
 from ..responses.transformed import adapt_transform, check_domain
+from ..rows import Rows
 from ..starts import Defaults, Start, scan_lengthscales
 from ..units import Units
 from .basis import Basis, BasisChoice, basis_at, check_basis

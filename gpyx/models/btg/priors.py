@@ -184,6 +184,8 @@ class Space:
         constraint = getattr(owner, "_constraints", {}).get(f"{key}_constraint")
         is_noise = name.startswith("likelihood.")
         batch_dims = len(getattr(owner, "_batch_shape", getattr(owner, "batch_shape", ())))
+        if isinstance(owner, gpytorch.kernels.ScaleKernel):  # whose scale has the batch of its base too
+            batch_dims = len(owner.batch_shape)
         own = parameter.shape[-1:] if is_noise else parameter.shape[batch_dims:]
         part = Coordinates(name, own, constraint, _Link(None, None).narrowed(constraint, parameter))
         if start is not None:

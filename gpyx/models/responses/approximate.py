@@ -21,8 +21,9 @@ from ...likelihoods import PoissonLikelihood
 from ...likelihoods.foreign import as_pointwise, probed
 from ...likelihoods.pointwise import LEAST_VARIANCE, Pointwise
 from ...linalg import Covariance, Marginals, Natural
-from ..data import PerRow, Rows, read_per_row, read_y, shape_y
-from ..noise import set_noise_floor
+from ..data import read_per_row, read_y, shape_y
+from ..noise import refuse_upper_bound, set_noise_floor
+from ..rows import PerRow, Rows
 from ..units import StoredUnits, Units
 from .base import Response, StandardizedResponse, refuse_unknown
 
@@ -119,6 +120,8 @@ class NoiseResponse(StandardizedResponse, ApproximateResponse):
         self._min_noise = None if min_noise is None else check_positive("min_noise", min_noise)
 
     def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
+        if self._min_noise is not None:
+            refuse_upper_bound(likelihood, "min_noise")
         self._y_units = StoredUnits(rows.moments[1].units(standardize=standardize))
         rows, likelihood = super().start(rows, likelihood, standardize=standardize, dtype=dtype)
         if self._min_noise is not None:

@@ -12,7 +12,7 @@ from ..._group import Group
 from ..._random import RandomStream
 from ...distributions import Normal, Prediction
 from ...linalg import Covariance, Marginals, Sites
-from ..data import PerRow, Rows
+from ..rows import PerRow, Rows
 from ..units import StoredUnits, Units
 
 

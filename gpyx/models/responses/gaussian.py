@@ -14,8 +14,9 @@ from ..._random import RandomStream
 from ...distributions import Prediction
 from ...inference.gaussian import gaussian_log_evidence
 from ...linalg import Covariance, LowRankCovariance, Marginals, Observations
-from ..data import PerRow, Rows, agreed_names, read_per_row, read_y
-from ..noise import default_floor, set_noise_floor
+from ..data import agreed_names, read_per_row, read_y
+from ..noise import default_floor, has_noise_floor, refuse_upper_bound, set_noise_floor
+from ..rows import PerRow, Rows
 from ..units import StoredUnits, Units
 from .base import StandardizedResponse, refuse_unknown
 
@@ -32,6 +33,8 @@ class GaussianResponse(StandardizedResponse):
             raise ValueError("noise= and likelihood= both set the noise. Give one of them.")
         if min_noise is not None and (noise is not None or fixed):
             raise ValueError("min_noise is a floor for learned noise, and known noise is used exactly. Give one.")
+        if min_noise is not None and likelihood is not None:
+            refuse_upper_bound(likelihood, "min_noise")
         self._min_noise = None if min_noise is None else check_positive("min_noise", min_noise)
         self._has_default_floor = likelihood is None and noise is None and min_noise is None
         self._y_names: Names | None = None
@@ -94,7 +97,7 @@ class GaussianResponse(StandardizedResponse):
         return likelihood
 
     def follow_dtype(self, likelihood: Any, dtype: torch.dtype) -> None:
-        if self._has_default_floor and isinstance(likelihood, GaussianLikelihood):
+        if self._has_default_floor and has_noise_floor(likelihood):
             set_noise_floor(likelihood, default_floor(dtype) * torch.from_numpy(self._latent_variance))
 
     def check_covariance(self, covariance: Covariance, rows: Rows) -> None:

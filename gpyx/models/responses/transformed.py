@@ -17,7 +17,7 @@ from ...exceptions import NumericalError
 from ...linalg import Covariance, Marginals, Sites
 from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding
-from ..data import PerRow, Rows
+from ..rows import PerRow, Rows
 from ..units import Units
 from .base import Response
 

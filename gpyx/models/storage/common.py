@@ -13,7 +13,7 @@ from ...io.reader import Reader
 from ...io.writer import Writer
 from ...knots.history import KnotHistory, Round
 from ...training import History
-from ..data import Rows
+from ..rows import Rows
 from ..starts import Defaults
 from ..streaming import StreamedRows
 from ..units import StoredUnits, Units

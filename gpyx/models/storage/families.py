@@ -13,11 +13,11 @@ from ...io.writer import Writer
 from ..additive import TAAG, TAG
 from ..base import Model
 from ..btg import BTG
-from ..data import Rows
 from ..gp import GP
 from ..inducing import InducingGP
 from ..mixture import NetworkMixture
 from ..network import MarginalizedNetwork
+from ..rows import Rows
 from ..ssgp import SSGP
 from ..sswim import SSWIM
 from . import common

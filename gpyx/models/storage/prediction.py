@@ -13,10 +13,10 @@ from ...kernels.lowrank import feature_map, is_low_rank
 from ...linalg import LowRankPosterior
 from ...linalg.sums import Sums, System
 from ..base import Model
-from ..data import Rows
 from ..gp import GP
 from ..inducing import InducingGP
 from ..mixture import NetworkMixture
+from ..rows import Rows
 from .responses import untransformed
 
 

@@ -160,3 +160,11 @@ def test_frozen_and_given_values_are_kept():
     model.fit(max_iter=3)
     close(kernel.weights, [0.5, 0.5])
     assert model.transform.power == 0.5
+
+
+def test_a_variance_factor_is_refused_with_known_noise():
+    x, y = regression(6)
+    model = gpyx.TAAG(x, y, noise=0.01)
+    model.variance_factor.fill_(2)
+    with pytest.raises(ValueError, match="it must be 1"):
+        model.predict(x)

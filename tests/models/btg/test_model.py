@@ -223,3 +223,9 @@ def test_loo_names_a_row_that_the_mean_cannot_do_without():
 def test_a_sparse_grid_with_room_for_its_centre_alone_is_refused():
     with pytest.raises(ValueError, match="at least 7 for a sparse grid over 3 parameters"):
         BTG(*skewed(), quadrature="sparse-grid", num_nodes=6).fit(max_iter=0)
+
+
+def test_a_scale_that_takes_its_batch_from_its_base():
+    (x, y), batch = skewed(8, batch=(2,)), torch.Size([2])
+    kernels = (ScaleKernel(RBFKernel(batch_shape=batch), batch_shape=own) for own in (None, batch))
+    close(*(BTG(x, y, kernel, quadrature="qmc", num_nodes=4, seed=0).predict(x[:, :2]).mean for kernel in kernels))
