@@ -16,14 +16,14 @@ from .harness import alternate, regression_data, report
 LEVELS = (0.025, 0.5, 0.975)
 
 
-def skewed(n: int) -> tuple[Tensor, Tensor]:
-    x, y = regression_data(n)
+def skewed(n: int, device: str) -> tuple[Tensor, Tensor]:
+    x, y = regression_data(n, device=device)
     return x, (y / 2).exp()
 
 
-def small_fit(rounds: int) -> None:
+def small_fit(device: str, rounds: int) -> None:
     print("30 rows of 8 inputs, as for abalone: fit, and the median and interval at 500 points")
-    x, y = skewed(530)
+    x, y = skewed(530, device)
 
     def task() -> object:
         prediction = gpyx.BTG(x[:30], y[:30], transform=BoxCox(), seed=0).fit().predict(x[30:])
@@ -32,9 +32,9 @@ def small_fit(rounds: int) -> None:
     report(alternate({"fit and predict": task}, rounds))
 
 
-def leave_one_out(n: int, rounds: int) -> None:
+def leave_one_out(device: str, n: int, rounds: int) -> None:
     print(f"loo at n = {n}, and one refit on the same nodes, of which it replaces n")
-    x, y = skewed(n)
+    x, y = skewed(n, device)
     model = gpyx.BTG(x, y, transform=BoxCox(), seed=0).fit()
 
     def refit() -> Tensor:
@@ -64,29 +64,32 @@ def brent(location: np.ndarray, scale: np.ndarray, weights: np.ndarray, power: n
     return roots
 
 
-def quantiles(points: int, rounds: int) -> None:
-    x, y = skewed(30 + points)
+def quantiles(device: str, points: int, rounds: int) -> None:
+    x, y = skewed(30 + points, device)
     model = gpyx.BTG(x[:30], y[:30], transform=BoxCox(), seed=0).fit()
     prediction, nodes, unit = model.predict(x[30:]), model.nodes, model.transform.input_scale.item()
     print(f"The median and the 95% interval at {points} points, from {len(nodes.weights)} nodes")
     location, scale = (
-        torch.cat([getattr(chunk, name) for chunk in prediction._chunks], 1)[..., 0].T.contiguous().numpy()
+        torch.cat([getattr(chunk, name) for chunk in prediction._chunks], 1)[..., 0].T.contiguous().cpu().numpy()
         for name in ("_location", "_scale")
     )
-    shared = nodes.weights.numpy(), nodes.values["transform.power"].numpy(), 29
+    shared = nodes.weights.cpu().numpy(), nodes.values["transform.power"].cpu().numpy(), 29
     tasks = {
         "gpyx": lambda: (prediction.median, prediction.interval()),
         "SciPy's brentq": lambda: [brent(*own, *shared) for own in zip(location, scale, strict=True)],
     }
     report(alternate(tasks, rounds), over_gpyx="gpyx")
     theirs = unit * np.array(tasks["SciPy's brentq"]()).T
-    print(f"largest difference: {np.abs(prediction.quantile(np.array(LEVELS)[:, None]).numpy() - theirs).max():.1e}")
+    ours = prediction.quantile(np.array(LEVELS)[:, None]).cpu().numpy()
+    print(f"largest difference: {np.abs(ours - theirs).max():.1e}")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="small sizes and one round, to see that it runs")
-    quick = parser.parse_args().quick
-    small_fit(1 if quick else 3)
-    leave_one_out(40 if quick else 200, 1 if quick else 5)
-    quantiles(100 if quick else 1000, 1 if quick else 5)
+    parser.add_argument("--device", default="cpu")
+    options = parser.parse_args()
+    device, quick = options.device, options.quick
+    small_fit(device, 1 if quick else 3)
+    leave_one_out(device, 40 if quick else 200, 1 if quick else 5)
+    quantiles(device, 100 if quick else 1000, 1 if quick else 5)

@@ -70,13 +70,18 @@ def tall_floor_task(n: int, m: int, like: Tensor) -> Task:
     return task
 
 
-def _seconds(task: Task, calls: int) -> float:
-    start = time.perf_counter()
-    for _ in range(calls):
-        task()
+def clock() -> float:
+    """The time in seconds, once any GPU has finished its work."""
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
-    return (time.perf_counter() - start) / calls
+    return time.perf_counter()
+
+
+def _seconds(task: Task, calls: int) -> float:
+    start = clock()
+    for _ in range(calls):
+        task()
+    return (clock() - start) / calls
 
 
 def alternate(

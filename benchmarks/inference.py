@@ -1,6 +1,6 @@
 """EP against GPy's sparse EP, and a fitted classifier against GPyTorch's variational one.
 
-    python -m benchmarks.inference --data DIR [--gpy PYTHON] [--quick]
+    python -m benchmarks.inference --data DIR [--gpy PYTHON] [--device DEVICE] [--quick]
 
 DIR holds banana.npz and splice.npz. PYTHON is the interpreter of an environment that has GPy.
 """
@@ -10,7 +10,6 @@ import json
 import statistics
 import subprocess
 import tempfile
-import time
 from pathlib import Path
 
 import gpytorch
@@ -24,7 +23,7 @@ from gpyx.experiments.runner import load_arrays
 from gpyx.experiments.splits import Split, split_rows
 from gpyx.likelihoods import ProbitLikelihood
 
-from .harness import alternate
+from .harness import alternate, clock
 
 VARIANCE, LENGTHSCALE = 4.0, 0.8
 # Building the model runs EP to convergence, with GPy's default tolerance of 1e-6 on the mean squared change of a site.
@@ -47,7 +46,7 @@ def isotropic(lengthscale: float, variance: float = 1.0) -> ScaleKernel:
     return kernel
 
 
-def time_ep(split: Split, size: int, gpy: str | None) -> None:
+def time_ep(split: Split, size: int, gpy: str | None, device: str) -> None:
     """Build a model and run EP from empty sites, with the same kernel and inducing points as GPy."""
     x, y, z = split.x_train, split.y_train, split.x_train[:size]
     options = {"mean": gpytorch.means.ZeroMean(), "likelihood": ProbitLikelihood(), "standardize": False}
@@ -55,7 +54,7 @@ def time_ep(split: Split, size: int, gpy: str | None) -> None:
     @torch.no_grad()
     def converge(approximation: str) -> gpyx.InducingGP:
         kernel, points = isotropic(LENGTHSCALE, VARIANCE), gpyx.inducing.Points(z)
-        model = gpyx.InducingGP(x, y, kernel, features=points, approximation=approximation, **options)
+        model = gpyx.InducingGP(x, y, kernel, features=points, approximation=approximation, device=device, **options)
         model.log_evidence()
         return model
 
@@ -69,7 +68,7 @@ def time_ep(split: Split, size: int, gpy: str | None) -> None:
         np.savez(path := Path(folder) / "rows.npz", x=x, y=y, z=z, new=split.x_test)
         command = [gpy, "-c", _GPY, str(path), str(VARIANCE), str(LENGTHSCALE)]
         theirs = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.splitlines()[-1])
-    gap = np.abs(converge("dtc").predict(split.x_test).mean.numpy() - theirs["p"]).max()
+    gap = np.abs(converge("dtc").predict(split.x_test).mean.cpu().numpy() - theirs["p"]).max()
     print(f"  GPy: {theirs['seconds']:.1f} s, {theirs['seconds'] / seconds['dtc']:.0f} times as long as DTC")
     print(f"  Their test probabilities differ by at most {gap:.1e}")
 
@@ -86,11 +85,14 @@ class Variational(gpytorch.models.ApproximateGP):
         return gpytorch.distributions.MultivariateNormal(self.mean_module(x), self.covar_module(x))
 
 
-def compare_classifiers(name: str, split: Split, size: int, iterations: int, adam_steps: tuple[int, ...]) -> None:
+def compare_classifiers(
+    name: str, split: Split, size: int, iterations: int, adam_steps: tuple[int, ...], device: str
+) -> None:
     """Both start from the same kernel and k-means points, on standardised inputs in float64."""
     shift, scale = split.x_train.mean(0), split.x_train.std(0)
-    x, new = (torch.from_numpy((rows - shift) / scale) for rows in (split.x_train, split.x_test))
-    y, truth, lengthscale = torch.from_numpy(split.y_train), torch.from_numpy(split.y_test), x.shape[-1] ** 0.5
+    x, new = (torch.from_numpy((rows - shift) / scale).to(device) for rows in (split.x_train, split.x_test))
+    y, truth = (torch.from_numpy(labels).to(device) for labels in (split.y_train, split.y_test))
+    lengthscale = x.shape[-1] ** 0.5
 
     def build() -> gpyx.InducingGP:
         return gpyx.InducingGP(x, y, isotropic(lengthscale), num_inducing=size, likelihood=ProbitLikelihood(), seed=0)
@@ -103,21 +105,21 @@ def compare_classifiers(name: str, split: Split, size: int, iterations: int, ada
     print(f"A fitted classifier on {name}, n = {len(x)}, m = {size}")
     points = build().inducing_points
     build().fit(max_iter=1, progress=False)  # which imports what an optimiser needs
-    model, start = build(), time.perf_counter()
+    model, start = build(), clock()
     model.fit(max_iter=iterations, progress=False)
-    show(f"gpyx, {iterations} L-BFGS iterations", time.perf_counter() - start, model.predict(new).mean)
+    show(f"gpyx, {iterations} L-BFGS iterations", clock() - start, model.predict(new).mean)
 
     torch.manual_seed(0)
-    theirs = Variational(points, isotropic(lengthscale)).double()
+    theirs = Variational(points, isotropic(lengthscale)).to(x)
     likelihood = gpytorch.likelihoods.BernoulliLikelihood()
     elbo, seconds = gpytorch.mlls.VariationalELBO(likelihood, theirs, len(x)), 0.0
     optimizer = torch.optim.Adam(theirs.parameters(), 0.1)
     for step in range(1, max(adam_steps) + 1):
-        start = time.perf_counter()
+        start = clock()
         optimizer.zero_grad()
         (-elbo(theirs(x), y)).backward()
         optimizer.step()
-        seconds += time.perf_counter() - start
+        seconds += clock() - start
         if step in adam_steps:
             with torch.no_grad():
                 show(f"GPyTorch, {step} Adam steps", seconds, likelihood(theirs.eval()(new)).probs)
@@ -128,16 +130,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path)
     parser.add_argument("--gpy")
+    parser.add_argument("--device", default="cpu")
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it runs")
     options = parser.parse_args()
 
     def split(name: str, **sizes: int) -> Split:
         return split_rows(load_arrays(name, options.data), np.random.default_rng(0), **sizes)
 
-    time_ep(split("banana", train=200 if options.quick else 5000), 10 if options.quick else 50, options.gpy)
+    rows, size = (200, 10) if options.quick else (5000, 50)
+    time_ep(split("banana", train=rows), size, options.gpy, options.device)
     for name, size in (("banana", 20), ("splice", 200)):
         schedule = (4, 2, (2,)) if options.quick else (size, 20, (50, 300))
-        compare_classifiers(name, split(name), *schedule)
+        compare_classifiers(name, split(name), *schedule, options.device)
 
 
 if __name__ == "__main__":

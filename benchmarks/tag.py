@@ -12,10 +12,10 @@ from gpyx.experiments.problems.simulators import simulator
 from . import harness
 
 
-def kernel_step(n: int, p: int) -> None:
+def kernel_step(device: str, n: int, p: int) -> None:
     print(f"The additive kernel's matrix and its gradient: n = {n:,}, p = {p}, float64")
-    x, _ = harness.regression_data(n, p)
-    kernel = gpyx.kernels.AdditiveCorrelationKernel(p).double()
+    x, _ = harness.regression_data(n, p, device)
+    kernel = gpyx.kernels.AdditiveCorrelationKernel(p).to(x)
 
     def broadcast() -> None:
         scaled = x / kernel.lengthscale
@@ -25,9 +25,9 @@ def kernel_step(n: int, p: int) -> None:
     harness.report(harness.alternate(tasks, 3), of_array="an n × n × p array")
 
 
-def many_inputs(p: int) -> None:
+def many_inputs(device: str, p: int) -> None:
     data = simulator(np.random.default_rng(0), function="sobol_g", dims=p, design="sobol")
-    model, start = gpyx.TAAG(data["x_train"], data["y_train"]), time.perf_counter()
+    model, start = gpyx.TAAG(data["x_train"], data["y_train"], device=device), time.perf_counter()
     megabytes = harness.peak_megabytes(model.fit)
     seconds = time.perf_counter() - start
     error = gpyx.metrics.median_rmse(model.predict(data["x_test"]), data["y_test"])
@@ -48,12 +48,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dims", type=int, default=100, help="the number of inputs, with ten rows for each")
     parser.add_argument("--borehole", type=int, metavar="DESIGNS", help="give Table 1's indices instead")
+    parser.add_argument("--device", default="cpu")
     options = parser.parse_args()
     if options.borehole:
         borehole_indices(options.borehole)
     else:
-        many_inputs(options.dims)
-        kernel_step(5 * options.dims, options.dims)
+        many_inputs(options.device, options.dims)
+        kernel_step(options.device, 5 * options.dims, options.dims)
 
 
 if __name__ == "__main__":

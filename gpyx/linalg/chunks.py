@@ -94,7 +94,8 @@ def worth_keeping(num_rows: int, width: int, device: torch.device) -> bool:
 
 def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:
     """``torch.broadcast_shapes``, but many times as fast, which shows in small problems."""
-    result = list(max(shapes, key=len, default=()))
+    longest = max(shapes, key=len, default=())
+    result = list(longest)
     for shape in shapes:
         for axis, size in enumerate(shape, len(result) - len(shape)):
             if result[axis] == 1:
