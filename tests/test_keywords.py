@@ -31,7 +31,7 @@ def test_an_unknown_keyword_is_named_with_the_nearest(build, message):
 
 def test_signatures_show_the_keywords_that_are_passed_on():
     parameters = inspect.signature(gpyx.TAAG).parameters
-    assert list(parameters)[:4] == ["x", "y", "nugget", "transform"]
+    assert list(parameters)[:5] == ["x", "y", "nugget", "calibrate", "transform"]
     assert (parameters["transform"].default, parameters["standardize"].default) == ("auto", True)
     assert {"kernel", "options"}.isdisjoint(parameters)
     assert inspect.signature(kernels.ErfNetworkKernel).parameters["batch_shape"].kind is inspect.Parameter.KEYWORD_ONLY

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
 
+import scipy
 import torch
 from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import DiagLinearOperator
-from scipy.special import chdtri
 from torch import Tensor
 
 from ..exceptions import NumericalError
@@ -207,7 +207,7 @@ class StudentJoint(Joint):
         # Base samples repeat along a batch of candidates, and the inverse of the χ² distribution is slow.
         distinct = normals[(*(slice(None if stride else 1) for stride in normals.stride()[:-2]), slice(2))]
         levels = _levels(distinct.detach())
-        chi_square = torch.from_numpy(chdtri(self._freedom, levels[..., 1:, :].cpu().numpy())).to(levels)
+        chi_square = torch.from_numpy(scipy.special.chdtri(self._freedom, levels[..., 1:, :].cpu().numpy())).to(levels)
         sums = self._weights.cumsum(0).unsqueeze(1)
         chosen = (sums[:-1] <= levels[..., :1, :1] * sums[-1]).sum(0).expand(len(normals), *[-1] * (normals.ndim - 1))
 

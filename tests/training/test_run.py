@@ -42,8 +42,8 @@ def test_lbfgs_evaluates_no_point_twice():
     model, points = gpyx.GP(*regression()), []
     loss = model.loss
     model.loss = lambda: points.append(tuple(torch.cat([p.flatten() for p in model.parameters()]).tolist())) or loss()
-    Run(20).minimize(model)
-    assert len(points) == len(set(points))
+    Run(8).minimize(model)  # short of the optimum, where steps are lost in rounding
+    assert 8 < len(points) == len(set(points))
 
 
 def test_a_diverging_optimiser_leaves_the_best_state():

@@ -19,7 +19,8 @@ def test_a_linear_function_with_an_idle_input():
     assert dict(model.importance(bounds=bounds)) == pytest.approx({"a": 0.2, "b": 0.8, "c": 0}, abs=1e-3)
     assert model.sobol_indices(bounds=bounds).total["b"] == pytest.approx(0.8, abs=1e-3)
     found = model.main_effects(x)
-    close(found.intercept + sum(effect.mean for effect in found.values()), model.predict(x).mean, 1e-6)
+    # A straight line takes the lengthscales so far that the kernel's matrix is close to singular.
+    close(found.intercept + sum(effect.mean for effect in found.values()), model.predict(x).mean, 1e-4)
     curve = model.main_effects(bounds=bounds, num_points=3)["b"]
     close(curve.x, [0, 0.5, 1])
     close(curve.mean, [-1, 0, 1], 5e-3)
