@@ -36,7 +36,9 @@ def summary(prediction):
 
 
 def assert_equal(first, second):
-    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    """Up to the last digits, which depend on how a matrix is laid out in memory."""
+    tolerance = 500 * torch.finfo(first.dtype).eps
+    torch.testing.assert_close(first, second, rtol=tolerance, atol=tolerance)
 
 
 def assert_same(first, second, where="model"):

@@ -64,7 +64,6 @@ def read_posterior(stored: Record, model: GP) -> StoredPosterior:
     mean, triangle = stored["mean"], stored["precision_factor"]
     lower = _lower(mean)
     factor = triangle.new_zeros(*triangle.shape[:-1], *lower.shape).masked_scatter_(lower, triangle)
-    factor = factor.mT.contiguous().mT  # as a factorisation lays it out, so that products round as they did
     return StoredPosterior(model, mean, factor, stored["num_rows"])
 
 
