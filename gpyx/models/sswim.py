@@ -20,7 +20,7 @@ from .holdout import on_rows
 from .pilot import start_from_exact_gp
 from .starts import Start, scan_lengthscales
 from .units import Units
-from .warp_schedule import WarpSchedule
+from .warp_schedule import AMPLE_DIMS, WarpSchedule
 
 _PILOT_FROM_DIMS = 20
 _PRIOR_WIDTH = 1.5
@@ -157,7 +157,7 @@ class SSWIM(GP):
 
 def _weight_prior(start: Start) -> NormalPrior:
     """It widens with the rows. It is half as wide for g − 1 as for h, since g multiplies any outliers in x."""
-    size = min(max(math.sqrt(start.num_rows) / 80, 0.3), 3.0)
+    size = min(max(math.sqrt(start.num_rows) / 80, 0.3) * math.sqrt(max(1, AMPLE_DIMS / start.num_dims)), 3.0)
     sizes = start.x.new_tensor([size / 2, size]).repeat_interleave(start.num_dims).unsqueeze(-1)
     return NormalPrior(torch.zeros_like(sizes), sizes)
 

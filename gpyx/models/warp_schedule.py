@@ -32,6 +32,8 @@ _MAX_SMOOTHING = 3.0
 _LAYER_LENGTHS = 3.75
 _UNCERTAINTY = 1e-3
 _BLUR = 0.08
+AMPLE_DIMS = 8
+"""In fewer dimensions each one gets more blur, and more room to be warped, so that their sum stays the same."""
 _NEGLIGIBLE = 1e-16
 
 
@@ -94,13 +96,13 @@ class WarpSchedule:
         lengthscale = torch.maximum(common, top.lengthscale.detach() / 5)
         if top.raw_lengthscale.requires_grad:
             top.lengthscale = lengthscale
-        relevance = common / lengthscale
+        relevance, blur = common / lengthscale, _BLUR * max(1, AMPLE_DIMS / top.num_dims)
         for layer in self._layers:
             values = {
                 "lengthscale": (_LAYER_LENGTHS * detail).clamp_max(1.2) * relevance.norm(2, -1, True) / relevance,
                 "outputscale": _UNCERTAINTY * common.clamp_max(1).square(),
                 # Noise on the last output hides the top's highest frequencies, with which a warp would fit single rows.
-                "noise": (_BLUR if layer is self._layers[-1] else _NEGLIGIBLE) * top.lengthscale.detach().square(),
+                "noise": (blur if layer is self._layers[-1] else _NEGLIGIBLE) * top.lengthscale.detach().square(),
             }
             for name, value in values.items():
                 if self._is_unset(layer, name):
