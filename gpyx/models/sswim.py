@@ -22,6 +22,7 @@ from .starts import Start, scan_lengthscales
 from .units import Units
 from .warp_schedule import AMPLE_DIMS, WarpSchedule
 
+_FEW_ROWS = 2000
 _PILOT_FROM_DIMS = 20
 _PRIOR_WIDTH = 1.5
 _LEAST_SPREAD = 0.02
@@ -38,7 +39,8 @@ class SSWIM(GP):
 
     Args:
         x, y: As for :class:`GP`.
-        num_frequencies: h, the number of fixed frequencies at the top, which gives 2h basis functions.
+        num_frequencies: h, the number of fixed frequencies at the top, which gives 2h basis functions. The default
+            is 256, and up to twice that for few rows of many inputs.
         num_pseudo_points: The number of pseudo-training points in each layer. The default is twice the next.
         num_warp_frequencies: The number of learned frequencies in each layer. The default, 64 to 128, grows with n.
         depth: The number of layers. 0 gives the stationary model.
@@ -59,7 +61,7 @@ class SSWIM(GP):
         x: Any,
         y: Any,
         *,
-        num_frequencies: int = 256,
+        num_frequencies: int | None = None,
         num_pseudo_points: int | None = None,
         num_warp_frequencies: int | None = None,
         depth: int = 2,
@@ -102,6 +104,8 @@ class SSWIM(GP):
 
     def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
         count, points, warp_count, depth, nu = self._sizes
+        if count is None:
+            count = min(max(64 * start.num_dims, 256), 512) if start.num_rows <= _FEW_ROWS else 256
         if warp_count is None:
             warp_count = min(max(start.num_rows // 20, 64), 128)
         base = WarpedSpectrumKernel(
@@ -156,7 +160,7 @@ class SSWIM(GP):
 
 
 def _weight_prior(start: Start) -> NormalPrior:
-    """It widens with the rows. It is half as wide for g − 1 as for h, since g multiplies any outliers in x."""
+    """Wider for more rows and fewer dimensions, and half as wide for g − 1 as for h, as g multiplies outliers in x."""
     size = min(max(math.sqrt(start.num_rows) / 80, 0.3) * math.sqrt(max(1, AMPLE_DIMS / start.num_dims)), 3.0)
     sizes = start.x.new_tensor([size / 2, size]).repeat_interleave(start.num_dims).unsqueeze(-1)
     return NormalPrior(torch.zeros_like(sizes), sizes)

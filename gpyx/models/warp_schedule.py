@@ -32,6 +32,7 @@ _MAX_SMOOTHING = 3.0
 _LAYER_LENGTHS = 3.75
 _UNCERTAINTY = 1e-3
 _BLUR = 0.08
+_BLURRED_FREQUENCIES = 256
 AMPLE_DIMS = 8
 """In fewer dimensions each one gets more blur, and more room to be warped, so that their sum stays the same."""
 _NEGLIGIBLE = 1e-16
@@ -96,7 +97,8 @@ class WarpSchedule:
         lengthscale = torch.maximum(common, top.lengthscale.detach() / 5)
         if top.raw_lengthscale.requires_grad:
             top.lengthscale = lengthscale
-        relevance, blur = common / lengthscale, _BLUR * max(1, AMPLE_DIMS / top.num_dims)
+        relevance = common / lengthscale
+        blur = _BLUR * max(1, AMPLE_DIMS / top.num_dims) * min(1, _BLURRED_FREQUENCIES / top.num_frequencies)
         for layer in self._layers:
             values = {
                 "lengthscale": (_LAYER_LENGTHS * detail).clamp_max(1.2) * relevance.norm(2, -1, True) / relevance,

@@ -28,6 +28,21 @@ def test_the_generated_signal_has_noise_only_in_its_training_rows():
     data = steps_and_chirp(np.random.default_rng(0), rows=50, test_rows=50)
     assert set(data["y_test"][data["x_test"][:, 0] < 0.5]) == {-1.0, 0.0, 1.0}
     assert not np.isin(data["y_train"], [-1.0, 0.0, 1.0]).any()
+    even = steps_and_chirp(np.random.default_rng(0), rows=5, evenly_spaced=True)
+    assert even["x_train"].ravel().tolist() == [0, 0.25, 0.5, 0.75, 1]
+
+
+@pytest.mark.parametrize(("rows", "dims", "expected"), [(50, 1, 256), (50, 5, 320), (50, 12, 512), (2001, 12, 256)])
+def test_few_rows_of_many_inputs_get_more_frequencies(rows, dims, expected):
+    assert gpyx.SSWIM(*regression(rows, dims), depth=0).num_frequencies == expected
+
+
+def test_many_rows_are_trained_on_minibatches(monkeypatch):
+    monkeypatch.setattr("gpyx.models.warp_schedule._MINIBATCHES_ABOVE_ROWS", 100)
+    monkeypatch.setattr("gpyx.models.minibatches._ROWS", 128)
+    x, y = step(400)
+    flat, warped = (gpyx.SSWIM(x, y, depth=depth, **SMALL).fit(max_iter=20) for depth in (0, 1))
+    assert rmse(warped.predict(x), x.sign()) < 0.7 * rmse(flat.predict(x), x.sign())
 
 
 def test_warps_do_no_harm_on_few_stationary_rows():
