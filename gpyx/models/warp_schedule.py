@@ -20,7 +20,10 @@ _ROUGH_TOLERANCE_PER_ROW = 5e-3
 _REQUIRED_GAIN = 2.0
 """In nats, over the stationary model."""
 _CALIBRATION_ITERATIONS = 4
-_LEAST_FINAL_ITERATIONS = 15
+_TRUSTED_HELD_ROWS = 60
+_DOUBTED_GAIN = 6.0
+"""Fewer held rows must gain up to this much more, and move the noise only part of the way to what suits them."""
+_FINAL_ITERATIONS = 15
 
 _MINIBATCHES_ABOVE_ROWS = 5000
 _STEPS_PER_ITERATION = 10
@@ -43,6 +46,7 @@ class WarpSchedule:
 
     def __init__(self, model: GP, run: Run, seed: int) -> None:
         self._model, self._run, self._seed, self._holdout = model, run, seed, Holdout(model, seed)
+        self._doubt = max(0.0, 1 - len(self._holdout.held) / _TRUSTED_HELD_ROWS)
         self._top = model.kernel.base_kernel
         self._layers = layers = list(self._top.warp.layers)
         self._noise = [] if model.likelihood is None else list(model.likelihood.parameters())
@@ -112,6 +116,7 @@ class WarpSchedule:
 
     def _train(self, bar: float, start: Callable[[], None]) -> bool:
         """Call ``start`` and train under the stopping rule. Undo both unless the held rows gain more than ``bar``."""
+        bar += _DOUBTED_GAIN * self._doubt
         stopping = EarlyStopping(self._holdout, bar)
         try:
             start()
@@ -124,20 +129,29 @@ class WarpSchedule:
         finally:
             stopping.restore()
         if stopping.best_iteration is not None:
-            self._finish(stopping.best_iteration)
+            self._set_noise()
+            self._finish(stopping.best_iteration, stopping.best_gain - bar)
         return stopping.best_iteration is not None
 
-    def _finish(self, useful_iterations: int) -> None:
-        """Set the noise on the held rows, and then let the warps see those too."""
+    def _set_noise(self) -> None:
+        """On the held rows, since the warps have fitted some of the noise of the others."""
+        if not any(parameter.requires_grad for parameter in self._noise):
+            return
+        model, before = self._model, [parameter.detach().clone() for parameter in self._noise]
+        others = [parameter for parameter in model.parameters() if all(parameter is not own for own in self._noise)]
+        self._run.aside(_CALIBRATION_ITERATIONS).minimize(self._holdout, frozen=others, label="noise")
+        for parameter, earlier in zip(self._noise, before, strict=True):
+            parameter.detach().lerp_(earlier, self._doubt)
+        model._synchronize()
+
+    def _finish(self, useful_iterations: int, margin: float) -> None:
+        """Let the warps see the held rows too. Nothing checks these steps, so each takes a nat of ``margin``."""
         run, model, frozen = self._run, self._model, [*self._fixed, *self._noise]
-        if any(parameter.requires_grad for parameter in self._noise):
-            others = [parameter for parameter in model.parameters() if all(parameter is not own for own in self._noise)]
-            run.aside(_CALIBRATION_ITERATIONS).minimize(self._holdout, frozen=others, label="noise")
-            model._synchronize()
         if self._in_minibatches:
             self._round(model, frozen, min(_ITERATIONS_PER_ROUND, run.max_iter), _HALVINGS, self._seed)
         else:
-            reason, count = run.history.stop_reason, max(_LEAST_FINAL_ITERATIONS, useful_iterations // 2)
+            count = min(math.ceil(margin), max(_FINAL_ITERATIONS, useful_iterations // 2))
+            reason = run.history.stop_reason
             run.minimize(model, frozen=frozen, max_iter=count, label="all rows")
             run.history.stop_reason = reason
 
