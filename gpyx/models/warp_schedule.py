@@ -32,6 +32,8 @@ _RATE = 0.05
 _HALVINGS = 2
 
 _MAX_SMOOTHING = 3.0
+_SHORT = 0.07
+"""A top with a shorter lengthscale swings about in the gap between two rows that a warp has stretched."""
 _LAYER_LENGTHS = 3.75
 _UNCERTAINTY = 1e-3
 _BLUR = 0.08
@@ -98,6 +100,8 @@ class WarpSchedule:
         """Leave the ``detail`` to the warps: the top gets one longer lengthscale, and more for inputs of little use."""
         top = self._top
         common = min(math.sqrt(top.num_dims), _MAX_SMOOTHING) * detail  # distances grow with the dimension
+        common = torch.maximum(common, (2 * detail).clamp_max(_SHORT))
+        reach = (_LAYER_LENGTHS * detail).clamp_max(min(0.24 * top.num_dims, 1.2))
         lengthscale = torch.maximum(common, top.lengthscale.detach() / 5)
         if top.raw_lengthscale.requires_grad:
             top.lengthscale = lengthscale
@@ -105,7 +109,7 @@ class WarpSchedule:
         blur = _BLUR * max(1, AMPLE_DIMS / top.num_dims) * min(1, _BLURRED_FREQUENCIES / top.num_frequencies)
         for layer in self._layers:
             values = {
-                "lengthscale": (_LAYER_LENGTHS * detail).clamp_max(1.2) * relevance.norm(2, -1, True) / relevance,
+                "lengthscale": reach * relevance.norm(2, -1, True) / relevance,
                 "outputscale": _UNCERTAINTY * common.clamp_max(1).square(),
                 # Noise on the last output hides the top's highest frequencies, with which a warp would fit single rows.
                 "noise": (blur if layer is self._layers[-1] else _NEGLIGIBLE) * top.lengthscale.detach().square(),
