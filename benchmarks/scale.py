@@ -66,9 +66,13 @@ def _compare(kind: str, rank: int, device: str, rounds: int, n: int) -> None:
     together = _step(kind, x.chunk(2)[rank], y.chunk(2)[rank], process_group=dist.group.WORLD)
     alone = _step(kind, x, y) if rank == 0 else lambda: None
     found, expected = together(), alone()
-    times = harness.alternate(
-        {"one process": lambda: (alone(), dist.barrier()), "two": together}, rounds, warm_up=False
-    )
+    apart = _step(kind, x.chunk(2)[rank], y.chunk(2)[rank])
+    tasks = {
+        "one process": lambda: (alone(), dist.barrier()),
+        "two": together,
+        "two that exchange nothing": lambda: (apart(), dist.barrier()),
+    }
+    times = harness.alternate(tasks, rounds, warm_up=False)
     if rank == 0:
         error = (found - expected).abs()
         print(f"{kind}: n = {n:,}. Relative difference of the evidence {error[0] / expected[0].abs():.1e}", end=", ")

@@ -10,6 +10,7 @@ rank is raised on all, wherever the others are waiting. Short sums travel in tha
 
 import functools
 import pickle
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, replace
@@ -39,9 +40,10 @@ _CPU = torch.device("cpu")
 
 @dataclass(frozen=True)
 class Group:
-    """The ranks of ``handle``, a ``torch.distributed`` process group. Without one, every method is trivial."""
+    """The ranks of a ``torch.distributed`` process group. Without one, every method is trivial."""
 
-    handle: Any = None
+    reference: weakref.ref[Any] | None = None
+    """Weak, so that ``destroy_process_group`` ends the group's threads, which could abort the interpreter's exit."""
     counts: bool = True
     """Whether this rank's values count in sums. One without rows works on copies of others', and adds nothing."""
     leads: bool = True
@@ -59,7 +61,8 @@ class Group:
                 "process_group must be a torch.distributed group that this process belongs to, such as "
                 f"torch.distributed.group.WORLD after init_process_group, got {process_group!r}."
             )
-        return cls(process_group, leads=dist.get_rank(process_group) == 0, device=_exchange_device(process_group))
+        leads, device = dist.get_rank(process_group) == 0, _exchange_device(process_group)
+        return cls(weakref.ref(process_group), leads=leads, device=device)
 
     def holding(self, sizes: Sequence[int]) -> "Group":
         """The same processes, when each has that many rows."""
@@ -68,7 +71,17 @@ class Group:
 
     @property
     def alone(self) -> bool:
-        return self.handle is None
+        return self.reference is None
+
+    @property
+    def handle(self) -> Any:
+        """The process group itself."""
+        if self.reference is None:
+            return None
+        if (handle := self.reference()) is None or not dist.is_initialized():
+            message = "This needs the other processes, but their group has been destroyed. Do it before that."
+            raise _on_all_ranks(RuntimeError(message))
+        return handle
 
     @property
     def rank(self) -> int:
@@ -202,8 +215,9 @@ class Group:
         return values
 
     def _call(self, collective: Callable[..., Any], *arguments: Any) -> None:
+        handle = self.handle
         try:
-            collective(*arguments, group=self.handle)
+            collective(*arguments, group=handle)
         except RuntimeError as error:
             cause = "lost another process, which has ended or did not answer in time"
             if self.device.type == "cuda":

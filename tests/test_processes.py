@@ -351,6 +351,21 @@ def test_a_sum_too_long_for_the_first_exchange(ranks):
     assert_close(ranks(long_sum), [3 * torch.arange(300.0)] * 3)
 
 
+def outlives():
+    pair = dist.new_group([0, 1, 2])
+    model = CASES["ssgp"](shard(UNEQUAL), seed=0, process_group=pair).fit(max_iter=1)
+    dist.destroy_process_group(pair)
+    del pair
+    with pytest.raises(RuntimeError, match="has been destroyed"):
+        model.loss()
+    return model.predict(tables()["x"]).mean
+
+
+def test_a_model_does_not_keep_a_destroyed_group_alive_and_still_predicts(ranks):
+    first, *others = ranks(outlives)
+    assert_close(others, [first, first])
+
+
 def dies():
     model = build("ssgp", UNEQUAL)
     if dist.get_rank() == 2:

@@ -9,6 +9,7 @@ from torch import Tensor
 from .._arrays import as_float64
 from .._random import RandomStream
 from .._roots import solve_increasing
+from ..linalg.chunks import broadcast_shapes
 from .base import Prediction
 from .normal import Normal
 from .whole import least_reaching
@@ -81,7 +82,7 @@ class Mixture(Prediction):
 
     def _for_components(self, value: Tensor) -> Tensor:
         """``value`` as (..., 1, *shape), which broadcasts against the components."""
-        return value.expand(torch.broadcast_shapes(value.shape, self.shape)).unsqueeze(self._axis)
+        return value.expand(broadcast_shapes(value.shape, self.shape)).unsqueeze(self._axis)
 
     def _numbers(self, y: Any) -> Tensor:
         return self._components._numbers(y)
@@ -156,7 +157,7 @@ class _Stack(Prediction):
 
     def _each(self, method: Callable[[Prediction, Tensor], Tensor], value: Tensor) -> Tensor:
         axis = -len(self.shape)
-        values = value.expand(torch.broadcast_shapes(value.shape, self.shape)).unbind(axis)
+        values = value.expand(broadcast_shapes(value.shape, self.shape)).unbind(axis)
         return torch.stack([method(part, own) for part, own in zip(self._parts, values, strict=True)], axis)
 
     def _numbers(self, y: Any) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._random import RandomStream
 from .._roots import solve_increasing
-from ..linalg.chunks import even_slices, take_rows
+from ..linalg.chunks import broadcast_shapes, even_slices, take_rows
 from .base import Prediction
 from .mixture import Mixture
 from .node_transform import NodeTransform
@@ -203,7 +203,7 @@ class StudentMixture(Prediction):
         return whole.squeeze(-1) if self._single else whole
 
     def _each(self, method: Callable[[_Chunk, Tensor], Tensor], value: Tensor) -> Tensor:
-        value = value.expand(torch.broadcast_shapes(value.shape, self.shape))
+        value = value.expand(broadcast_shapes(value.shape, self.shape))
         value = value.unsqueeze(-1) if self._single else value
         values = [value] if len(self._slices) == 1 else [value[..., rows, :] for rows in self._slices]
         return self._joined(list(map(method, self._chunks, values)))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._random import RandomStream
+from ..linalg.chunks import broadcast_shapes
 from ..transforms import Transform
 from .base import Prediction
 from .normal import Normal
@@ -123,13 +124,13 @@ class Transformed(Prediction):
         return self._inverse(self._kept()._quantile(p))
 
     def _log_prob(self, y: Tensor) -> Tensor:
-        y = y.expand(torch.broadcast_shapes(y.shape, self.shape))
+        y = y.expand(broadcast_shapes(y.shape, self.shape))
         z, slope = self._transform(y), self._transform.log_derivative(y)
         inside = z.isfinite() & slope.isfinite()
         return (self._kept()._log_prob(z.where(inside, 0.0)) + slope).where(inside, -math.inf)
 
     def _cdf(self, y: Tensor) -> Tensor:
-        z = self._transform(y.expand(torch.broadcast_shapes(y.shape, self.shape)))
+        z = self._transform(y.expand(broadcast_shapes(y.shape, self.shape)))
         inside = self._kept()._cdf(z.where(z.isfinite(), 0.0))
         return inside.masked_fill((z <= self._lower) | z.isnan(), 0.0).masked_fill(z >= self._upper, 1.0)
 

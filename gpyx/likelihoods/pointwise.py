@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
-from torch.utils.checkpoint import checkpoint
 
 from .._arrays import require
 from .._roots import solve_increasing
+from ..linalg.autograd import without_graph
 from ..linalg.chunks import map_rows, row_slices
 from ..quadrature.hermite import gauss_hermite
 from ..quadrature.panels import gauss_legendre_panels, leading
@@ -143,7 +143,7 @@ class Pointwise(ABC):
         def at(rows: slice) -> list[Tensor]:
             arguments = self.at(rows, num_rows), *(tensor[..., rows] for tensor in tensors)
             if len(slices) > 1 and torch.is_grad_enabled():
-                results = checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+                results = without_graph(function, *arguments)
             else:
                 results = function(*arguments)
             return [result.unsqueeze(-1) for result in results]

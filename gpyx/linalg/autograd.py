@@ -1,6 +1,7 @@
 """What the hand-written backward passes have in common."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -39,3 +40,10 @@ def differentiable_backward(
     # An alias of each input keeps autograd from also following the paths by which one input depends on another.
     aliases = [tensor.view_as(tensor) for tensor in inputs]
     return pull_back(forward(*aliases), gradients, aliases, create_graph=True)
+
+
+def without_graph(function: Callable[..., Any], *arguments: Any) -> Any:
+    """``function(*arguments)``, which keeps none of its intermediate tensors. The backward pass calls it again."""
+    from torch.utils.checkpoint import checkpoint  # which imports SymPy in older releases
+
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)

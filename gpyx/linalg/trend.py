@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
-from .autograd import differentiable_backward
+from .autograd import differentiable_backward, without_graph
 from .cholesky import add_diagonal, log_determinant, try_cholesky
 from .chunks import sum_rows, take_rows
 from .dense import DenseCovariance, DensePosterior
@@ -85,7 +84,7 @@ def _low_rank_sums(covariance: LowRankCovariance, size: int, columns: Tensor, no
     for rows in slices:
         chunk = partial(_chunk_sums, covariance, rows, size, columns, noise)
         again = len(slices) > 1 and torch.is_grad_enabled()  # the backward pass then computes the features anew
-        parts = checkpoint(chunk, use_reentrant=False, preserve_rng_state=False) if again else chunk()
+        parts = without_graph(chunk) if again else chunk()
         totals = list(map(torch.add, totals, parts)) if totals else list(parts)
     return totals[0], Sums(*totals[1:])
 

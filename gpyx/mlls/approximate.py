@@ -21,6 +21,7 @@ from ..kernels.lowrank import joint_moments, low_rank_covariance
 from ..likelihoods.base import PointwiseLikelihood
 from ..likelihoods.foreign import as_pointwise, probed
 from ..linalg import Covariance, DenseCovariance, DensePosterior
+from ..linalg.chunks import broadcast_shapes
 
 
 class _ApproximateMarginalLogLikelihood(MarginalLogLikelihood):
@@ -82,7 +83,7 @@ class _ApproximateMarginalLogLikelihood(MarginalLogLikelihood):
         """For a model whose covariance is known only as a whole, as a block of that of all rows together."""
         size = problem.covariance.num_rows
         x, x_new = (rows.unsqueeze(-1) if rows.ndim == 1 else rows for rows in (x, x_new))
-        batch = torch.broadcast_shapes(x.shape[:-2], x_new.shape[:-2])
+        batch = broadcast_shapes(x.shape[:-2], x_new.shape[:-2])
         joint = self.model(torch.cat([rows.expand(*batch, -1, -1) for rows in (x, x_new)], -2)).lazy_covariance_matrix
         with torch.no_grad():
             training = DenseCovariance(lambda _: joint[..., :size, :size], x)

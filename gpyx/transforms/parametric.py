@@ -12,6 +12,7 @@ from torch import Tensor
 from .._arrays import as_float64, require
 from .._checks import check_flag
 from .._parameters import log_scale, register
+from ..linalg.chunks import broadcast_shapes
 from .base import Transform
 
 
@@ -52,7 +53,7 @@ class Parametric(Transform):
         if positive:
             require(start > 0, start, name, "above 0")
         try:
-            start = start.expand(torch.broadcast_shapes(start.shape, (*self.batch_shape, *default.shape)))
+            start = start.expand(broadcast_shapes(start.shape, (*self.batch_shape, *default.shape)))
         except RuntimeError:
             wanted = (*self.batch_shape, *default.shape)
             raise ValueError(f"{name} of shape {tuple(start.shape)} does not broadcast to {wanted}.") from None

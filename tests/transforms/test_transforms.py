@@ -49,7 +49,9 @@ class TestCompose(TransformContract):
 @pytest.mark.parametrize("power", [-1.5, -1e-5, 0.0, 1e-9, 0.3, 2.0, 2.5])
 def test_powers_equal_scipy(power):
     close(BoxCox(power)(Y), scipy.stats.boxcox(Y.numpy(), power), 1e-12)
-    close(YeoJohnson(power)(Y - 1), scipy.stats.yeojohnson(Y.numpy() - 1, power), 1e-12)
+    size = Y.numpy() - 1  # through Box-Cox, as an older SciPy's own Yeo-Johnson loses digits near a power of 0
+    above, below = (scipy.stats.boxcox(1 + abs(size), own) for own in (power, 2 - power))
+    close(YeoJohnson(power)(Y - 1), above * (size >= 0) - below * (size < 0), 1e-12)
     for transform, y in ((BoxCox(power), Y), (YeoJohnson(power), Y - 1)):
         close(transform.inverse(transform(y)), y, 1e-12)
         gradcheck_parameters(transform, lambda t=transform, y=y: t(y) + t.inverse(y / 20))
