@@ -138,7 +138,7 @@ class Watch(TorchDispatchMode):
         self.read_backs += func.overloadpacket.__name__ in self.READ_BACKS and called_by_gpyx()
         for tensor in tree_leaves(result):
             if isinstance(tensor, torch.Tensor):
-                if tensor.dtype == torch.float32:
+                if tensor.dtype == torch.float32 and tensor.numel():  # PyTorch makes empty ones for itself
                     self.float32.append(str(func))
                 if not func.is_view:
                     self.largest = max(self.largest, tensor.numel())
