@@ -24,6 +24,12 @@ from torch import Tensor, nn
 from ._modules import Slots
 from .exceptions import NumericalError
 
+if dist.is_available() and not dist.is_initialized():
+    # This module's functions have the world's group as a default argument, and PyTorch loads it with the first
+    # optimiser. Loaded then, it would keep that group and its threads beyond destroy_process_group, and a thread that
+    # frees a tensor while the interpreter exits aborts the process. Loaded now, its defaults are None.
+    import torch.distributed.nn
+
 Value = TypeVar("Value")
 Class = TypeVar("Class", bound=type)
 

@@ -6,6 +6,7 @@ import pickle
 import signal
 import traceback
 import warnings
+import weakref
 from datetime import timedelta
 from types import SimpleNamespace
 
@@ -351,18 +352,19 @@ def test_a_sum_too_long_for_the_first_exchange(ranks):
     assert_close(ranks(long_sum), [3 * torch.arange(300.0)] * 3)
 
 
-def outlives():
-    pair = dist.new_group([0, 1, 2])
-    model = CASES["ssgp"](shard(UNEQUAL), seed=0, process_group=pair).fit(max_iter=1)
-    dist.destroy_process_group(pair)
-    del pair
+def outlives(name):
+    group = weakref.ref(dist.new_group([0, 1, 2]))
+    model = CASES[name](shard(UNEQUAL), seed=0, process_group=group()).fit(max_iter=1)
+    dist.destroy_process_group(group())
+    assert group() is None
     with pytest.raises(RuntimeError, match="has been destroyed"):
         model.loss()
-    return model.predict(tables()["x"]).mean
+    return model.predict(tables()["x"], latent=True).mean
 
 
-def test_a_model_does_not_keep_a_destroyed_group_alive_and_still_predicts(ranks):
-    first, *others = ranks(outlives)
+@pytest.mark.parametrize("name", CASES)
+def test_a_model_does_not_keep_a_destroyed_group_alive_and_still_predicts(ranks, name):
+    first, *others = ranks(outlives, name)
     assert_close(others, [first, first])
 
 
