@@ -42,6 +42,9 @@ _SHORT = 125
 _SIZES = 1_000_003
 """Sizes are compared modulo this, so that sums of their squares are exact in float64."""
 _CPU = torch.device("cpu")
+_BACKENDS: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+"""Each group's CPU backend, kept until just after the group has gone. Whichever goes last waits for gloo's threads,
+which need the GIL to free a tensor. A backend releases it meanwhile, but PyTorch 2.6's group does not, and hangs."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +71,8 @@ class Group:
                 f"torch.distributed.group.WORLD after init_process_group, got {process_group!r}."
             )
         leads, device = dist.get_rank(process_group) == 0, _exchange_device(process_group)
+        if _CPU in process_group._device_types:
+            _BACKENDS[process_group] = process_group._get_backend(_CPU)
         return cls(weakref.ref(process_group), leads=leads, device=device)
 
     def holding(self, sizes: Sequence[int]) -> "Group":

@@ -30,6 +30,6 @@ def test_importing_gpyx_loads_no_further_library():
 def test_a_group_that_is_made_after_the_import_ends_when_it_is_destroyed(tmp_path):
     """One that lives on aborts the exit now and then. It takes a new interpreter, as the order of imports matters."""
     command = [sys.executable, "-c", IN_A_GROUP, (tmp_path / "store").as_uri()]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(command, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stderr
     assert done.stdout.splitlines()[-1] == "None"

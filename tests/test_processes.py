@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import pickle
 import signal
+import time
 import traceback
 import warnings
 import weakref
@@ -366,6 +367,21 @@ def outlives(name):
 def test_a_model_does_not_keep_a_destroyed_group_alive_and_still_predicts(ranks, name):
     first, *others = ranks(outlives, name)
     assert_close(others, [first, first])
+
+
+def destroys_while_busy():
+    group = _group.Group.of(dist.new_group([0, 1, 2]))
+    if dist.get_rank() == 0:  # whose thread still has this tensor to free when the group ends
+        dist.all_reduce(torch.ones(3), group=group.handle, async_op=True)
+    else:
+        time.sleep(0.3)
+        dist.all_reduce(torch.ones(3), group=group.handle)
+    dist.destroy_process_group(group.handle)
+    return group.reference() is None
+
+
+def test_destroying_a_group_does_not_deadlock_with_its_threads(ranks):
+    assert ranks(destroys_while_busy) == [True] * 3
 
 
 def dies():

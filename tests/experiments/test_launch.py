@@ -32,7 +32,8 @@ def test_torchrun_prints_once_what_one_process_finds(tmp_path, capsys):
         port = server.getsockname()[1]
     launcher = ["torch.distributed.run", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
     command = [sys.executable, "-m", *launcher, "-m", "gpyx", "run", str(path), "--json"]
-    done = subprocess.run(command, capture_output=True, text=True, env={**os.environ, "OMP_NUM_THREADS": "1"})
+    environment = {**os.environ, "OMP_NUM_THREADS": "1"}
+    done = subprocess.run(command, capture_output=True, text=True, env=environment, timeout=240)
     assert done.returncode == 0, done.stderr
     together = json.loads(done.stdout[done.stdout.index("{") :])["runs"]  # some versions of gloo greet first
     assert [run["scores"] for run in together] == [pytest.approx(run["scores"], rel=1e-5) for run in alone]
