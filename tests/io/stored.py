@@ -1,10 +1,12 @@
 """Writes the files that every later release must open: ``python -m tests.io.stored``.
 
-It adds what the present format version lacks to ``files/v<version>``, and never replaces a file or its figures.
+It adds what the present format version lacks to ``files/v<version>``, and never replaces a file or its figures. That
+folder has saved models, ``state_dicts`` of the same cases, and saved ``subclasses``.
 """
 
 import json
 import warnings
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -12,6 +14,7 @@ import torch
 import gpyx
 from gpyx.io.file import VERSION
 
+from . import subclasses
 from .cases import CASES, NEW_ROWS
 from .tools import NEW_X, summary
 
@@ -28,25 +31,42 @@ def figures(model, name):
     return {key: value.detach().flatten().tolist() for key, value in found.items()}
 
 
-def main():
-    folder = FOLDER / f"v{VERSION}"
+def save_model(model, stem):
+    model.save(f"{stem}.gpyx")
+    if stem.name in FOR_PREDICTION:
+        model.save(f"{stem}.prediction.gpyx", prediction_only=True)
+
+
+def save_state_dict(model, stem):
+    torch.save(model.state_dict(), f"{stem}.pt")
+
+
+def add_missing(folder, builders, save):
+    """Fit and ``save`` each model that the folder's ``expected.json`` lacks, and add its figures there."""
     folder.mkdir(parents=True, exist_ok=True)
     index = folder / "expected.json"
     expected = json.loads(index.read_text("utf-8")) if index.exists() else {}
-    warnings.simplefilter("ignore", gpyx.ConvergenceWarning)
-    for name, build in CASES.items():
+    for name, build in builders.items():
         if name in expected:
             continue
         torch.manual_seed(0)
-        model = build(20).fit(max_iter=5)
-        for layer in getattr(model, "_layers", []) if isinstance(model, gpyx.SSWIM) else []:
+        model = build().fit(max_iter=5)
+        for layer in model._layers if isinstance(model, gpyx.SSWIM) else []:
             layer.pseudo_targets = 0.3 * torch.randn_like(layer.pseudo_targets)  # so few rows leave the warp unused
-        model.save(folder / f"{name}.gpyx")
+        save(model, folder / name)
         expected[name] = figures(model, name)
-        if name in FOR_PREDICTION:
-            model.save(folder / f"{name}.prediction.gpyx", prediction_only=True)
     lines = ",\n".join(f" {json.dumps(name)}: {json.dumps(values)}" for name, values in expected.items())
     index.write_text(f"{{\n{lines}\n}}\n", "utf-8")
+
+
+def main():
+    warnings.simplefilter("ignore", gpyx.ConvergenceWarning)
+    warnings.filterwarnings("ignore", ".* will not load on its own")
+    folder, cases = FOLDER / f"v{VERSION}", {name: partial(build, 20) for name, build in CASES.items()}
+    add_missing(folder, cases, save_model)
+    add_missing(folder / "state_dicts", cases, save_state_dict)
+    own = {name: partial(subclasses.build, name) for name in subclasses.SUBCLASSES}
+    add_missing(folder / "subclasses", own, save_model)
 
 
 if __name__ == "__main__":

@@ -12,22 +12,70 @@ from gpyx.io import file
 from gpyx.io.kinds import KINDS
 from gpyx.models.storage.families import FAMILIES
 
+from .cases import CASES
 from .stored import FOLDER, figures
-from .tools import assert_same
+from .subclasses import PLAIN, SUBCLASSES
+from .tools import NEW_X, assert_same
 
 FILES = sorted(FOLDER.glob("v*/*.gpyx"))
+STATE_DICTS = sorted(FOLDER.glob("v*/state_dicts/*.pt"))
+OF_SUBCLASSES = sorted(FOLDER.glob("v*/subclasses/*.gpyx"))
+
+pytestmark = pytest.mark.filterwarnings("ignore::gpyx.ConvergenceWarning", "ignore:.* will not load on its own")
 
 
-@pytest.mark.filterwarnings("ignore::gpyx.ConvergenceWarning")
-@pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_a_stored_file_opens_whole(path, tmp_path):
-    name, model = path.name.partition(".")[0], gpyx.load(path)
-    model.save(tmp_path / "again.gpyx")
-    assert_same(*(file.read_file(each) | {"written_by": ""} for each in (path, tmp_path / "again.gpyx")), "file")
-    expected = json.loads((path.parent / "expected.json").read_text("utf-8"))[name]
+def _id(path):
+    return f"{path.relative_to(FOLDER).parts[0]}-{path.stem}"
+
+
+def _case(path):
+    return path.name.partition(".")[0]
+
+
+def assert_stored_figures(model, path):
+    expected = json.loads((path.parent / "expected.json").read_text("utf-8"))[_case(path)]
     tolerance = 1e-6 if model.dtype == torch.float64 else 1e-3
-    for key, values in figures(model, name).items():
+    for key, values in figures(model, _case(path)).items():
         assert values == pytest.approx(expected[key], rel=tolerance, abs=tolerance), key
+
+
+def assert_saves_the_same_file(model, path, folder):
+    model.save(folder / "again.gpyx")
+    assert_same(*(file.read_file(each) | {"written_by": ""} for each in (path, folder / "again.gpyx")), "file")
+
+
+@pytest.mark.parametrize("path", FILES, ids=_id)
+def test_a_stored_file_opens_whole(path, tmp_path):
+    model = gpyx.load(path)
+    assert_saves_the_same_file(model, path, tmp_path)
+    assert_stored_figures(model, path)
+
+
+@pytest.mark.parametrize("path", STATE_DICTS, ids=_id)
+def test_a_stored_state_dict_loads_into_a_new_model(path):
+    model, state = CASES[_case(path)](20), torch.load(path, weights_only=True)
+    model.load_state_dict(state, strict=True)
+    assert_same(dict(model.state_dict()), dict(state), "state")
+    assert_stored_figures(model, path)
+
+
+@pytest.mark.parametrize("path", OF_SUBCLASSES, ids=_id)
+def test_a_stored_subclass_opens_with_its_own_attributes(path, tmp_path):
+    cls = SUBCLASSES[_case(path)][0]
+    model = gpyx.load(path, model_class=cls)
+    assert type(model) is cls
+    own = {name: value for name, value in PLAIN.items() if name != "members" or _case(path) != "mixture"}
+    assert {name: getattr(model, name) for name in own} == own
+    assert_saves_the_same_file(model, path, tmp_path)
+    assert_stored_figures(model, path)
+    if "prediction" not in path.name:
+        before = model.loss()
+        assert model.fit(max_iter=2).loss() <= before
+    assert model.predict(NEW_X).median.isfinite().all()
+
+
+def test_every_family_has_a_stored_state_dict():
+    assert {type(CASES[_case(path)](20)) for path in STATE_DICTS} == {family.cls for family in FAMILIES.values()}
 
 
 def _tensors(module):
