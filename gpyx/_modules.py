@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import gpytorch
 import torch
+from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
 from torch import Tensor, nn
 
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
@@ -112,3 +113,9 @@ class Fingerprint:
                 layout.append((tensor.shape, kind))
                 groups.setdefault(kind, []).append(tensor.flatten())
             return layout, [torch.cat(group) for group in groups.values()]
+
+
+def is_constant(mean: Mean) -> bool:
+    """Whether the mean is known to be the same at every input."""
+    parts = mean.base_means if type(mean) is MultitaskMean else [mean]
+    return all(type(part) in (ConstantMean, ZeroMean) for part in parts)

@@ -1,5 +1,6 @@
 """GPyTorch's pattern of raw parameter, constraint, prior and setter, written once."""
 
+from collections.abc import Iterable
 from functools import partial
 from typing import Any
 
@@ -92,3 +93,17 @@ def log_scale(lower_bound: Tensor | None = None) -> Interval:
     constraint = _Floor(0.0, transform=torch.exp, inv_transform=torch.log).to(lower_bound)
     constraint.lower_bound = lower_bound.clone()  # the constructor would round it to float32
     return constraint
+
+
+class Defaults:
+    """Remembers the parameters that a model started itself, so that ``fit`` improves no start that a user has set."""
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
+        self._starts = [(parameter, parameter.detach().double().cpu().clone()) for parameter in parameters]
+
+    def untouched(self, parameter: Tensor) -> bool:
+        """Whether ``parameter`` is one of them, is trainable, and still has its starting value."""
+        start = next((value for known, value in self._starts if known is parameter), None)
+        if start is None or not parameter.requires_grad:
+            return False
+        return start.shape == parameter.shape and torch.allclose(start, parameter.detach().to(start), 1e-6, 1e-7)

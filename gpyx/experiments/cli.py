@@ -11,8 +11,8 @@ from pathlib import Path
 
 import torch
 
-from .. import __version__
 from .._group import Group
+from .._version import __version__
 from ..exceptions import NumericalError
 from .config import Config, load_config, parse_config
 from .launch import joined

@@ -9,6 +9,7 @@ from typing import Any, BinaryIO
 import torch
 
 from .._files import replacing
+from .._version import __version__
 
 Record = dict[str, Any]
 
@@ -22,8 +23,6 @@ _READ_BYTES = 2**24
 
 def write_file(path: str | os.PathLike[str], contents: Record) -> None:
     """Write ``contents`` under the present version. A reader finds the old file or the new one, never a part."""
-    from .. import __version__
-
     with replacing(path) as file:
         torch.save({"format": _FORMAT, "version": VERSION, "written_by": __version__, **contents}, file)
 

@@ -15,6 +15,7 @@ from .._arrays import column_names, display_names, stays_in_place
 from .._checks import check_count
 from .._group import Group, built_together
 from .._keywords import checks_keywords
+from .._parameters import Defaults
 from ..distributions import Prediction
 from ..exceptions import NumericalError
 from ..kernels.lowrank import covariance_of, is_low_rank, joint_moments
@@ -26,11 +27,11 @@ from ..training import Run
 from .arguments import check_parts, check_takes_variance, input_variance
 from .base import Model, resolve_device
 from .data import agreed_names, is_empty, read_x
-from .evaluation import Evaluation, StreamedEvaluation
+from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .functions import SampledFunctions
 from .responses import choose_response
 from .rows import PerRow, Rows
-from .starts import Defaults, Start, scan_lengthscales
+from .starts import Start, scan_lengthscales
 from .streaming import StreamedRows
 
 _DENSE_MATRICES = 7
@@ -159,15 +160,10 @@ class GP(Model):
         """What the kernel sees of rows with raw inputs ``x``."""
         if "x_variance" not in per_row:
             return (self._standardize_x(x),)
-        return self._standardize_x(x), self._standardize_variance(per_row["x_variance"])
-
-    def _standardize_variance(self, x_variance: Tensor) -> Tensor:
-        return (x_variance / self._x_units.scale.square()).to(self.dtype)
+        return self._standardize_x(x), self._x_units().standardize_variance(per_row["x_variance"]).to(self.dtype)
 
     def _mean_at(self, x: Tensor) -> Tensor:
-        """The prior mean at standardised inputs, (..., n, 1 or k)."""
-        mean = self.mean(x)
-        return mean if mean.ndim == x.ndim else mean.unsqueeze(-1)
+        return mean_at(self.mean, x)
 
     def _check_size(self, num_rows: int) -> None:
         """Refuse a dense kernel on rows that it cannot have."""
@@ -179,12 +175,13 @@ class GP(Model):
         require_dense_fits(num_rows, _DENSE_MATRICES * self._rows.batch_shape.numel(), torch.float64, self.device, name)
 
     def _evaluation(self) -> Evaluation:
+        parts = Parts(self.kernel, self.mean, self.likelihood, self._response)
         if isinstance(self._rows, StreamedRows):
             if is_low_rank(self.kernel):
-                return StreamedEvaluation(self, self._rows)
+                return StreamedEvaluation(parts, self._rows, self._x_units(), self.dtype)
             self._check_size(len(self._rows))
             self._rows = self._rows.take(slice(None))
-        return Evaluation(self)
+        return Evaluation(parts, self._rows, self._inputs(self._rows.x, self._rows.per_row))
 
     @torch.no_grad()
     def _check_prior(self) -> None:

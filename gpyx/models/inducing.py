@@ -13,7 +13,8 @@ from torch import Tensor
 from .._checks import check_choice, check_count, check_flag
 from .._group import built_together
 from .._keywords import checks_keywords
-from .._modules import copy_module
+from .._modules import copy_module, is_constant
+from .._parameters import Defaults
 from ..inducing import InducingFeatures, Points
 from ..inducing.base import TabulatedFeatures
 from ..inducing.pairs import covariance_with_prepared
@@ -26,12 +27,11 @@ from ..knots.proposals import Gain
 from ..knots.search import Search
 from ..linalg import Covariance, LowRankPosterior, Observations
 from ..training import Run
-from .evaluation import is_constant
 from .gp import GP
 from .pilot import fit_pilot
 from .placement import KINDS, PLACEMENTS, start_features
 from .responses import is_gaussian
-from .starts import Defaults, Start, choose_lengthscales
+from .starts import Start, choose_lengthscales
 
 
 @dataclass(frozen=True)

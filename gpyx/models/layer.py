@@ -9,16 +9,15 @@ from gpytorch.means import Mean
 from torch import Tensor, nn
 
 from .._checks import check_flag
-from .._parameters import log_scale
+from .._modules import is_constant
+from .._parameters import Defaults, log_scale
 from ..linalg import LowRankPosterior
 from ..training import History, Run
 from .arguments import without_kernel
-from .evaluation import is_constant
 from .export import Layers
 from .gp import GP
 from .noise import minimize_with_bounded_noise, prepare_noise_bound
 from .reduction import Reducible
-from .starts import Defaults
 from .units import StoredUnits, Units
 
 

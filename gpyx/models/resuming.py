@@ -14,6 +14,7 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from .._parameters import Defaults
 from .._random import RandomStream
 from ..exceptions import GpyxWarning, NumericalError
 from ..inference.base import WarmStart
@@ -136,8 +137,6 @@ class Resumable:
             self._warm_starts[path]._sites = sites and Natural(*moved(sites, self.device))
 
     def _defaults(self) -> dict[str, Any]:
-        from .starts import Defaults  # whose module needs the base class that needs this one
-
         return {path: value for path, _, _, value in self._attributes() if isinstance(value, Defaults)}
 
     @cached_property

@@ -75,20 +75,6 @@ class Start:
         return means[0] if len(means) == 1 else MultitaskMean(means, num_tasks=len(means))
 
 
-class Defaults:
-    """Remembers the parameters that a model started itself, so that ``fit`` improves no start that a user has set."""
-
-    def __init__(self, parameters: Iterable[Tensor]) -> None:
-        self._starts = [(parameter, parameter.detach().double().cpu().clone()) for parameter in parameters]
-
-    def untouched(self, parameter: Tensor) -> bool:
-        """Whether ``parameter`` is one of them, is trainable, and still has its starting value."""
-        start = next((value for known, value in self._starts if known is parameter), None)
-        if start is None or not parameter.requires_grad:
-            return False
-        return start.shape == parameter.shape and torch.allclose(start, parameter.detach().to(start), 1e-6, 1e-7)
-
-
 def scan_lengthscales(model: Model, kernel: Kernel) -> None:
     """Multiply the kernel's lengthscales by the common factor, from 3 down to 0.01, that gives the best evidence.
 

@@ -27,6 +27,9 @@ class Units(NamedTuple):
     def standardize(self, raw: Tensor) -> Tensor:
         return (raw - self.shift) / self.scale
 
+    def standardize_variance(self, raw: Tensor) -> Tensor:
+        return raw / self.scale.square()
+
     def restore(self, standardized: Tensor) -> Tensor:
         return self.shift + self.scale * standardized
 

@@ -14,6 +14,7 @@ import torch
 from torch.optim import Optimizer
 
 from .._files import remove_leftovers, replacing
+from .._version import __version__
 from ..exceptions import GpyxWarning
 from .journal import Journal, Subject
 from .run import Run
@@ -65,7 +66,7 @@ class _Checkpoint:
         saved, data = group.broadcast(saved), group.gather(digest)
         if saved is None:
             model = self._describe()
-            self._head = {"format": _FORMAT, "version": _version(), "data": data, "found": model, "left": model}
+            self._head = {"format": _FORMAT, "version": __version__, "data": data, "found": model, "left": model}
             self._head.update(start=subject.state(), loss=subject.checked_loss(), max_iter=run.max_iter)
         else:
             self._resume(saved, data)
@@ -103,8 +104,8 @@ class _Checkpoint:
             self._refuse("it is truncated, damaged or not a checkpoint")
         if not isinstance(saved, dict) or not alike(saved.get("format"), _FORMAT, 0.0):
             self._refuse("it is not a checkpoint. A file from model.save is opened with gpyx.load")
-        if saved.get("version") != _version():
-            self._refuse(f"gpyx {saved.get('version')} wrote it, and this is gpyx {_version()}")
+        if saved.get("version") != __version__:
+            self._refuse(f"gpyx {saved.get('version')} wrote it, and this is gpyx {__version__}")
         return saved
 
     def _describe(self) -> dict[str, dict[str, Any]]:
@@ -184,12 +185,6 @@ def _save(content: dict[str, Any], path: Path) -> None:
     torch.save(content, buffer)
     with replacing(path) as file:
         file.write(buffer.getbuffer())
-
-
-def _version() -> str:
-    from .. import __version__
-
-    return __version__
 
 
 def _optimizer_traits(optimizer: Optimizer | None) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from torch import Tensor
 from ..._arrays import column_names, display_names
 from ..._checks import check_choice, check_count
 from ..._keywords import checks_keywords
+from ..._parameters import Defaults
 from ...distributions.student_mixture import StudentMixture
 from ...exceptions import NumericalError
 from ...training import Run
@@ -26,7 +27,7 @@ from ..data import read_x, read_y
 from ..noise import default_floor, set_noise_floor
 from ..responses.transformed import adapt_transform, check_domain
 from ..rows import Rows
-from ..starts import Defaults, Start, scan_lengthscales
+from ..starts import Start, scan_lengthscales
 from ..units import Units
 from .basis import Basis, BasisChoice, basis_at, check_basis
 from .blocks import Block

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._group import ALONE
+from ..._parameters import Defaults
 from ..._random import RandomStream
 from ...io.file import Record
 from ...io.plain import plain
@@ -14,7 +15,6 @@ from ...io.writer import Writer
 from ...knots.history import KnotHistory, Round
 from ...training import History
 from ..rows import Rows
-from ..starts import Defaults
 from ..streaming import StreamedRows
 from ..units import StoredUnits, Units
 
