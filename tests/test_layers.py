@@ -3,10 +3,8 @@ from pathlib import Path
 
 import gpyx
 
-ORDER = (
-    "linalg quadrature transforms spectra inducing warping distributions kernels likelihoods inference mlls training "
-)
-ORDER += "knots io models metrics plots sklearn botorch experiments"
+ORDER = "linalg quadrature data transforms spectra inducing warping distributions kernels likelihoods inference mlls "
+ORDER += "observation training knots io summary models metrics plots sklearn botorch experiments"
 ROOT = Path(gpyx.__file__).parent
 
 

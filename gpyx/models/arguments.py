@@ -8,9 +8,9 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from .._arrays import Names
+from ..data.read import read_x_variance
+from ..data.rows import PerRow
 from ..kernels.lowrank import takes_input_variance
-from .data import read_x_variance
-from .rows import PerRow
 
 
 def without_kernel(model: object, options: dict[str, Any]) -> dict[str, Any]:

@@ -14,15 +14,15 @@ from .._arrays import Names
 from .._checks import check_flag
 from .._modules import Fingerprint, Slots, copy_module
 from .._random import RandomStream
+from ..data.read import read_x
+from ..data.rows import Rows
+from ..data.units import StoredUnits
 from ..exceptions import ConvergenceWarning, NumericalError
 from ..linalg.chunks import broadcast_shapes
+from ..summary import summarize
 from ..training import History, OptimizerChoice, Run
 from ..training.checkpoint import checkpointed
-from .data import read_x
-from .resuming import Resumable
-from .rows import Rows
-from .summary import summarize
-from .units import StoredUnits
+from ..training.state import Resumable
 
 _TOLERANCE = 1e-3
 _TOLERANCE_PER_ROW = 1e-6

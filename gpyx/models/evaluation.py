@@ -10,15 +10,15 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from .._modules import Slots, is_constant
+from ..data.rows import Rows
+from ..data.streaming import StreamedRows
+from ..data.units import Units
 from ..inference.gaussian import gaussian_log_evidence
 from ..kernels.lowrank import covariance_of, feature_map
 from ..linalg import Covariance, Inputs, LazyObservations, LowRankCovariance, Observations, Sites
 from ..linalg.chunks import row_slices
 from ..linalg.lazy import lazy_table, recomputed
-from .responses import Response
-from .rows import Rows
-from .streaming import StreamedRows
-from .units import Units
+from ..observation import Response
 
 _WIDTH = 64
 """The elements that a row of targets is reckoned to need on its way through a mean or a transform."""

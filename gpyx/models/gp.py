@@ -16,23 +16,23 @@ from .._checks import check_count
 from .._group import Group, built_together
 from .._keywords import checks_keywords
 from .._parameters import Defaults
+from ..data.read import agreed_names, is_empty, read_x
+from ..data.rows import PerRow, Rows
+from ..data.streaming import StreamedRows
 from ..distributions import Prediction
+from ..distributions.functions import SampledFunctions
 from ..exceptions import NumericalError
 from ..kernels.lowrank import covariance_of, is_low_rank, joint_moments
 from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..linalg.lazy import transfer
 from ..linalg.memory import require_dense_fits
+from ..observation import choose_response
 from ..training import Run
 from .arguments import check_parts, check_takes_variance, input_variance
 from .base import Model, resolve_device
-from .data import agreed_names, is_empty, read_x
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
-from .functions import SampledFunctions
-from .responses import choose_response
-from .rows import PerRow, Rows
-from .starts import Start, scan_lengthscales
-from .streaming import StreamedRows
+from .initialization import Start, scan_lengthscales
 
 _DENSE_MATRICES = 7
 """How many n × n matrices the loss and gradient of a dense model hold at their peak."""

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from ..data.rows import Rows
 from ..exceptions import GpyxWarning, NumericalError
 from .gp import GP
-from .rows import Rows
 
 _HELD_SHARE = 0.2
 _MAX_HELD_ROWS = 2000

@@ -18,6 +18,7 @@ from .._parameters import Defaults
 from ..inducing import InducingFeatures, Points
 from ..inducing.base import TabulatedFeatures
 from ..inducing.pairs import covariance_with_prepared
+from ..inducing.placement import KINDS, PLACEMENTS, start_features
 from ..inducing.rbf import RBF, rbf_parameters
 from ..inducing.windows import WindowFeatures
 from ..kernels.inducing import APPROXIMATIONS, InducingFeatureKernel, column_lengthscales
@@ -26,12 +27,11 @@ from ..knots.gains import batched_gain, rank_one_gain
 from ..knots.proposals import Gain
 from ..knots.search import Search
 from ..linalg import Covariance, LowRankPosterior, Observations
+from ..observation import is_gaussian
 from ..training import Run
 from .gp import GP
+from .initialization import Start, choose_lengthscales
 from .pilot import fit_pilot
-from .placement import KINDS, PLACEMENTS, start_features
-from .responses import is_gaussian
-from .starts import Start, choose_lengthscales
 
 
 @dataclass(frozen=True)

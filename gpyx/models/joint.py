@@ -9,20 +9,20 @@ from gpytorch.distributions import MultitaskMultivariateNormal
 from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 
+from ..data.rows import PerRow, Rows
+from ..data.units import Units
 from ..distributions import Prediction
 from ..distributions.joint import CompoundJoint, GaussianJoint, Joint, MixtureJoint, TransformedJoint
 from ..linalg import Marginals
+from ..observation import Response
+from ..observation.base import refuse_unknown
+from ..observation.gaussian import GaussianResponse
+from ..observation.transformed import TransformedResponse, _Standardized, check_domain
 from ..transforms import Transform
 from .base import Model
 from .btg import BTG
 from .gp import GP
 from .mixture import NetworkMixture
-from .responses import Response
-from .responses.base import refuse_unknown
-from .responses.gaussian import GaussianResponse
-from .responses.transformed import TransformedResponse, _Standardized, check_domain
-from .rows import PerRow, Rows
-from .units import Units
 
 Keywords = Mapping[str, Any]
 """The per-row keywords of ``predict``, such as ``noise``."""

@@ -1,6 +1,7 @@
 """What the sparse spectrum GP and marginalised networks share: one layer of units with input weights."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from typing import Any, Self
 
 import torch
@@ -11,14 +12,16 @@ from torch import Tensor, nn
 from .._checks import check_flag
 from .._modules import is_constant
 from .._parameters import Defaults, log_scale
+from ..data.units import StoredUnits, Units
 from ..linalg import LowRankPosterior
+from ..observation.noise import noise_module, refuse_upper_bound, set_noise_floor
 from ..training import History, Run
 from .arguments import without_kernel
 from .export import Layers
 from .gp import GP
-from .noise import minimize_with_bounded_noise, prepare_noise_bound
 from .reduction import Reducible
-from .units import StoredUnits, Units
+
+_BOUNDING_ITERATIONS = 100
 
 
 def choose_size(
@@ -130,3 +133,33 @@ class HiddenLayerGP(GP, Reducible):
 def _require_constant(mean: Mean, action: str) -> None:
     if not is_constant(mean):
         raise TypeError(f"{action} needs a constant or zero mean, but the model has a {type(mean).__name__}.")
+
+
+def prepare_noise_bound(likelihood: Any) -> None:
+    """Give the likelihood the state that a bound needs, so that a fitted model's state loads into a new one."""
+    holder = noise_module(likelihood)
+    if not hasattr(holder, "raw_noise"):
+        cause = "the noise is known" if likelihood is None else f"{type(likelihood).__name__} learns none"
+        raise ValueError(f"bound_noise needs a learned noise variance, but {cause}. Leave bound_noise out.")
+    refuse_upper_bound(likelihood, "bound_noise")
+    if not hasattr(holder, "noise_bound"):
+        set_noise_floor(likelihood, holder.raw_noise_constraint.lower_bound.expand_as(holder.raw_noise))
+        holder.register_buffer("noise_bound", torch.zeros_like(holder.raw_noise))
+
+
+def minimize_with_bounded_noise(model: Any, run: Run, weights: Iterable[Tensor]) -> None:
+    """Fit with ``weights`` fixed, and then freely above the noise that this found (Lázaro-Gredilla, 2010, section 3.2).
+
+    Fixed weights cannot overfit, so their noise is not too low. The bound is found once: later fits go on above it.
+    """
+    likelihood = model.likelihood
+    prepare_noise_bound(likelihood)
+    holder = noise_module(likelihood)
+    if not holder.raw_noise.requires_grad:
+        raise ValueError("bound_noise needs a learned noise variance, but raw_noise does not require a gradient.")
+    if run.max_iter > 0 and not holder.noise_bound.any():
+        run.minimize(model, frozen=weights, max_iter=_BOUNDING_ITERATIONS, label="noise bound")
+        bound = likelihood.noise.detach().clone()
+        set_noise_floor(likelihood, bound)
+        holder.noise_bound.copy_(bound)
+    run.minimize(model)

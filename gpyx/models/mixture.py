@@ -20,9 +20,9 @@ from .._modules import copy_module
 from .._random import RandomStream
 from ..distributions import Mixture, Normal, Prediction
 from ..distributions.binary import Binary
+from ..distributions.functions import SampledFunctions
 from ..training import History, Run
 from .export import Layers
-from .functions import SampledFunctions
 from .members import fit_members
 from .network import MarginalizedNetwork
 from .reduction import Reducible

@@ -14,9 +14,9 @@ from ..kernels.network import NetworkKernel, check_projection_dims
 from ..training import Run
 from .export import Cos, Erf
 from .gp import GP
+from .initialization import Start, choose_lengthscales
 from .layer import HiddenLayerGP, check_bound_noise, choose_size
 from .pilot import fit_pilot
-from .starts import Start, choose_lengthscales
 
 _ACTIVATIONS: dict[str, tuple[type[NetworkKernel], type[nn.Module]]] = {
     "cos": (CosineNetworkKernel, Cos),

@@ -13,9 +13,9 @@ from .._keywords import checks_keywords
 from ..kernels import SparseSpectrumKernel
 from ..training import Run
 from .export import Cos
+from .initialization import Start
 from .layer import HiddenLayerGP, check_bound_noise, choose_size
 from .pilot import start_from_exact_gp
-from .starts import Start
 
 
 @built_together

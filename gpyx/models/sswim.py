@@ -11,15 +11,15 @@ from torch import Tensor
 from .._checks import check_count
 from .._group import built_together
 from .._keywords import checks_keywords
+from ..data.units import Units
 from ..kernels.warped import WarpedSpectrumKernel
 from ..training import Run
 from ..warping import Moments, WarpLayer
 from .arguments import input_variance, without_kernel
 from .gp import GP
 from .holdout import on_rows
+from .initialization import Start, scan_lengthscales
 from .pilot import start_from_exact_gp
-from .starts import Start, scan_lengthscales
-from .units import Units
 from .warp_schedule import AMPLE_DIMS, WarpSchedule
 
 _FEW_ROWS = 2000

@@ -9,12 +9,12 @@ from matplotlib.ticker import MaxNLocator
 from scipy.stats import binom
 
 from .._checks import check_count
+from ..data.rows import Rows
+from ..data.streaming import StreamedRows
 from ..distributions import Binary, Prediction
 from ..knots.history import KnotHistory
 from ..metrics.regression import aligned
 from ..models.base import Model
-from ..models.rows import Rows
-from ..models.streaming import StreamedRows
 from ..training import History
 from ._drawing import FAINT, axes, legend, literal, to_array
 

@@ -10,10 +10,10 @@ from scipy.stats import norm
 
 from .._checks import check_count
 from .._modules import substituted
+from ..data.units import Units
 from ..models import BTG, SSWIM
 from ..models.btg.priors import is_of_transform
-from ..models.responses.transformed import _Standardized
-from ..models.units import Units
+from ..observation.transformed import _Standardized
 from ..transforms import Transform
 from ._drawing import FAINT, axes, check_level, curve_with_band, interval_name, legend, rug, to_array
 from ._view import View, read_bounds, spaced, widened

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from .._arrays import as_float64, require
 from .._checks import check_count, suggest
+from ..data.rows import choose_rows
 from ..models import NetworkMixture
 from ..models.base import Model
-from ..models.rows import choose_rows
 from ._drawing import literal, to_array
 
 

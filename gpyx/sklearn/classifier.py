@@ -11,7 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from ..likelihoods import ProbitLikelihood
 from ..models import GP
 from ..models.joint import response_of
-from ..models.responses.approximate import LabelResponse
+from ..observation.approximate import LabelResponse
 from .base import Estimator, ModelChoice, present, to_array
 
 

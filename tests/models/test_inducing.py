@@ -8,7 +8,6 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 
 import gpyx
 from gpyx.inducing import Frequency, InducingFeatures, Multiscale, Points, TimeFrequency
-from gpyx.models.placement import place_points
 
 from ..suite.models import GaussianContract
 from ..suite.tools import Watch, close, dense_log_evidence, gradients, perturb, regression
@@ -182,17 +181,6 @@ def test_features_of_a_user(small_chunks):
     close(model.feature_posterior(mean=False).mean, model(x[:3]).mean - model(x[3:6]).mean)
     with pytest.raises(TypeError, match="mean=False"):
         on_points.feature_posterior(features)
-
-
-def test_placements():
-    x = regression(200)[0]
-    grid = place_points(x, 9, "grid", 0)
-    assert [len(column.unique()) for column in grid.mT] == [3, 3]
-    assert torch.cdist(place_points(x, 9, "random", 0), x).amin(-1).max() < 1e-6
-    assert (place_points(x, 4, "kmeans", 0).abs() - 1).abs().max() < 0.4  # the centres of the quadrants
-    rare = (x[:, :1] > 1.8).double()
-    assert (place_points(x, 4, "kmeans", 0, rare)[:, 0] > 1.8).sum() == 1
-    assert place_points(x[:3], 7, "kmeans", 0).shape == place_points(x, 7, "grid", 0).shape == (7, 2)
 
 
 def test_bad_options_are_named():

@@ -276,12 +276,12 @@ def test_other_starting_values_are_replaced_with_a_warning(path):
 
 
 def test_large_data_is_known_by_a_sample_of_its_rows(monkeypatch):
-    from gpyx.models import resuming
+    from gpyx.training import state
 
-    monkeypatch.setattr(resuming, "_DIGEST_VALUES", 10)
-    monkeypatch.setattr(resuming, "_DIGEST_ROWS", 3)
+    monkeypatch.setattr(state, "_DIGEST_VALUES", 10)
+    monkeypatch.setattr(state, "_DIGEST_ROWS", 3)
     ys = [Y + (torch.arange(len(Y)) == row) for row in (-1, 1, len(Y) - 1)]
-    digests = [resuming.Resumable(gpyx.GP(X, y)).data_digest() for y in ys]
+    digests = [state.Resumable(gpyx.GP(X, y)).data_digest() for y in ys]
     assert digests[0] == digests[1] != digests[2]
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..._random import RandomStream
+from ...data.rows import Rows
 from ..gp import GP
-from ..rows import Rows
 from .algorithms import trying
 
 AnyGP = TypeVar("AnyGP", bound=GP)

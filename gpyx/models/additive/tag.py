@@ -13,14 +13,14 @@ from torch import Tensor
 from ..._arrays import require
 from ..._checks import check_flag, check_positive
 from ..._keywords import checks_keywords
+from ...data.read import read_x, read_y
 from ...kernels.additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
 from ...linalg.memory import require_dense_fits
 from ...training import Run
 from ...transforms import BoxCox, Transform, YeoJohnson
 from ..arguments import without_kernel
-from ..data import read_x, read_y
+from ..initialization import Start
 from ..pilot import fit_pilot
-from ..starts import Start
 from .algorithms import fit_additive, fit_interaction
 from .calibration import variance_factor
 from .effects import Interpreted

@@ -14,7 +14,7 @@ from ..._modules import substituted
 from ...kernels.lowrank import covariance_of, joint_moments
 from ...linalg import Covariance
 from ...linalg.trend import fit_trend
-from ..noise import default_floor
+from ...observation.noise import default_floor
 from .priors import is_of_transform
 from .problem import Problem, Raws
 

@@ -16,19 +16,19 @@ from ..._arrays import column_names, display_names
 from ..._checks import check_choice, check_count
 from ..._keywords import checks_keywords
 from ..._parameters import Defaults
+from ...data.read import read_x, read_y
+from ...data.rows import Rows
+from ...data.units import Units
 from ...distributions.student_mixture import StudentMixture
 from ...exceptions import NumericalError
+from ...observation.noise import default_floor, set_noise_floor
+from ...observation.transformed import adapt_transform, check_domain
 from ...training import Run
 from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
 from ..arguments import check_parts
 from ..base import Model, resolve_device
-from ..data import read_x, read_y
-from ..noise import default_floor, set_noise_floor
-from ..responses.transformed import adapt_transform, check_domain
-from ..rows import Rows
-from ..starts import Start, scan_lengthscales
-from ..units import Units
+from ..initialization import Start, scan_lengthscales
 from .basis import Basis, BasisChoice, basis_at, check_basis
 from .blocks import Block
 from .checks import check_likelihood, check_size, zero_or_positive

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ..._random import RandomStream
+from ...data.units import Units
 from ...distributions.joint import StudentJoint
 from ...distributions.node_transform import NodeTransform
 from ...distributions.student_mixture import StudentMixture
 from ...exceptions import ConvergenceWarning, NumericalError
 from ...quadrature.weights import effective_number, normalize, sparsify
-from ..units import Units
 from .blocks import Block
 from .placement import Placement, log_evidences
 from .priors import Space, is_of_transform

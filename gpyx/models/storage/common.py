@@ -8,15 +8,15 @@ from torch import Tensor, nn
 from ..._group import ALONE
 from ..._parameters import Defaults
 from ..._random import RandomStream
+from ...data.rows import Rows
+from ...data.streaming import StreamedRows
+from ...data.units import StoredUnits, Units
 from ...io.file import Record
 from ...io.plain import plain
 from ...io.reader import Reader
 from ...io.writer import Writer
 from ...knots.history import KnotHistory, Round
 from ...training import History
-from ..rows import Rows
-from ..streaming import StreamedRows
-from ..units import StoredUnits, Units
 
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 

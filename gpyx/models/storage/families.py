@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from ...data.rows import Rows
 from ...io.file import Record
 from ...io.matching import MismatchError
 from ...io.plain import plain
@@ -17,7 +18,6 @@ from ..gp import GP
 from ..inducing import InducingGP
 from ..mixture import NetworkMixture
 from ..network import MarginalizedNetwork
-from ..rows import Rows
 from ..ssgp import SSGP
 from ..sswim import SSWIM
 from . import common

@@ -6,6 +6,7 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
+from ...data.rows import Rows
 from ...inference.base import WarmStart
 from ...io.file import Record
 from ...io.plain import plain
@@ -16,7 +17,6 @@ from ..base import Model
 from ..gp import GP
 from ..inducing import InducingGP
 from ..mixture import NetworkMixture
-from ..rows import Rows
 from .responses import untransformed
 
 

@@ -12,10 +12,10 @@ from ...io.plain import plain
 from ...io.reader import Reader, require_known
 from ...io.writer import Writer
 from ...linalg import Natural
+from ...observation.approximate import ApproximateResponse, LabelResponse, NoiseResponse
+from ...observation.gaussian import GaussianResponse
+from ...observation.transformed import TransformedResponse, _Sketch
 from ..gp import GP
-from ..responses.approximate import ApproximateResponse, LabelResponse, NoiseResponse
-from ..responses.gaussian import GaussianResponse
-from ..responses.transformed import TransformedResponse, _Sketch
 from .common import read_units, write_units
 
 _KINDS: dict[str, type] = {

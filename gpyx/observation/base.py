@@ -8,12 +8,12 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..._group import Group
-from ..._random import RandomStream
-from ...distributions import Normal, Prediction
-from ...linalg import Covariance, Marginals, Sites
-from ..rows import PerRow, Rows
-from ..units import StoredUnits, Units
+from .._group import Group
+from .._random import RandomStream
+from ..data.rows import PerRow, Rows
+from ..data.units import StoredUnits, Units
+from ..distributions import Normal, Prediction
+from ..linalg import Covariance, Marginals, Sites
 
 
 class Response(gpytorch.Module, ABC):

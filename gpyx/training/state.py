@@ -19,7 +19,7 @@ from .._random import RandomStream
 from ..exceptions import GpyxWarning, NumericalError
 from ..inference.base import WarmStart
 from ..linalg import Natural
-from ..training.values import alike, moved
+from .values import alike, moved
 
 _DIGEST_VALUES = 2**20
 _DIGEST_ROWS = 2**12

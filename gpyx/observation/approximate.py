@@ -8,24 +8,24 @@ from gpytorch.likelihoods import Likelihood
 from torch import Tensor
 from torch.distributions import constraints
 
-from ..._checks import check_positive
-from ..._group import Group
-from ..._labels import Labels
-from ..._random import RandomStream
-from ...distributions import Prediction
-from ...distributions.binary import Binary
-from ...distributions.compound import Compound
-from ...inference.base import Problem, WarmStart
-from ...inference.choice import choose_inference
-from ...likelihoods import PoissonLikelihood
-from ...likelihoods.foreign import as_pointwise, probed
-from ...likelihoods.pointwise import LEAST_VARIANCE, Pointwise
-from ...linalg import Covariance, Marginals, Natural
-from ..data import read_per_row, read_y, shape_y
-from ..noise import refuse_upper_bound, set_noise_floor
-from ..rows import PerRow, Rows
-from ..units import StoredUnits, Units
+from .._checks import check_positive
+from .._group import Group
+from .._labels import Labels
+from .._random import RandomStream
+from ..data.read import read_per_row, read_y, shape_y
+from ..data.rows import PerRow, Rows
+from ..data.units import StoredUnits, Units
+from ..distributions import Prediction
+from ..distributions.binary import Binary
+from ..distributions.compound import Compound
+from ..inference.base import Problem, WarmStart
+from ..inference.choice import choose_inference
+from ..likelihoods import PoissonLikelihood
+from ..likelihoods.foreign import as_pointwise, probed
+from ..likelihoods.pointwise import LEAST_VARIANCE, Pointwise
+from ..linalg import Covariance, Marginals, Natural
 from .base import Response, StandardizedResponse, refuse_unknown
+from .noise import refuse_upper_bound, set_noise_floor
 
 
 class ApproximateResponse(Response):

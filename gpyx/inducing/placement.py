@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from .._random import RandomStream
-from ..inducing import Frequency, Multiscale, Points, TimeFrequency
-from ..inducing.base import TabulatedFeatures
+from ..data.units import Units
 from ..spectra import draw_frequencies
-from .units import Units
+from .base import TabulatedFeatures
+from .points import Points
+from .windows import Frequency, Multiscale, TimeFrequency
 
 KINDS = ("points", "multiscale", "frequency", "time-frequency")
 _KMEANS_ROWS = 10_000

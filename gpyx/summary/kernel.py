@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 from gpytorch import kernels as stock
 
-from ... import kernels as own
-from ...inducing import Points
+from .. import kernels as own
+from ..inducing import Points
 
 _UNIT_VARIANCE = (
     *(stock.RBFKernel, stock.MaternKernel, stock.RQKernel, stock.PeriodicKernel, stock.CosineKernel, stock.RFFKernel),

@@ -7,12 +7,12 @@ import torch
 from gpytorch import likelihoods, means
 from torch import Tensor
 
-from ...inducing.base import TabulatedFeatures
-from ...kernels import AdditiveCorrelationKernel, WarpedSpectrumKernel
-from ...likelihoods import LaplaceNoiseLikelihood
-from ...transforms import Compose
-from ...transforms.parametric import Parametric
-from ..units import Units
+from ..data.units import Units
+from ..inducing.base import TabulatedFeatures
+from ..kernels import AdditiveCorrelationKernel, WarpedSpectrumKernel
+from ..likelihoods import LaplaceNoiseLikelihood
+from ..transforms import Compose
+from ..transforms.parametric import Parametric
 from .kernel import KNOWN, Part, formula, has_unit_variance, parts_of
 from .lines import MOST, Line, counted, listed, short_names, span, table
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.testing import assert_close
 
-from gpyx.models.units import Moments
+from gpyx.data.units import Moments
 
 
 @given(st.lists(st.integers(1, 20), min_size=1, max_size=5), st.sampled_from([0.0, 1e9]))

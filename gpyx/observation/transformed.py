@@ -9,16 +9,16 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
-from ..._group import Group
-from ..._random import RandomStream
-from ...distributions import Prediction
-from ...distributions.transformed import Transformed
-from ...exceptions import NumericalError
-from ...linalg import Covariance, Marginals, Sites
-from ...transforms.base import Transform, check_transform
-from ...transforms.rounding import Rounding
-from ..rows import PerRow, Rows
-from ..units import Units
+from .._group import Group
+from .._random import RandomStream
+from ..data.rows import PerRow, Rows
+from ..data.units import Units
+from ..distributions import Prediction
+from ..distributions.transformed import Transformed
+from ..exceptions import NumericalError
+from ..linalg import Covariance, Marginals, Sites
+from ..transforms.base import Transform, check_transform
+from ..transforms.rounding import Rounding
 from .base import Response
 
 _SKETCH_SIZE = 64

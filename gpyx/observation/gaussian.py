@@ -7,18 +7,18 @@ import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 from torch import Tensor
 
-from ..._arrays import Names, column_names, require
-from ..._checks import check_positive
-from ..._group import Group
-from ..._random import RandomStream
-from ...distributions import Prediction
-from ...inference.gaussian import gaussian_log_evidence
-from ...linalg import Covariance, LowRankCovariance, Marginals, Observations
-from ..data import agreed_names, read_per_row, read_y
-from ..noise import default_floor, has_noise_floor, refuse_upper_bound, set_noise_floor
-from ..rows import PerRow, Rows
-from ..units import StoredUnits, Units
+from .._arrays import Names, column_names, require
+from .._checks import check_positive
+from .._group import Group
+from .._random import RandomStream
+from ..data.read import agreed_names, read_per_row, read_y
+from ..data.rows import PerRow, Rows
+from ..data.units import StoredUnits, Units
+from ..distributions import Prediction
+from ..inference.gaussian import gaussian_log_evidence
+from ..linalg import Covariance, LowRankCovariance, Marginals, Observations
 from .base import StandardizedResponse, refuse_unknown
+from .noise import default_floor, has_noise_floor, refuse_upper_bound, set_noise_floor
 
 
 class GaussianResponse(StandardizedResponse):

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from .._parameters import log_scale
 from .._random import RandomStream
+from ..data.units import Units
 from ..exceptions import GpyxWarning, NumericalError
 from .base import Model
-from .units import Units
 
 _MANY_DIMS = 36
 _LENGTHSCALE_FACTORS: tuple[float, ...] = (3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)

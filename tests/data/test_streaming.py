@@ -15,7 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import gpyx
 from gpyx.linalg import lazy, memory
-from tests.scale_cases import CASES, ROWS, results, tables
+
+from ..scale_cases import CASES, ROWS, results, tables
 
 
 def mapped(folder, arrays):
@@ -32,7 +33,7 @@ def maps(tmp_path):
 @pytest.fixture
 def small_sample(monkeypatch):
     for module in ("rows", "streaming"):
-        monkeypatch.setattr(f"gpyx.models.{module}.SAMPLE_ROWS", 25)
+        monkeypatch.setattr(f"gpyx.data.{module}.SAMPLE_ROWS", 25)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from .lines import Line, counted, laid_out
-from .reader import Reader
+from .summarizer import Reader
 
 _ENDINGS = {
     "not fitted": "not called",

@@ -1,11 +1,7 @@
 """Each kind of response, both approximations and both kinds of prior, under the models' contract."""
 
 import gpyx
-from gpyx.likelihoods import (
-    LaplaceNoiseLikelihood,
-    PoissonLikelihood,
-    ProbitLikelihood,
-)
+from gpyx.likelihoods import LaplaceNoiseLikelihood, PoissonLikelihood, ProbitLikelihood
 
 from ..suite.models import BatchContract, ModelContract
 
