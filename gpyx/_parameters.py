@@ -95,7 +95,7 @@ def log_scale(lower_bound: Tensor | None = None) -> Interval:
     return constraint
 
 
-class Defaults:
+class InitialValues:
     """Remembers the parameters that a model started itself, so that ``fit`` improves no start that a user has set."""
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:

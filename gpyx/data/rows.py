@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._group import ALONE, Group
 from ..linalg.chunks import take_rows
-from .units import Moments
+from .units import ColumnStatistics
 
 PerRow = Mapping[str, Tensor]
 """Known quantities such as ``noise``, each (..., n, c), or with a single row if all rows share it."""
@@ -47,9 +47,9 @@ class Rows:
         return self.x.device
 
     @cached_property
-    def moments(self) -> tuple[Moments, Moments]:
+    def statistics(self) -> tuple[ColumnStatistics, ColumnStatistics]:
         """Those of x and of y."""
-        return Moments.of(self.x), Moments.of(self.y)
+        return ColumnStatistics.of(self.x), ColumnStatistics.of(self.y)
 
     @property
     def batch_shape(self) -> torch.Size:

@@ -14,7 +14,7 @@ from .._group import Group
 from ..linalg.chunks import row_slices
 from ..linalg.lazy import transfer
 from .rows import SAMPLE_ROWS, PerRow, Rows, choose_rows
-from .units import Moments
+from .units import ColumnStatistics
 
 _CPU = torch.device("cpu")
 
@@ -109,11 +109,11 @@ class StreamedRows(Rows):
                 check(chunk)
 
     @cached_property
-    def moments(self) -> tuple[Moments, Moments]:
-        def merged(first: Sequence[Moments], second: Sequence[Moments]) -> list[Moments]:
-            return list(map(Moments.merged, first, second))
+    def statistics(self) -> tuple[ColumnStatistics, ColumnStatistics]:
+        def merged(first: Sequence[ColumnStatistics], second: Sequence[ColumnStatistics]) -> list[ColumnStatistics]:
+            return list(map(ColumnStatistics.merged, first, second))
 
-        own = reduce(merged, (list(chunk.moments) for _, chunk in self.chunks()))
+        own = reduce(merged, (list(chunk.statistics) for _, chunk in self.chunks()))
         ranks = self._group.gather([part.to(_CPU) for part in own] if self._group.counts else None)
         x, y = (part.to(self._device) for part in reduce(merged, filter(None, ranks)))
         return x, y
@@ -149,7 +149,7 @@ class StreamedRows(Rows):
 
     def _fresh(self) -> "StreamedRows":
         rows = copy.copy(self)
-        for cached in ("moments", "_stored"):
+        for cached in ("statistics", "_stored"):
             vars(rows).pop(cached, None)
         return rows
 

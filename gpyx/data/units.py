@@ -16,7 +16,7 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, table: Tensor) -> "Units":
         """The mean and standard deviation of each column of (..., n, c). A constant column keeps the scale 1."""
-        return Moments.of(table).units()
+        return ColumnStatistics.of(table).units()
 
     @classmethod
     def identity(cls, table: Tensor) -> "Units":
@@ -34,7 +34,7 @@ class Units(NamedTuple):
         return self.shift + self.scale * standardized
 
 
-class Moments(NamedTuple):
+class ColumnStatistics(NamedTuple):
     """What ``num_rows`` rows tell of each column, (..., 1, c)."""
 
     num_rows: int
@@ -44,20 +44,20 @@ class Moments(NamedTuple):
     high: Tensor
 
     @classmethod
-    def of(cls, table: Tensor) -> "Moments":
+    def of(cls, table: Tensor) -> "ColumnStatistics":
         variance, mean = torch.var_mean(table, -2, correction=0, keepdim=True)
         return cls(table.shape[-2], mean, variance, table.amin(-2, keepdim=True), table.amax(-2, keepdim=True))
 
-    def merged(self, other: "Moments") -> "Moments":
+    def merged(self, other: "ColumnStatistics") -> "ColumnStatistics":
         """Those of both sets of rows, without a difference of large sums (Chan, Golub and LeVeque, 1979)."""
         num_rows, gap = self.num_rows + other.num_rows, other.mean - self.mean
         share = other.num_rows / num_rows
         variance = (1 - share) * (self.variance + share * gap.square()) + share * other.variance
         low, high = self.low.minimum(other.low), self.high.maximum(other.high)
-        return Moments(num_rows, self.mean + share * gap, variance, low, high)
+        return ColumnStatistics(num_rows, self.mean + share * gap, variance, low, high)
 
-    def to(self, device: torch.device) -> "Moments":
-        return Moments(self.num_rows, *(tensor.to(device) for tensor in self[1:]))
+    def to(self, device: torch.device) -> "ColumnStatistics":
+        return ColumnStatistics(self.num_rows, *(tensor.to(device) for tensor in self[1:]))
 
     def units(self, *, standardize: bool = True) -> Units:
         """Their mean and standard deviation, or else units that leave them as they are."""

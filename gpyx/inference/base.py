@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..exceptions import ConvergenceWarning, NumericalError
 from ..likelihoods.pointwise import Pointwise
-from ..linalg import Covariance, LowRankCovariance, Natural, Solver
+from ..linalg import Covariance, LowRankCovariance, NaturalSites, Solver
 
 
 class Problem(NamedTuple):
@@ -26,7 +26,7 @@ class Problem(NamedTuple):
 class Outcome(NamedTuple):
     """Where an iteration ended, in constants."""
 
-    sites: Natural
+    sites: NaturalSites
     log_evidence: Tensor
     error: float
     """The distance from convergence, on the scale of the tolerance."""
@@ -40,13 +40,13 @@ class WarmStart:
     It is not a module, so that neither a ``state_dict`` nor a model's test for stale predictions sees them.
     """
 
-    def __init__(self, sites: Natural | None = None) -> None:
+    def __init__(self, sites: NaturalSites | None = None) -> None:
         self._sites = sites
 
-    def keep(self, sites: Natural, mean: Tensor) -> None:
-        self._sites = Natural(sites.precision, sites.shift + sites.precision * mean.unsqueeze(-1))
+    def keep(self, sites: NaturalSites, mean: Tensor) -> None:
+        self._sites = NaturalSites(sites.precision, sites.shift + sites.precision * mean.unsqueeze(-1))
 
-    def recall(self, mean: Tensor) -> Natural | None:
+    def recall(self, mean: Tensor) -> NaturalSites | None:
         """The sites for a problem with this ``mean``, if they fit it. Rows that were added get empty sites."""
         if self._sites is None:
             return None
@@ -55,7 +55,7 @@ class WarmStart:
             return None
         padding = (0, 0, 0, mean.shape[-1] - num_rows)
         precision, shift = (torch.nn.functional.pad(part.to(mean.device), padding) for part in self._sites)
-        return Natural(precision, shift - precision * mean.unsqueeze(-1))
+        return NaturalSites(precision, shift - precision * mean.unsqueeze(-1))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "WarmStart":
         return WarmStart(self._sites)
@@ -81,7 +81,7 @@ class Approximation(ABC):
     tolerance: float
 
     @abstractmethod
-    def _iterate(self, solve: Solver, problem: Problem, start: Natural | None) -> Outcome:
+    def _iterate(self, solve: Solver, problem: Problem, start: NaturalSites | None) -> Outcome:
         """Search from ``start``, or from the prior. ``problem`` holds constants in float64 of one shape."""
 
     @abstractmethod
@@ -96,7 +96,7 @@ class Approximation(ABC):
                 'Use approximation="fitc".'
             )
 
-    def sites(self, problem: Problem, warm: WarmStart) -> Natural:
+    def sites(self, problem: Problem, warm: WarmStart) -> NaturalSites:
         """The sites that give the approximate posterior."""
         return self._run(_in_float64(problem), warm).sites
 
@@ -134,6 +134,6 @@ def _in_float64(problem: Problem) -> Problem:
     return problem._replace(y=y, mean=mean)
 
 
-def natural(precision: Tensor, shift: Tensor) -> Natural:
+def natural(precision: Tensor, shift: Tensor) -> NaturalSites:
     """Sites from two tensors of shape (..., n)."""
-    return Natural(precision.unsqueeze(-1), shift.unsqueeze(-1))
+    return NaturalSites(precision.unsqueeze(-1), shift.unsqueeze(-1))

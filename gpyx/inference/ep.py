@@ -11,7 +11,7 @@ from torch import Tensor
 from .._checks import check_count, check_positive
 from ..exceptions import NumericalError
 from ..likelihoods.pointwise import LEAST_VARIANCE
-from ..linalg import Natural, Solver
+from ..linalg import NaturalSites, Solver
 from .anderson import Anderson
 from .base import Approximation, Outcome, Problem, natural
 
@@ -67,7 +67,7 @@ class EP(Approximation):
             'damping, or try inference="laplace".'
         )
 
-    def _iterate(self, solve: Solver, problem: Problem, start: Natural | None) -> Outcome:
+    def _iterate(self, solve: Solver, problem: Problem, start: NaturalSites | None) -> Outcome:
         sites = torch.stack([torch.zeros_like(problem.y)] * 2, -2) if start is None else torch.cat(start, -1).mT
         group = problem.covariance.group
         best = now = _sweep(solve, problem, sites)
@@ -130,7 +130,7 @@ def _sweep(solve: Solver, problem: Problem, sites: Tensor) -> _Sweep:
     return _Sweep(sites, change, residual, error, (cavity_mean, cavity_variance), log_evidence)
 
 
-def _surrogate(sites: Natural, cavity_mean: Tensor, cavity_variance: Tensor, problem: Problem) -> Tensor:
+def _surrogate(sites: NaturalSites, cavity_mean: Tensor, cavity_variance: Tensor, problem: Problem) -> Tensor:
     """At a fixed point the evidence is stationary in the sites and the cavities, so they count as constants."""
     quadratic, logdet, _ = problem.covariance.terms(sites)
     log_mass = problem.likelihood.tilted(problem.y, cavity_mean + problem.mean, cavity_variance).log_mass

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._checks import check_count, check_positive
 from ..exceptions import NumericalError
 from ..likelihoods.pointwise import Pointwise
-from ..linalg import Covariance, Natural, Solution, Solver
+from ..linalg import Covariance, NaturalSites, Solution, Solver
 from .base import Approximation, Outcome, Problem, natural
 
 _MAX_HALVINGS = 60
@@ -70,7 +70,7 @@ class Laplace(Approximation):
             'max_steps, or try inference="ep".'
         )
 
-    def _iterate(self, solve: Solver, problem: Problem, start: Natural | None) -> Outcome:
+    def _iterate(self, solve: Solver, problem: Problem, start: NaturalSites | None) -> Outcome:
         point = _Point.at(problem, torch.zeros_like(problem.y), torch.zeros_like(problem.y))
         if start is not None:
             solution = solve(start)
@@ -127,7 +127,7 @@ def _climb(problem: Problem, point: _Point, step: Solution, rise: Tensor) -> tup
     return trial.where(good, point), False
 
 
-def _surrogate(solve: Solver, solution: Solution, sites: Natural, mode: Tensor, problem: Problem) -> Tensor:
+def _surrogate(solve: Solver, solution: Solution, sites: NaturalSites, mode: Tensor, problem: Problem) -> Tensor:
     """The evidence at a fixed mode, and the effect of the mode's movement on log|I + W K|.
 
     That determinant pulls on the mode with s = −½ diag(Σ) ∂W/∂f, and the mode moves by Σ (K⁻¹ dK α + d slope). The
@@ -140,8 +140,10 @@ def _surrogate(solve: Solver, solution: Solution, sites: Natural, mode: Tensor, 
     if curvature.requires_grad:
         (pull,) = torch.autograd.grad(curvature, latent, -0.5 * variance, materialize_grads=True)
     pull = pull.unsqueeze(-1)
-    movement = solve(Natural(sites.precision, pull)).mean.squeeze(-1)
-    quadratic, logdet, _ = problem.covariance.terms(Natural(sites.precision, torch.cat([sites.shift + pull, pull], -1)))
+    movement = solve(NaturalSites(sites.precision, pull)).mean.squeeze(-1)
+    quadratic, logdet, _ = problem.covariance.terms(
+        NaturalSites(sites.precision, torch.cat([sites.shift + pull, pull], -1))
+    )
     value, slope, curvature = problem.likelihood.derivatives(problem.y, mode + problem.mean)
     of_rows = (value + movement * slope - 0.5 * variance * curvature).sum(-1)
     return of_rows - 0.5 * (quadratic[..., 0] - quadratic[..., 1] + logdet)

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 
 from .._checks import suggest
 from ..exceptions import GpyxWarning
-from .anatomy import children_of, constraints_of, priors_of, tensors_of
 from .file import Record
+from .introspection import children_of, constraints_of, priors_of, tensors_of
 from .kinds import PROVENANCE, kind_of
 from .plain import plain
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .anatomy import attribute_read_by, children_of, constraints_of, priors_of, tensors_of
 from .file import Record
+from .introspection import attribute_read_by, children_of, constraints_of, priors_of, tensors_of
 from .kinds import kind_of
 from .plain import NotPlainError, describe, plain
 

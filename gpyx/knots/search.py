@@ -130,7 +130,10 @@ class Search:
         misses, proposal = 0, self.options.proposal
         label = f"knot {getattr(proposal, '__qualname__', type(proposal)) if callable(proposal) else proposal}"
         while len(self.points) < self.limit and misses < self.options.patience:
-            before, knot = self.current, self.run.once(f"{label} {self.options.num_candidates}", self._propose)
+            before, knot = (
+                self.current,
+                self.run.checkpointed_step(f"{label} {self.options.num_candidates}", self._propose),
+            )
             self.points._replace(torch.cat([before.knots, knot.to(before.knots)]))
             loss = self._fit_last_knot(held)
             place = self.model._x_units().restore(self.points.z.detach())[-1].to(before.knots)

@@ -10,7 +10,7 @@ from .interface import Covariance, Marginals, Posterior, Solution, Solver, Terms
 from .lowrank import LowRankCovariance
 from .operator import FeatureOperator
 from .posterior import LowRankPosterior
-from .sites import LazyObservations, Natural, Observations, Sites
+from .sites import LazyObservations, NaturalSites, Observations, Sites
 
 __all__ = [
     "Covariance",
@@ -24,7 +24,7 @@ __all__ = [
     "LowRankCovariance",
     "LowRankPosterior",
     "Marginals",
-    "Natural",
+    "NaturalSites",
     "Observations",
     "Posterior",
     "Sites",

@@ -16,7 +16,7 @@ from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant
 from .chunks import broadcast_shapes, map_rows, row_slices, take_rows
 from .interface import Marginals, Posterior, Solver, Terms
 from .natural import DenseSolution, natural_terms
-from .sites import Natural, Observations, Sites
+from .sites import NaturalSites, Observations, Sites
 
 CovarianceFunction = Callable[..., Tensor | LinearOperator]
 """Called as a GPyTorch kernel is: ``k(x)``, ``k(x1, x2)`` and ``k(x, diag=True)``."""
@@ -62,7 +62,7 @@ def _observations(sites: Sites) -> Observations:
 
 def dense_terms(matrix: Tensor, sites: Sites) -> Terms:
     """The parts of the evidence for the prior covariance ``matrix``."""
-    if isinstance(sites, Natural):
+    if isinstance(sites, NaturalSites):
         return natural_terms(matrix.double(), sites)
     values, variance = _observations(sites)
     quadratic, logdet = _DenseTerms.apply(add_diagonal(matrix.double(), variance.double()), values.double())
@@ -142,7 +142,7 @@ class DenseCovariance:
         return dense_terms(self.matrix(), sites)
 
     def condition(self, sites: Sites, earlier: Posterior | None = None) -> DensePosterior:
-        if isinstance(sites, Natural):
+        if isinstance(sites, NaturalSites):
             found = DenseSolution(self.matrix().double(), sites)
             return DensePosterior(self.kernel, self.x, found.factor, found.alpha, found.scale, found.widening)
         values, variance = _observations(sites)
@@ -155,7 +155,7 @@ class DenseCovariance:
 
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
         assert isinstance(posterior, DensePosterior)
-        if isinstance(sites, Natural):
+        if isinstance(sites, NaturalSites):
             found = self.solver()(sites)
             total = found.variance / (1 - sites.precision * found.variance).clamp_min(torch.finfo(torch.float64).eps)
             return Marginals((found.mean - total * found.alpha).to(self.x.dtype), total.to(self.x.dtype))

@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 from torch import Tensor
 
 from .._group import Group
-from .sites import Natural, Sites
+from .sites import NaturalSites, Sites
 
 
 class Terms(NamedTuple):
@@ -60,7 +60,7 @@ class Solution(Protocol):
         """(..., n, 1). It costs as much as all the rest, and is computed when first read."""
 
 
-Solver = Callable[[Natural], Solution]
+Solver = Callable[[NaturalSites], Solution]
 """Raises :class:`NumericalError` for sites that give no posterior."""
 
 

@@ -17,7 +17,7 @@ from .features import FeatureMap, Features, Inputs
 from .interface import Marginals, Posterior, Solver, Terms
 from .natural import IMPROPER, DenseSolution
 from .posterior import LowRankPosterior
-from .sites import Natural, Sites, share_variance, sites_at, widened
+from .sites import NaturalSites, Sites, share_variance, sites_at, widened
 from .sums import outer_square, solve_system
 
 
@@ -64,7 +64,7 @@ class LowRankCovariance:
         if self._is_wide() and self.first_row.penalized is None:
             return dense_terms(self._matrix(), sites)
         feature_map = self.feature_map
-        if isinstance(sites, Natural) and isinstance(feature_map.scale, Tensor):
+        if isinstance(sites, NaturalSites) and isinstance(feature_map.scale, Tensor):
             feature_map = FeatureMap.sum([feature_map])  # the scale joins the state, as these sites pass no gradient on
         scale = torch.as_tensor(feature_map.scale, dtype=torch.float64, device=phi.device)
         sites, log_scale = widened(sites).rescaled(torch.atleast_2d(scale))
@@ -128,7 +128,7 @@ class _LowRankSolution:
     """The posterior of f = φᵀw + e at the training rows, where e has the variance of the features' diagonal."""
 
     def __init__(
-        self, features: Callable[[slice], Features], slices: list[slice], group: Group, sites: Natural
+        self, features: Callable[[slice], Features], slices: list[slice], group: Group, sites: NaturalSites
     ) -> None:
         self._features, self._slices, self._sites = features, slices, sites
         chunks = ((rows, features(rows)) for rows in slices)

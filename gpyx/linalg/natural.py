@@ -12,7 +12,7 @@ from torch import Tensor
 from ..exceptions import NumericalError
 from .cholesky import add_diagonal, cholesky, log_determinant, try_cholesky
 from .interface import Terms
-from .sites import Natural
+from .sites import NaturalSites
 
 # Any precision above zero can be divided by. This one is far too small to matter, and too large to underflow.
 _LEAST_PRECISION = 1e-60
@@ -22,7 +22,7 @@ IMPROPER = "The sites' negative precisions outweigh the prior, so they give no p
 class DenseSolution:
     """The posterior whose covariance is K − K R K, where R = (K + T⁻¹)⁻¹ = S B⁻¹ S − QᵀQ and Q is ``widening``."""
 
-    def __init__(self, matrix: Tensor, sites: Natural) -> None:
+    def __init__(self, matrix: Tensor, sites: NaturalSites) -> None:
         self._matrix = matrix
         self.scale = sites.precision.clamp_min(_LEAST_PRECISION).sqrt()
         self._scaled = self.scale * matrix * self.scale.mT
@@ -72,7 +72,7 @@ class DenseSolution:
         return self._narrowing() if self.widening is None else self._narrowing() - self.widening.mT @ self.widening
 
 
-def natural_terms(matrix: Tensor, sites: Natural) -> Terms:
+def natural_terms(matrix: Tensor, sites: NaturalSites) -> Terms:
     """The parts of the evidence, whose gradients for K are −ααᵀ and R. They can be differentiated once."""
     solution = DenseSolution(matrix.detach(), sites)
     change = matrix - matrix.detach()

@@ -69,7 +69,7 @@ class Observations(NamedTuple):
         return 2 * sensitivity.alpha * sensitivity.quadratic, sensitivity.diagonal
 
 
-class Natural(NamedTuple):
+class NaturalSites(NamedTuple):
     """exp(h f − τ f² / 2), for a ``precision`` τ of any sign, (..., n, 1), and a ``shift`` h, (..., n, k).
 
     Their terms are log|I + T K| and −hᵀ(K⁻¹ + T)⁻¹h. They are constants, and get no gradient.
@@ -78,8 +78,8 @@ class Natural(NamedTuple):
     precision: Tensor
     shift: Tensor
 
-    def rescaled(self, scale: Tensor) -> tuple["Natural", Tensor]:
-        return Natural(self.precision * scale, self.shift * scale.sqrt()), torch.zeros_like(scale)
+    def rescaled(self, scale: Tensor) -> tuple["NaturalSites", Tensor]:
+        return NaturalSites(self.precision * scale, self.shift * scale.sqrt()), torch.zeros_like(scale)
 
     def absorb(self, diagonal: Tensor | None) -> Absorbed:
         if diagonal is None:

@@ -18,8 +18,8 @@ from .._labels import binary_codes
 from ..inference import EP, Laplace
 from ..inference.base import Approximation, Problem, WarmStart
 from ..kernels.lowrank import joint_moments, low_rank_covariance
+from ..likelihoods.adapter import as_pointwise, probed
 from ..likelihoods.base import PointwiseLikelihood
-from ..likelihoods.foreign import as_pointwise, probed
 from ..linalg import Covariance, DenseCovariance, DensePosterior
 from ..linalg.chunks import broadcast_shapes
 

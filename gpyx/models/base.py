@@ -55,7 +55,7 @@ class Model(gpytorch.Module, ABC):
         self._random = rows.group.broadcast(RandomStream(seed))
         self._given_seed = rows.group.broadcast(None if seed is None else int(seed))
         self._cache: tuple[Fingerprint, Model] | None = None
-        self._x_units = StoredUnits(rows.moments[0].units(standardize=check_flag("standardize", standardize)))
+        self._x_units = StoredUnits(rows.statistics[0].units(standardize=check_flag("standardize", standardize)))
         self.register_buffer("_anchor", rows.head().x.new_empty(0, dtype=dtype), persistent=False)
         self.history = History()
 

@@ -1,4 +1,4 @@
-"""A GP's prior at its training rows, and what its response makes of them: for rows in memory, and for streamed ones."""
+"""A GP's prior at its training rows, and the evidence and sites that follow: for rows in memory, and streamed."""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -18,7 +18,7 @@ from ..kernels.lowrank import covariance_of, feature_map
 from ..linalg import Covariance, Inputs, LazyObservations, LowRankCovariance, Observations, Sites
 from ..linalg.chunks import row_slices
 from ..linalg.lazy import lazy_table, recomputed
-from ..observation import Response
+from ..observation import ObservationModel
 
 _WIDTH = 64
 """The elements that a row of targets is reckoned to need on its way through a mean or a transform."""
@@ -30,7 +30,7 @@ class Parts(NamedTuple):
     kernel: Kernel
     mean: Mean
     likelihood: Any
-    observation: Response
+    observation: ObservationModel
 
 
 def mean_at(mean: Mean, x: Tensor) -> Tensor:
@@ -55,7 +55,7 @@ class Evaluation:
 
     @cached_property
     def targets(self) -> Rows:
-        """This process's rows as the response needs them. Their x may have no columns."""
+        """This process's rows as the observation model needs them. Their x may have no columns."""
         return self._rows
 
     def log_evidence(self) -> Tensor:

@@ -21,7 +21,7 @@ class Erf(nn.Module):
         return torch.erf(x)
 
 
-class Layers(NamedTuple):
+class NetworkWeights(NamedTuple):
     """x ↦ ``activation``(x ``weights``ᵀ + ``biases``) ``output`` + ``level``, in raw units."""
 
     weights: Tensor
@@ -31,7 +31,7 @@ class Layers(NamedTuple):
     level: Tensor
 
     @classmethod
-    def average(cls, parts: Sequence["Layers"]) -> "Layers":
+    def average(cls, parts: Sequence["NetworkWeights"]) -> "NetworkWeights":
         """The one network, with the units of all, that gives the mean of their outputs."""
         weights, biases, activations, outputs, levels = zip(*parts, strict=True)
         output = torch.cat(outputs) / len(parts)

@@ -1,4 +1,4 @@
-"""The general model: any kernel, mean and response."""
+"""The general model: any kernel, mean and observation."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -15,7 +15,7 @@ from .._arrays import column_names, display_names, stays_in_place
 from .._checks import check_count
 from .._group import Group, built_together
 from .._keywords import checks_keywords
-from .._parameters import Defaults
+from .._parameters import InitialValues
 from ..data.read import agreed_names, is_empty, read_x
 from ..data.rows import PerRow, Rows
 from ..data.streaming import StreamedRows
@@ -27,12 +27,12 @@ from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..linalg.lazy import transfer
 from ..linalg.memory import require_dense_fits
-from ..observation import choose_response
+from ..observation import choose_observation
 from ..training import Run
 from .arguments import check_parts, check_takes_variance, input_variance
 from .base import Model, resolve_device
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
-from .initialization import Start, scan_lengthscales
+from .initialization import Initializer, scan_lengthscales
 
 _DENSE_MATRICES = 7
 """How many n × n matrices the loss and gradient of a dense model hold at their peak."""
@@ -99,13 +99,15 @@ class GP(Model):
         process_group: Any = None,
     ) -> None:
         per_row = {"noise": noise, "exposure": exposure}
-        response = choose_response(likelihood, per_row, inference=inference, transform=transform, min_noise=min_noise)
+        observation = choose_observation(
+            likelihood, per_row, inference=inference, transform=transform, min_noise=min_noise
+        )
         group, device = Group.of(process_group), resolve_device(x, device)
         names = agreed_names(column_names(x), "x", group)
-        response.meet(y, group)
+        observation.read_labels(y, group)
         parts = []
         if group.alone or not is_empty(x, y):
-            own = response.read(read_x(x, device, names=names, in_place=True).detach(), y, per_row, None)
+            own = observation.read(read_x(x, device, names=names, in_place=True).detach(), y, per_row, None)
             check_parts(kernel, mean, own.x)
             parts = [own.plus(input_variance(x_variance, own.x, names, kernel, in_place=True)).map(torch.detach)]
         streams = not group.alone or any(map(stays_in_place, (x, y, noise, x_variance)))
@@ -113,20 +115,22 @@ class GP(Model):
         super().__init__(rows, names, standardize=standardize, dtype=dtype, seed=seed)
         self._y_labels = display_names(y)
         own_likelihood = likelihood is None
-        self._rows, likelihood = response.start(rows, likelihood, standardize=standardize, dtype=self.dtype)
+        self._rows, likelihood = observation.start(rows, likelihood, standardize=standardize, dtype=self.dtype)
         sample = rows.sample()
-        latent = response.rough_latent(sample).detach()
-        start = Start(self._x_units().standardize(sample.x), latent, self.dtype, self._random, len(rows))
-        self.kernel = self._start_kernel(start, kernel)
+        latent = observation.initial_latent(sample).detach()
+        initializer = Initializer(self._x_units().standardize(sample.x), latent, self.dtype, self._random, len(rows))
+        self.kernel = self._make_kernel(initializer, kernel)
         check_takes_variance(self.kernel, x_variance)
-        self.mean = start.mean() if mean is None else mean
+        self.mean = initializer.mean() if mean is None else mean
         self.likelihood = likelihood
-        self._response = response
+        self._response = observation
         self.to(self.device, self.dtype)
         self._check_size(len(rows))
         self._synchronize()
         started = ((self.kernel, kernel is None), (likelihood, own_likelihood))
-        self._defaults = Defaults(each for part, is_own in started if is_own and part for each in part.parameters())
+        self._defaults = InitialValues(
+            each for part, is_own in started if is_own and part for each in part.parameters()
+        )
         self._check_prior()
 
     @property
@@ -134,9 +138,9 @@ class GP(Model):
         """The map of y, or ``None``."""
         return getattr(self._response, "transform", None)
 
-    def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
+    def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         """The model's kernel, given the one that was passed in, if any."""
-        return start.rbf() if kernel is None else kernel
+        return initializer.rbf() if kernel is None else kernel
 
     def _unset_lengthscales(self) -> Kernel | None:
         """The kernel whose lengthscales are still as the model started them, if there is one."""
@@ -146,14 +150,14 @@ class GP(Model):
     def _fit(self, run: Run) -> None:
         kernel = self._unset_lengthscales()
         if kernel is not None and run.max_iter > 0:
-            run.once("start", lambda: self._improve_start(run, kernel))
-        self._run_stages(run)
+            run.checkpointed_step("start", lambda: self._initialize(run, kernel))
+        self._optimize(run)
 
-    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+    def _initialize(self, run: Run, kernel: Kernel) -> None:
         """Find better starting values, before the first fit of ``kernel``'s default lengthscales."""
         scan_lengthscales(self, kernel)
 
-    def _run_stages(self, run: Run) -> None:
+    def _optimize(self, run: Run) -> None:
         run.minimize(self)
 
     def _inputs(self, x: Tensor, per_row: Mapping[str, Any]) -> Inputs:

@@ -14,7 +14,7 @@ from .._checks import check_choice, check_count, check_flag
 from .._group import built_together
 from .._keywords import checks_keywords
 from .._modules import copy_module, is_constant
-from .._parameters import Defaults
+from .._parameters import InitialValues
 from ..inducing import InducingFeatures, Points
 from ..inducing.base import TabulatedFeatures
 from ..inducing.pairs import covariance_with_prepared
@@ -30,7 +30,7 @@ from ..linalg import Covariance, LowRankPosterior, Observations
 from ..observation import is_gaussian
 from ..training import Run
 from .gp import GP
-from .initialization import Start, choose_lengthscales
+from .initialization import Initializer, choose_lengthscales
 from .pilot import fit_pilot
 
 
@@ -62,7 +62,7 @@ class InducingGP(GP):
             own class are used as they are, and see what the kernel sees.
         approximation: ``"vfe"``, the default for Gaussian noise; ``"fitc"``, the default otherwise; ``"dtc"``; or
             ``"sor"``. See :class:`gpyx.kernels.InducingFeatureKernel`.
-        placement: Where points and multiscale centres start: ``"kmeans"``, which takes two classes one at a time;
+        placement: Where points and multiscale centres initializer: ``"kmeans"``, which takes two classes one at a time;
             ``"grid"``; or ``"random"`` rows.
         **options: The keywords of :class:`GP`.
 
@@ -110,7 +110,7 @@ class InducingGP(GP):
             raise ValueError(f"num_inducing is {count}, but features holds {self.num_inducing}. Leave it out.")
         if self._search is not None:
             self._check_can_search()
-        self._placed = Defaults(self.kernel.inducing.parameters() if isinstance(features, str) else ())
+        self._placed = InitialValues(self.kernel.inducing.parameters() if isinstance(features, str) else ())
 
     @property
     def num_inducing(self) -> int:
@@ -137,13 +137,13 @@ class InducingGP(GP):
             raise TypeError(f"{type(inducing).__name__} features are not points. Read model.features instead.")
         return self._x_units().restore(inducing.z.detach()).to(self.dtype)
 
-    def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
-        base, request = start.rbf() if kernel is None else kernel, self._request
+    def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
+        base, request = initializer.rbf() if kernel is None else kernel, self._request
         if isinstance(request.features, str):
-            self._placement_seed = start.random.seed()
-            count = request.count or min(start.num_rows, 64 * start.num_dims, 256)
+            self._placement_seed = initializer.random.seed()
+            count = request.count or min(initializer.num_rows, 64 * initializer.num_dims, 256)
             if self._search is not None:
-                count = min(self._search.num_starting, self._search.max_knots or count, start.num_rows)
+                count = min(self._search.num_starting, self._search.max_knots or count, initializer.num_rows)
             features: InducingFeatures = self._place(base, count)
         else:
             features = self._standardized(request.features)
@@ -173,7 +173,7 @@ class InducingGP(GP):
     def _exact_kernel(self, run: Run) -> RBF:
         return RBF(*(value.detach().to(self.dtype) for value in rbf_parameters(fit_pilot(self, run).kernel)))
 
-    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+    def _initialize(self, run: Run, kernel: Kernel) -> None:
         self._start_from(kernel, self._exact_kernel(run).lengthscale)
 
     def _start_from(self, kernel: Kernel, lengthscales: Tensor) -> None:

@@ -23,7 +23,7 @@ _LENGTHSCALE_FACTORS: tuple[float, ...] = (3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
 
 
 @dataclass(frozen=True)
-class Start:
+class Initializer:
     """Standardised inputs ``x`` and rough ``latent`` values in float64, and the parts that start from them.
 
     Lengthscales start at half of each input's range, and the signal at the variance of the targets (Lázaro-Gredilla,

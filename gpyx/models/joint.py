@@ -14,10 +14,10 @@ from ..data.units import Units
 from ..distributions import Prediction
 from ..distributions.joint import CompoundJoint, GaussianJoint, Joint, MixtureJoint, TransformedJoint
 from ..linalg import Marginals
-from ..observation import Response
+from ..observation import ObservationModel
 from ..observation.base import refuse_unknown
-from ..observation.gaussian import GaussianResponse
-from ..observation.transformed import TransformedResponse, _Standardized, check_domain
+from ..observation.gaussian import GaussianObservation
+from ..observation.transformed import TransformedObservation, _Standardized, check_domain
 from ..transforms import Transform
 from .base import Model
 from .btg import BTG
@@ -28,23 +28,23 @@ Keywords = Mapping[str, Any]
 """The per-row keywords of ``predict``, such as ``noise``."""
 
 
-def response_of(model: Model) -> Response | None:
+def response_of(model: Model) -> ObservationModel | None:
     """How y, after any transform, relates to the latent function. BTG, whose noise is Gaussian, has no such part."""
     if isinstance(model, NetworkMixture):
         return response_of(model.members[0])
-    response = model._response if isinstance(model, GP) else None
-    return response.inner if isinstance(response, TransformedResponse) else response
+    observation = model._response if isinstance(model, GP) else None
+    return observation.inner if isinstance(observation, TransformedObservation) else observation
 
 
 def has_additive_noise(model: Model) -> bool:
     """Whether y, after any transform, is the latent function plus noise, and not a label, a count or the like."""
-    response = response_of(model)
-    return response is None or response.is_additive
+    observation = response_of(model)
+    return observation is None or observation.is_additive
 
 
 def has_gaussian_values(model: Model) -> bool:
     """Whether y, after any transform, is jointly Gaussian."""
-    return isinstance(model, GP) and isinstance(response_of(model), GaussianResponse)
+    return isinstance(model, GP) and isinstance(response_of(model), GaussianObservation)
 
 
 def joint(model: Model, x: Any, keywords: Keywords | None) -> Joint:
@@ -109,11 +109,11 @@ def latent_noise(model: Model, x: Tensor, keywords: Keywords) -> Tensor:
     if isinstance(model, BTG):
         refuse_unknown(keywords, None, "to BTG")
         return snapshot._posterior.noise()
-    response, inner = snapshot._response, response_of(snapshot)
+    observation, inner = snapshot._response, response_of(snapshot)
     assert inner is not None and inner.is_additive
     none = x.new_zeros(*x.shape[:-1], rows.y.shape[-1])
-    variance = _untransformed(snapshot, response.read_per_row(x, keywords, rows), none, none).variance
-    return variance.view_as(none) * (response.units(rows).scale / inner.units(rows).scale).square()
+    variance = _untransformed(snapshot, observation.read_per_row(x, keywords, rows), none, none).variance
+    return variance.view_as(none) * (observation.units(rows).scale / inner.units(rows).scale).square()
 
 
 def _untransformed(snapshot: GP, known: PerRow, mean: Tensor, variance: Tensor) -> Prediction:

@@ -11,13 +11,13 @@ from torch import Tensor, nn
 
 from .._checks import check_flag
 from .._modules import is_constant
-from .._parameters import Defaults, log_scale
+from .._parameters import InitialValues, log_scale
 from ..data.units import StoredUnits, Units
 from ..linalg import LowRankPosterior
 from ..observation.noise import noise_module, refuse_upper_bound, set_noise_floor
 from ..training import History, Run
 from .arguments import without_kernel
-from .export import Layers
+from .export import NetworkWeights
 from .gp import GP
 from .reduction import Reducible
 
@@ -82,21 +82,21 @@ class HiddenLayerGP(GP, Reducible):
         squares = self._output_weights().square().sum(-1, keepdim=True)
         return squares.unflatten(-2, (-1, self._input_weights().shape[-2])).sum(-3).sqrt()  # cosine and sine together
 
-    def _run_stages(self, run: Run) -> None:
+    def _optimize(self, run: Run) -> None:
         if self._bound_noise:
             minimize_with_bounded_noise(self, run, self._weight_parameters())
         else:
-            super()._run_stages(run)
+            super()._optimize(run)
 
     @torch.no_grad()
-    def _reading(self, projection: Tensor, directions: Tensor) -> Self:
+    def _project_inputs(self, projection: Tensor, directions: Tensor) -> Self:
         self._require_rows("reduce")
         _require_constant(self.mean, "reduce")
         if "x_variance" in self._rows.head().per_row:
             raise ValueError("reduce does not go with x_variance: the errors of projected inputs would be correlated.")
         rows, old = self._rows.with_x(lambda x: x @ projection.mT), self._x_units()
         standardized = bool(old.shift.any() or (old.scale != 1).any())
-        units = Units(old.shift @ projection.mT, rows.moments[0].units(standardize=standardized).scale)
+        units = Units(old.shift @ projection.mT, rows.statistics[0].units(standardize=standardized).scale)
         values = (projection * old.scale * directions).sum(-1).unsqueeze(-2)
         weights = self._input_weights().double() @ directions.mT * (units.scale / values).where(values > 0, 0.0)
         size = weights.square().mean(-2, keepdim=True).sqrt()
@@ -107,7 +107,7 @@ class HiddenLayerGP(GP, Reducible):
         model = self._copy()
         model.kernel.base_kernel, model._rows = kernel, rows
         model._x_units, model._x_names = StoredUnits(units), None
-        model._defaults, model.history = Defaults([]), History()
+        model._defaults, model.history = InitialValues([]), History()
         return model
 
     def to_sequential(self) -> nn.Sequential:
@@ -118,7 +118,7 @@ class HiddenLayerGP(GP, Reducible):
         return self._layers().sequential(self.dtype)
 
     @torch.no_grad()
-    def _layers(self) -> Layers:
+    def _layers(self) -> NetworkWeights:
         _require_constant(self.mean, "to_sequential")
         if self._rows.batch_shape:
             raise ValueError(f"to_sequential needs one model, not a batch of {tuple(self._rows.batch_shape)}.")
@@ -127,7 +127,7 @@ class HiddenLayerGP(GP, Reducible):
         weights = weights / x_units.scale
         output = self._output_weights() * y_units.scale
         level = y_units.restore(self._mean_at(self._standardize_x(x_units.shift)))[0]
-        return Layers(weights, biases - weights @ x_units.shift[0], activation, output, level)
+        return NetworkWeights(weights, biases - weights @ x_units.shift[0], activation, output, level)
 
 
 def _require_constant(mean: Mean, action: str) -> None:

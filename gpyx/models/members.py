@@ -21,14 +21,14 @@ def fit_members(members: Sequence[MarginalizedNetwork], run: Run, batch_options:
     """Fit each member, and record the mean of their losses. ``batch_options`` build a batch of them, if any can."""
     unstarted = [member for member in members if member._unset_lengthscales() is not None]
     if unstarted and run.max_iter > 0:
-        run.once("start", lambda: _start(unstarted, run))
+        run.checkpointed_step("start", lambda: _start(unstarted, run))
     batch = None if batch_options is None or isinstance(run.optimizer, Optimizer) else _batch(members, batch_options)
     if batch is None:
         _fit_in_turn(members, run)
         return
     try:
         with _recorded(run, 0.0, len(members)) as own:
-            batch._run_stages(own)
+            batch._optimize(own)
     finally:
         state = batch.state_dict()
         for index, member in enumerate(members):
@@ -51,7 +51,7 @@ def _fit_in_turn(members: Sequence[MarginalizedNetwork], run: Run) -> None:
     for index, member in enumerate(members):
         shared = transform.parameters() if index and transform is not None else ()
         with held_constant(shared), _recorded(run, sum(losses) - losses[index], len(members)) as own:
-            member._run_stages(own)
+            member._optimize(own)
         reasons.append(own.history.stop_reason)
         with torch.no_grad():
             for changed in range(len(members)) if transform is not None and not index else [index]:

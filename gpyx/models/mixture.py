@@ -22,7 +22,7 @@ from ..distributions import Mixture, Normal, Prediction
 from ..distributions.binary import Binary
 from ..distributions.functions import SampledFunctions
 from ..training import History, Run
-from .export import Layers
+from .export import NetworkWeights
 from .members import fit_members
 from .network import MarginalizedNetwork
 from .reduction import Reducible
@@ -185,7 +185,7 @@ class NetworkMixture(Reducible):
 
     def to_sequential(self) -> nn.Sequential:
         """The latent posterior mean as one network with all the members' units, as a member's is exported."""
-        return Layers.average([member._layers() for member in self.members]).sequential(self.dtype)
+        return NetworkWeights.average([member._layers() for member in self.members]).sequential(self.dtype)
 
     def _input_weights(self) -> Tensor:
         return torch.cat([member._input_weights() for member in self.members], -2)
@@ -193,8 +193,8 @@ class NetworkMixture(Reducible):
     def _output_sizes(self) -> Tensor:
         return torch.cat([member._output_sizes() for member in self.members], -2)
 
-    def _reading(self, projection: Tensor, directions: Tensor) -> Self:
-        model = self._with_members([member._reading(projection, directions) for member in self.members])
+    def _project_inputs(self, projection: Tensor, directions: Tensor) -> Self:
+        model = self._with_members([member._project_inputs(projection, directions) for member in self.members])
         model.history = History()
         if self._batch_options is not None:
             model._batch_options = {**self._batch_options, "projection_dims": None}

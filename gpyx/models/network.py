@@ -14,7 +14,7 @@ from ..kernels.network import NetworkKernel, check_projection_dims
 from ..training import Run
 from .export import Cos, Erf
 from .gp import GP
-from .initialization import Start, choose_lengthscales
+from .initialization import Initializer, choose_lengthscales
 from .layer import HiddenLayerGP, check_bound_noise, choose_size
 from .pilot import fit_pilot
 
@@ -84,27 +84,27 @@ class MarginalizedNetwork(HiddenLayerGP):
         offsets = (self._input_weights() * self._x_units.shift / self._x_units.scale).sum(-1)
         return (self.kernel.base_kernel.biases - offsets).detach().to(self.dtype)
 
-    def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
+    def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         count, learn, rank = self._architecture
-        rank = check_projection_dims(rank, start.num_dims)
+        rank = check_projection_dims(rank, initializer.num_dims)
         count, learn = choose_size(
-            start.num_rows, rank or start.num_dims, count, learn, bounded=self._bound_noise, fixed_factor=2
+            initializer.num_rows, rank or initializer.num_dims, count, learn, bounded=self._bound_noise, fixed_factor=2
         )
         kernel = _ACTIVATIONS[self._activation][0](
             count,
             learn_weights=learn,
             learn_biases=learn or self._learns_phases(count),
             projection_dims=rank,
-            seed=start.random.seed(),
-            **start.kernel_options(),
+            seed=initializer.random.seed(),
+            **initializer.kernel_options(),
         )
-        return start.scaled(kernel)
+        return initializer.scaled(kernel)
 
     def _learns_phases(self, num_units: int) -> bool:
         """Whether biases are learned while weights are fixed: those of cosines are, if too few to overfit."""
         return self._activation == "cos" and len(self._rows) >= _ROWS_PER_PHASE * num_units
 
-    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+    def _initialize(self, run: Run, kernel: Kernel) -> None:
         self._start_from(fit_pilot(self, run))
 
     def _start_from(self, pilot: GP) -> None:

@@ -24,7 +24,7 @@ def start_from_exact_gp(model: GP, run: Run, kernel: Kernel) -> None:
 def fit_pilot(model: GP, run: Run) -> GP:
     """That exact GP, whose inputs are the model's standardised ones."""
     sample = model._rows.sample()
-    x, latent = model._x_units().standardize(sample.x), model._response.rough_latent(sample).detach()
+    x, latent = model._x_units().standardize(sample.x), model._response.initial_latent(sample).detach()
     if x.shape[-2] > _ROWS:
         chosen = torch.from_numpy(model._random.numpy().choice(x.shape[-2], _ROWS, replace=False)).to(x.device)
         x, latent = x.index_select(-2, chosen), latent.index_select(-2, chosen)
@@ -35,5 +35,5 @@ def fit_pilot(model: GP, run: Run) -> GP:
     centre = exact.lengthscale.detach().log() + 1
     exact.register_prior("lengthscale_prior", LogNormalPrior(centre, torch.ones_like(centre)), "lengthscale")
     scan_lengthscales(pilot, exact)
-    run.aside(_ITERATIONS, tolerance=_TOLERANCE).minimize(pilot, label="start")
+    run.subrun(_ITERATIONS, tolerance=_TOLERANCE).minimize(pilot, label="start")
     return pilot

@@ -26,7 +26,7 @@ class Reducible(Model):
         """How much the posterior mean takes from each row of W, (..., m, 1)."""
 
     @abstractmethod
-    def _reading(self, projection: Tensor, directions: Tensor) -> Self:
+    def _project_inputs(self, projection: Tensor, directions: Tensor) -> Self:
         """A copy for the inputs ``x @ projection.mT``, with the weights W ``directions``ᵀ ``directions`` in effect.
 
         ``projection``, (..., r, d), is in raw units, and is a multiple of each of the orthonormal ``directions``.
@@ -52,7 +52,7 @@ class Reducible(Model):
         It predicts at once, and ``fit`` adapts it to the directions that are left.
         """
         values, directions = self._decompose(check_count("num_dims", num_dims), weighted)
-        return self._reading(self._in_raw_units(values, directions), directions)
+        return self._project_inputs(self._in_raw_units(values, directions), directions)
 
     def _in_raw_units(self, values: Tensor, directions: Tensor) -> Tensor:
         return values.unsqueeze(-1) * directions / self._x_units.scale

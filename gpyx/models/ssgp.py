@@ -13,7 +13,7 @@ from .._keywords import checks_keywords
 from ..kernels import SparseSpectrumKernel
 from ..training import Run
 from .export import Cos
-from .initialization import Start
+from .initialization import Initializer
 from .layer import HiddenLayerGP, check_bound_noise, choose_size
 from .pilot import start_from_exact_gp
 
@@ -68,19 +68,24 @@ class SSGP(HiddenLayerGP):
         """The angular frequencies, (..., h, d), in radians per raw unit of each input."""
         return (self.kernel.base_kernel.frequencies.detach() / self._x_units.scale).to(self.dtype)
 
-    def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
+    def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         count, learn, nu = self._spectrum
-        count, learn = choose_size(start.num_rows, start.num_dims, count, learn, bounded=self._bound_noise)
-        options = {"nu": nu, "learn_frequencies": learn, "seed": start.random.seed(), **start.kernel_options()}
-        return start.scaled(SparseSpectrumKernel(count, **options))
+        count, learn = choose_size(initializer.num_rows, initializer.num_dims, count, learn, bounded=self._bound_noise)
+        options = {
+            "nu": nu,
+            "learn_frequencies": learn,
+            "seed": initializer.random.seed(),
+            **initializer.kernel_options(),
+        }
+        return initializer.scaled(SparseSpectrumKernel(count, **options))
 
-    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+    def _initialize(self, run: Run, kernel: Kernel) -> None:
         start_from_exact_gp(self, run, kernel)
 
-    def _run_stages(self, run: Run) -> None:
+    def _optimize(self, run: Run) -> None:
         if self.kernel.base_kernel.raw_unit_frequencies.requires_grad:
             run.memory = 100  # with hundreds of frequencies to place, it reaches better optima in as many iterations
-        super()._run_stages(run)
+        super()._optimize(run)
 
     def _input_weights(self) -> Tensor:
         return self.kernel.base_kernel.frequencies

@@ -18,7 +18,7 @@ from ..warping import Moments, WarpLayer
 from .arguments import input_variance, without_kernel
 from .gp import GP
 from .holdout import on_rows
-from .initialization import Start, scan_lengthscales
+from .initialization import Initializer, scan_lengthscales
 from .pilot import start_from_exact_gp
 from .warp_schedule import AMPLE_DIMS, WarpSchedule
 
@@ -102,38 +102,38 @@ class SSWIM(GP):
             for mean, variance in warp._outputs(state, *inputs)
         ]
 
-    def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
+    def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         count, points, warp_count, depth, nu = self._sizes
         if count is None:
-            count = min(max(64 * start.num_dims, 256), 512) if start.num_rows <= _FEW_ROWS else 256
+            count = min(max(64 * initializer.num_dims, 256), 512) if initializer.num_rows <= _FEW_ROWS else 256
         if warp_count is None:
-            warp_count = min(max(start.num_rows // 20, 64), 128)
+            warp_count = min(max(initializer.num_rows // 20, 64), 128)
         base = WarpedSpectrumKernel(
             count,
             depth=depth,
             num_pseudo_points=2 * check_count("num_warp_frequencies", warp_count) if points is None else points,
             num_warp_frequencies=warp_count,
-            weight_prior=_weight_prior(start),
+            weight_prior=_weight_prior(initializer),
             learn_warp_frequencies=True,
-            lengthscale_prior=_around(1.5 * start.lengthscale()),
+            lengthscale_prior=_around(1.5 * initializer.lengthscale()),
             nu=nu,
             correct_diagonal=True,
-            seed=start.random.seed(),
-            **start.kernel_options(),
+            seed=initializer.random.seed(),
+            **initializer.kernel_options(),
         )
-        kernel = start.scaled(base)
-        mixing, available = _decorrelating(start.x).to(start.dtype), start.x.shape[-2]
+        kernel = initializer.scaled(base)
+        mixing, available = _decorrelating(initializer.x).to(initializer.dtype), initializer.x.shape[-2]
         for layer in base.warp.layers:
             # Among correlated columns, plain draws would hardly see the directions in which the rows spread little.
             layer.unit_frequencies = layer.unit_frequencies.detach() @ mixing
             # Rows, and not a box around them, which in several dimensions is nearly empty. Some rows may repeat.
             scatter = layer.pseudo_inputs.detach()
-            order = torch.from_numpy(start.random.numpy().permutation(max(available, scatter.shape[-2])))
-            chosen = order[: scatter.shape[-2]].to(start.x.device) % available
-            layer.pseudo_inputs = start.x.index_select(-2, chosen) + 0.05 * scatter
+            order = torch.from_numpy(initializer.random.numpy().permutation(max(available, scatter.shape[-2])))
+            chosen = order[: scatter.shape[-2]].to(initializer.x.device) % available
+            layer.pseudo_inputs = initializer.x.index_select(-2, chosen) + 0.05 * scatter
         return kernel
 
-    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+    def _initialize(self, run: Run, kernel: Kernel) -> None:
         if kernel.num_dims >= _PILOT_FROM_DIMS:
             start_from_exact_gp(self, run, kernel)
         else:
@@ -149,7 +149,7 @@ class SSWIM(GP):
         else:
             if self._unset_lengthscales() is base:
                 with base._unwarped():
-                    run.once("start", lambda: self._improve_start(run, base))
+                    run.checkpointed_step("start", lambda: self._initialize(run, base))
             if not WarpSchedule(self, run, self._holdout_seed).begin():
                 with base._unwarped():
                     run.minimize(self)
@@ -159,10 +159,12 @@ class SSWIM(GP):
         super()._warn_about_fit(limit_chosen=limit_chosen or any(layer.pseudo_targets.any() for layer in self._layers))
 
 
-def _weight_prior(start: Start) -> NormalPrior:
+def _weight_prior(initializer: Initializer) -> NormalPrior:
     """Wider for more rows and fewer dimensions, and half as wide for g − 1 as for h, as g multiplies outliers in x."""
-    size = min(max(math.sqrt(start.num_rows) / 80, 0.3) * math.sqrt(max(1, AMPLE_DIMS / start.num_dims)), 3.0)
-    sizes = start.x.new_tensor([size / 2, size]).repeat_interleave(start.num_dims).unsqueeze(-1)
+    size = min(
+        max(math.sqrt(initializer.num_rows) / 80, 0.3) * math.sqrt(max(1, AMPLE_DIMS / initializer.num_dims)), 3.0
+    )
+    sizes = initializer.x.new_tensor([size / 2, size]).repeat_interleave(initializer.num_dims).unsqueeze(-1)
     return NormalPrior(torch.zeros_like(sizes), sizes)
 
 

@@ -143,7 +143,7 @@ class WarpSchedule:
             return
         model, before = self._model, [parameter.detach().clone() for parameter in self._noise]
         others = [parameter for parameter in model.parameters() if all(parameter is not own for own in self._noise)]
-        self._run.aside(_CALIBRATION_ITERATIONS).minimize(self._holdout, frozen=others, label="noise")
+        self._run.subrun(_CALIBRATION_ITERATIONS).minimize(self._holdout, frozen=others, label="noise")
         for parameter, earlier in zip(self._noise, before, strict=True):
             parameter.detach().lerp_(earlier, self._doubt)
         model._synchronize()
@@ -176,7 +176,7 @@ class WarpSchedule:
         """Some iterations on minibatches, and the mean loss of each."""
         steps, rate = _STEPS_PER_ITERATION * iterations, _RATE / 2**halvings
         descend = partial(descend_on_minibatches, model, frozen=frozen, steps=steps, rate=rate, seed=seed)
-        losses = self._run.once(f"minibatches {steps} {rate} {seed}", descend)
+        losses = self._run.checkpointed_step(f"minibatches {steps} {rate} {seed}", descend)
         means = [fmean(losses[at : at + _STEPS_PER_ITERATION]) for at in range(0, len(losses), _STEPS_PER_ITERATION)]
         self._run.history.losses += means
         return means

@@ -1,16 +1,16 @@
-"""How y relates to the latent function. A model picks one response, and then knows nothing of its kind."""
+"""How y relates to the latent function. A model picks one observation model, and then knows nothing of its kind."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
 
-from .approximate import approximate_response
-from .base import Response
-from .gaussian import GaussianResponse
-from .transformed import TransformedResponse, refuse_known_noise
+from .approximate import approximate_observation
+from .base import ObservationModel
+from .gaussian import GaussianObservation
+from .transformed import TransformedObservation, refuse_known_noise
 
-__all__ = ["Response", "choose_response", "is_gaussian"]
+__all__ = ["ObservationModel", "choose_observation", "is_gaussian"]
 
 
 def is_gaussian(likelihood: Any) -> bool:
@@ -18,16 +18,16 @@ def is_gaussian(likelihood: Any) -> bool:
     return likelihood is None or isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
 
 
-def choose_response(
+def choose_observation(
     likelihood: Likelihood | None, per_row: Mapping[str, Any], *, inference: Any, transform: Any, min_noise: Any
-) -> Response:
-    """The response that a model's keywords describe."""
+) -> ObservationModel:
+    """The observation model that a model's keywords describe."""
     if transform is not None:
         refuse_known_noise(likelihood, per_row.get("noise"), min_noise)
-        inner = choose_response(likelihood, per_row, inference=inference, transform=None, min_noise=None)
-        return TransformedResponse(inner, transform)
+        inner = choose_observation(likelihood, per_row, inference=inference, transform=None, min_noise=None)
+        return TransformedObservation(inner, transform)
     if not is_gaussian(likelihood):
-        return approximate_response(likelihood, inference, min_noise)
+        return approximate_observation(likelihood, inference, min_noise)
     if inference is not None:
         raise ValueError("Gaussian noise has exact inference. Leave inference out.")
-    return GaussianResponse(likelihood, noise=per_row.get("noise"), min_noise=min_noise)
+    return GaussianObservation(likelihood, noise=per_row.get("noise"), min_noise=min_noise)

@@ -21,14 +21,14 @@ from ..distributions.compound import Compound
 from ..inference.base import Problem, WarmStart
 from ..inference.choice import choose_inference
 from ..likelihoods import PoissonLikelihood
-from ..likelihoods.foreign import as_pointwise, probed
+from ..likelihoods.adapter import as_pointwise, probed
 from ..likelihoods.pointwise import LEAST_VARIANCE, Pointwise
-from ..linalg import Covariance, Marginals, Natural
-from .base import Response, StandardizedResponse, refuse_unknown
+from ..linalg import Covariance, Marginals, NaturalSites
+from .base import ObservationModel, StandardizedObservation, refuse_unknown
 from .noise import refuse_upper_bound, set_noise_floor
 
 
-class ApproximateResponse(Response):
+class ApproximateObservation(ObservationModel):
     """y ~ p(y | f), through EP or Laplace's method. The latent function is on the scale of the likelihood's link."""
 
     def __init__(self, likelihood: Likelihood, inference: Any) -> None:
@@ -80,7 +80,7 @@ class ApproximateResponse(Response):
     def units(self, rows: Rows) -> Units:
         return Units.identity(rows.head().y)
 
-    def rough_latent(self, rows: Rows) -> Tensor:
+    def initial_latent(self, rows: Rows) -> Tensor:
         y = rows.y.squeeze(-1)
         return _shifted(as_pointwise(self._first[0]).landmark(y)[0].unsqueeze(-1), rows.per_row, -1)
 
@@ -95,7 +95,7 @@ class ApproximateResponse(Response):
         standardized = self._inference.log_evidence(self._problem(likelihood, covariance, mean, rows), self._warm)
         return standardized + covariance.group.sum(self.log_jacobian(rows))
 
-    def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Natural:
+    def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> NaturalSites:
         return self._inference.sites(self._problem(likelihood, covariance, mean, rows), self._warm)
 
     def predictive(
@@ -112,7 +112,7 @@ def _shifted(latent: Tensor, per_row: PerRow, sign: int = 1) -> Tensor:
     return latent + sign * per_row["exposure"].log() if "exposure" in per_row else latent
 
 
-class NoiseResponse(StandardizedResponse, ApproximateResponse):
+class AdditiveObservation(StandardizedObservation, ApproximateObservation):
     """y = f + ε for noise that is not Gaussian. y is standardised, and f is reported in its units."""
 
     def __init__(self, likelihood: Likelihood, inference: Any, min_noise: Any) -> None:
@@ -122,25 +122,25 @@ class NoiseResponse(StandardizedResponse, ApproximateResponse):
     def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
         if self._min_noise is not None:
             refuse_upper_bound(likelihood, "min_noise")
-        self._y_units = StoredUnits(rows.moments[1].units(standardize=standardize))
+        self._y_units = StoredUnits(rows.statistics[1].units(standardize=standardize))
         rows, likelihood = super().start(rows, likelihood, standardize=standardize, dtype=dtype)
         if self._min_noise is not None:
             set_noise_floor(likelihood, self.standardized_variance(self._min_noise, rows))
         return rows, likelihood
 
 
-class LabelResponse(ApproximateResponse):
+class LabelObservation(ApproximateObservation):
     """Two classes, kept as the codes 0 and 1."""
 
     _labels: Labels
 
-    def meet(self, y: Any, group: Group) -> None:
+    def read_labels(self, y: Any, group: Group) -> None:
         self._labels = Labels.of(y, group)
 
     def _read_targets(self, x: Tensor, y: Any) -> Tensor:
         return shape_y(self._labels.codes(y, x.device), x)
 
-    def rough_latent(self, rows: Rows) -> Tensor:
+    def initial_latent(self, rows: Rows) -> Tensor:
         return 2 * rows.y - 1
 
     def predictive(
@@ -152,14 +152,14 @@ class LabelResponse(ApproximateResponse):
         return Binary((second - first).to(latent.mean.dtype), self._labels, random)
 
 
-def approximate_response(likelihood: Any, inference: Any, min_noise: Any) -> Response:
-    """The response for a likelihood that is not Gaussian."""
+def approximate_observation(likelihood: Any, inference: Any, min_noise: Any) -> ObservationModel:
+    """The observation model for a likelihood that is not Gaussian."""
     pointwise = as_pointwise(likelihood)
     if pointwise.additive:
-        return NoiseResponse(likelihood, inference, min_noise)
+        return AdditiveObservation(likelihood, inference, min_noise)
     if min_noise is not None:
         raise ValueError(f"min_noise is a floor for additive noise, which {type(likelihood).__name__} lacks.")
     held = next(iter([*likelihood.parameters(), *likelihood.buffers()]), None)
     like = torch.zeros(1, dtype=torch.float64, device="cpu" if held is None else held.device)
     is_binary = probed(pointwise, like).support is constraints.boolean
-    return (LabelResponse if is_binary else ApproximateResponse)(likelihood, inference)
+    return (LabelObservation if is_binary else ApproximateObservation)(likelihood, inference)

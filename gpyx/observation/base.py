@@ -16,7 +16,7 @@ from ..distributions import Normal, Prediction
 from ..linalg import Covariance, Marginals, Sites
 
 
-class Response(gpytorch.Module, ABC):
+class ObservationModel(gpytorch.Module, ABC):
     """Reads targets, and turns the latent prior into an evidence and latent marginals into predictions.
 
     The model owns the likelihood, so that users can reach and replace it, and passes it to each method. ``mean`` is the
@@ -29,7 +29,7 @@ class Response(gpytorch.Module, ABC):
     is_additive = False
     """Whether y is the latent function plus noise, so that a transform of y can take its place."""
 
-    def meet(self, y: Any, group: Group) -> None:
+    def read_labels(self, y: Any, group: Group) -> None:
         """Note what a new model's targets are called, or their classes. A rank without rows learns it from others."""
 
     @abstractmethod
@@ -49,7 +49,7 @@ class Response(gpytorch.Module, ABC):
         """From standardised latent values to the latent scale that the model reports."""
 
     @abstractmethod
-    def rough_latent(self, rows: Rows) -> Tensor:
+    def initial_latent(self, rows: Rows) -> Tensor:
         """Noisy standardised latent values, (..., n, k) in float64, from which to take starting values."""
 
     @abstractmethod
@@ -81,13 +81,13 @@ class Response(gpytorch.Module, ABC):
         return 0.0
 
     def check_covariance(self, covariance: Covariance, rows: Rows) -> None:
-        """Refuse a prior that this response cannot work with."""
+        """Refuse a prior that this observation model cannot work with."""
 
     def follow_dtype(self, likelihood: Any, dtype: torch.dtype) -> None:
         """Adapt to a model that was just cast to ``dtype``."""
 
 
-class StandardizedResponse(Response):
+class StandardizedObservation(ObservationModel):
     """y = f + ε. ``start`` stores the units of y, which are those of the latent function too."""
 
     is_additive = True
@@ -96,7 +96,7 @@ class StandardizedResponse(Response):
     def units(self, rows: Rows) -> Units:
         return self._y_units()
 
-    def rough_latent(self, rows: Rows) -> Tensor:
+    def initial_latent(self, rows: Rows) -> Tensor:
         return self.units(rows).standardize(rows.y)
 
     def standardized_variance(self, variance: float, rows: Rows) -> Tensor:

@@ -17,11 +17,11 @@ from ..data.units import StoredUnits, Units
 from ..distributions import Prediction
 from ..inference.gaussian import gaussian_log_evidence
 from ..linalg import Covariance, LowRankCovariance, Marginals, Observations
-from .base import StandardizedResponse, refuse_unknown
+from .base import StandardizedObservation, refuse_unknown
 from .noise import default_floor, has_noise_floor, refuse_upper_bound, set_noise_floor
 
 
-class GaussianResponse(StandardizedResponse):
+class GaussianObservation(StandardizedObservation):
     """y = f + ε. The variance of ε is the likelihood's, the rows' known ``noise``, or with fixed noise their sum."""
 
     sites_are_fixed = True
@@ -39,7 +39,7 @@ class GaussianResponse(StandardizedResponse):
         self._has_default_floor = likelihood is None and noise is None and min_noise is None
         self._y_names: Names | None = None
 
-    def meet(self, y: Any, group: Group) -> None:
+    def read_labels(self, y: Any, group: Group) -> None:
         self._y_names = agreed_names(column_names(y), "y", group)
 
     def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
@@ -67,7 +67,7 @@ class GaussianResponse(StandardizedResponse):
         return {} if noise is None else {"noise": read_per_row(noise, "noise", x, allow_zero=True, in_place=in_place)}
 
     def start(self, rows: Rows, likelihood: Any, *, standardize: bool, dtype: torch.dtype) -> tuple[Rows, Any]:
-        units, is_known = rows.moments[1].units(standardize=standardize), "noise" in rows.head().per_row
+        units, is_known = rows.statistics[1].units(standardize=standardize), "noise" in rows.head().per_row
         if is_known or isinstance(likelihood, FixedNoiseGaussianLikelihood):
             # Columns share one factorisation, and so one standardised noise.
             units = Units(
@@ -84,7 +84,7 @@ class GaussianResponse(StandardizedResponse):
         return rows, self._start_likelihood(rows, likelihood, dtype)
 
     def _start_likelihood(self, rows: Rows, likelihood: Likelihood | None, dtype: torch.dtype) -> Likelihood:
-        variance = (rows.moments[1].units().scale / self.units(rows).scale).square().mean(-1)
+        variance = (rows.statistics[1].units().scale / self.units(rows).scale).square().mean(-1)
         self._latent_variance = variance.detach().cpu().numpy()
         start = None
         if likelihood is None:
@@ -123,7 +123,7 @@ class GaussianResponse(StandardizedResponse):
         return known if learned is None else known + learned.noise.unsqueeze(-1)
 
     def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Observations:
-        return Observations(self.rough_latent(rows) - mean, self._noise(likelihood, rows.per_row, rows))
+        return Observations(self.initial_latent(rows) - mean, self._noise(likelihood, rows.per_row, rows))
 
     def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
         standardized = gaussian_log_evidence(covariance, self.sites(likelihood, covariance, mean, rows))

@@ -19,7 +19,7 @@ from ..exceptions import NumericalError
 from ..linalg import Covariance, Marginals, Sites
 from ..transforms.base import Transform, check_transform
 from ..transforms.rounding import Rounding
-from .base import Response
+from .base import ObservationModel
 
 _SKETCH_SIZE = 64
 _NO_KNOWN_NOISE = "does not go with a transform, under which the noise is not in the units of y. Leave one out."
@@ -88,14 +88,14 @@ class _Standardized(Transform):
         return self._each(self._inner.log_derivative, y) - self._shift_and_scale()[1].log()
 
 
-class TransformedResponse(Response):
-    """g(y) has the ``inner`` response, and the evidence gains Σ log g′(y) (Snelson et al., 2004).
+class TransformedObservation(ObservationModel):
+    """g(y) has the ``inner`` observation model, and the evidence gains Σ log g′(y) (Snelson et al., 2004).
 
     The standardisation of g(y) follows g's parameters, so that a change of shape needs no matching change of the mean,
     the signal and the noise. It is computed from a sketch of the first targets, which is part of the model's state.
     """
 
-    def __init__(self, inner: Response, transform: Any) -> None:
+    def __init__(self, inner: ObservationModel, transform: Any) -> None:
         super().__init__()
         self.transform = check_transform(transform)
         if not inner.is_additive:
@@ -105,8 +105,8 @@ class TransformedResponse(Response):
         self.inner = inner
         self.sites_are_fixed = inner.sites_are_fixed
 
-    def meet(self, y: Any, group: Group) -> None:
-        self.inner.meet(y, group)
+    def read_labels(self, y: Any, group: Group) -> None:
+        self.inner.read_labels(y, group)
 
     def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
         refuse_known_noise(None, per_row.get("noise"), None)
@@ -153,8 +153,8 @@ class TransformedResponse(Response):
         outer, inner = self._output_units(rows), self.inner.units(rows)
         return Units(outer.restore(inner.shift), outer.scale * inner.scale)
 
-    def rough_latent(self, rows: Rows) -> Tensor:
-        return self.inner.rough_latent(self._warped(rows))
+    def initial_latent(self, rows: Rows) -> Tensor:
+        return self.inner.initial_latent(self._warped(rows))
 
     def log_evidence(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> Tensor:
         warp = self._map(rows)
@@ -185,7 +185,7 @@ class TransformedResponse(Response):
     def predictive(
         self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream
     ) -> Prediction:
-        # The inner response needs the rows only for their shape and their known quantities.
+        # The inner observation model needs the rows only for their shape and their known quantities.
         return Transformed(self.inner.predictive(likelihood, latent, per_row, training, random), self._map(training))
 
     def check_covariance(self, covariance: Covariance, rows: Rows) -> None:
@@ -213,7 +213,7 @@ def _sample_with_ends(rows: Rows) -> Rows:
     sample = rows.sample()
     if len(sample) == len(rows):
         return sample
-    y, ends = sample.y, rows.moments[1]
+    y, ends = sample.y, rows.statistics[1]
     y = y.scatter(-2, y.argmin(-2, keepdim=True), ends.low)
     return Rows(
         sample.x, y.scatter(-2, y.shape[-2] - 1 - y.flip(-2).argmax(-2, keepdim=True), ends.high), sample.per_row

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._checks import check_choice, check_flag, check_positive
 from ..distributions import Binary, Prediction
 from ..exceptions import NumericalError
-from ..likelihoods.foreign import as_pointwise
+from ..likelihoods.adapter import as_pointwise
 from ._drawing import INK, axes, check_level, curve_with_band, dots, interval_name, legend, literal, rug
 from ._maps import transformed
 from ._view import View, spaced, widened

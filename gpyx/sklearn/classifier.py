@@ -11,7 +11,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from ..likelihoods import ProbitLikelihood
 from ..models import GP
 from ..models.joint import response_of
-from ..observation.approximate import LabelResponse
+from ..observation.approximate import LabelObservation
 from .base import Estimator, ModelChoice, present, to_array
 
 
@@ -62,7 +62,7 @@ class GPClassifier(ClassifierMixin, Estimator):
             self._build(x, codes == code, present(x_variance=x_variance), likelihood=ProbitLikelihood())
             for code in ([1] if len(classes) == 2 else range(len(classes)))
         ]
-        if not isinstance(response_of(models[0]), LabelResponse):
+        if not isinstance(response_of(models[0]), LabelObservation):
             raise ValueError("likelihood must be one of two classes, such as ProbitLikelihood or LogitLikelihood.")
         self.n_iter_, self.classes_, self.models_ = max(map(self._fit, models)), classes, models
         return self

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from .lines import Line, counted, laid_out
-from .summarizer import Reader
+from .summarizer import Summarizer
 
 _ENDINGS = {
     "not fitted": "not called",
@@ -24,7 +24,7 @@ _ENDINGS = {
 def summarize(model: Any) -> str:
     """The text. It never raises, not even for a model whose constructor has not finished."""
     try:
-        tables = [list(Reader(member).lines()) for member in getattr(model, "members", [model])]
+        tables = [list(Summarizer(member).lines()) for member in getattr(model, "members", [model])]
         return "\n".join([_title(model), *laid_out([*_merged(tables), Line("fit", _ending(model.history))])])
     except Exception:
         return f"{type(model).__name__}(...)"

@@ -27,7 +27,7 @@ _TABLES = ("raw_unit_frequencies", "raw_unit_weights", "raw_unit_biases", "raw_p
 """What the kernel's formula stands for."""
 
 
-class Reader:
+class Summarizer:
     """The lines of one model, or of one member of a mixture."""
 
     def __init__(self, model: Any) -> None:

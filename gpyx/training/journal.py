@@ -116,8 +116,8 @@ class Journal:
         """That of the next entry."""
         return len(self._done)
 
-    def once(self, label: str, action: Callable[[], Result]) -> Result:
-        """See :meth:`Run.once`."""
+    def checkpointed_step(self, label: str, action: Callable[[], Result]) -> Result:
+        """See :meth:`Run.checkpointed_step`."""
         subject, since = self._subject, self.position
         entry, found = self.find(repr((label, subject.seeds())), list(subject.parameters()))
         if found:

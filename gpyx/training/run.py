@@ -67,18 +67,18 @@ class Run:
             if not held & set(map(id, model.parameters())):
                 raise ValueError("optimizer holds none of this model's parameters. Build it on model.parameters().")
 
-    def aside(self, max_iter: int, *, tolerance: float | None = None) -> "Run":
+    def subrun(self, max_iter: int, *, tolerance: float | None = None) -> "Run":
         """A run for a helper model: L-BFGS, no more iterations than this run has, and a history of its own."""
         limit, tolerance = min(max_iter, self.max_iter), tolerance or self.tolerance
         return Run(limit, "lbfgs", self.progress, tolerance, group=self.group, journal=self.journal)
 
-    def once(self, label: str, action: Callable[[], Result]) -> Result:
+    def checkpointed_step(self, label: str, action: Callable[[], Result]) -> Result:
         """Do costly work between stages, unless a checkpoint already has its outcome.
 
         ``action`` may change the state and the random streams of the model whose ``fit`` was called, and may run stages
         aside. It returns tensors and numbers, if anything. ``label`` names it, with any options that it depends on.
         """
-        return action() if self.journal is None else self.journal.once(label, action)
+        return action() if self.journal is None else self.journal.checkpointed_step(label, action)
 
     def minimize(
         self,

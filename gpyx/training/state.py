@@ -14,11 +14,11 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
-from .._parameters import Defaults
+from .._parameters import InitialValues
 from .._random import RandomStream
 from ..exceptions import GpyxWarning, NumericalError
 from ..inference.base import WarmStart
-from ..linalg import Natural
+from ..linalg import NaturalSites
 from .values import alike, moved
 
 _DIGEST_VALUES = 2**20
@@ -134,10 +134,10 @@ class Resumable:
 
     def load_row_state(self, state: dict[str, Any]) -> None:
         for path, sites in state.items():
-            self._warm_starts[path]._sites = sites and Natural(*moved(sites, self.device))
+            self._warm_starts[path]._sites = sites and NaturalSites(*moved(sites, self.device))
 
     def _defaults(self) -> dict[str, Any]:
-        return {path: value for path, _, _, value in self._attributes() if isinstance(value, Defaults)}
+        return {path: value for path, _, _, value in self._attributes() if isinstance(value, InitialValues)}
 
     @cached_property
     def _warm_starts(self) -> dict[str, WarmStart]:

@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from gpyx.distributions import Compound
 from gpyx.likelihoods import GammaLikelihood, LaplaceNoiseLikelihood, PoissonLikelihood
-from gpyx.likelihoods.foreign import as_pointwise, probed
+from gpyx.likelihoods.adapter import as_pointwise, probed
 
 from ..likelihoods.test_pointwise import row, softplus, with_values
 from ..suite.tools import close

@@ -15,7 +15,7 @@ from gpyx.likelihoods import (
     PoissonLikelihood,
     ProbitLikelihood,
 )
-from gpyx.likelihoods.foreign import as_pointwise
+from gpyx.likelihoods.adapter import as_pointwise
 from gpyx.likelihoods.pointwise import Pointwise
 
 from ..suite.tools import close, gradcheck_parameters

@@ -130,7 +130,7 @@ def test_a_stopping_rule_keeps_its_state(path, evaluations):
             return self.count == 4
 
     class Stopped(gpyx.GP):
-        def _run_stages(self, run):
+        def _optimize(self, run):
             rule = Rule(self)
             run.minimize(self, until=rule)
             self.likelihood.noise = rule.seen[0]
@@ -181,7 +181,7 @@ def test_a_finished_checkpoint_gives_its_model_without_a_search(path, monkeypatc
     written = path.stat().st_mtime_ns
     log_evidence = type(model).log_evidence
     monkeypatch.setattr(type(model), "log_evidence", lambda self: losses.append(0) or log_evidence(self))
-    monkeypatch.setattr("gpyx.models.btg.placement.Placement.place", None)
+    monkeypatch.setattr("gpyx.models.btg.nodes.NodeSet.place", None)
     assert_same(model.fit(checkpoint=path), whole)
     assert len(losses) == 2  # of the start, to recognise the model, and of the result, for its warnings
     assert path.stat().st_mtime_ns == written

@@ -31,7 +31,7 @@ _STAGE_TOLERANCE = 0.5
 
 
 @dataclass
-class Stage:
+class PartialObjective:
     """A model's loss, and any ``penalty``, as a function of a few of its parameters.
 
     The ``free`` ones vary as they like. The raw lengthscales ``tied`` vary only by a common factor.
@@ -57,7 +57,7 @@ class Stage:
 
     def minimize(self, run: Run) -> None:
         frozen = [raw for raw in self.model.parameters() if all(raw is not free for free in self.free)]
-        run.aside(_STAGE_ITERATIONS, tolerance=_STAGE_TOLERANCE).minimize(self, frozen=frozen, label="start")
+        run.subrun(_STAGE_ITERATIONS, tolerance=_STAGE_TOLERANCE).minimize(self, frozen=frozen, label="start")
         if self.tied is not None:
             self.tied.data += self._log_factor.detach()
 
@@ -109,7 +109,7 @@ def _inputs(model: GP) -> Tensor:
 
 
 def _targets(model: GP) -> Tensor:
-    return model._response.rough_latent(model._rows)
+    return model._response.initial_latent(model._rows)
 
 
 @torch.no_grad()
@@ -180,7 +180,9 @@ def fit_additive(model: GP, run: Run, *, shortcut: bool) -> Tensor:
         with trying():
             _update_weights(model, powers)
         stage = (
-            Stage(model, free, kernel.raw_lengthscale) if shortcut else Stage(model, [*free, kernel.raw_lengthscale])
+            PartialObjective(model, free, kernel.raw_lengthscale)
+            if shortcut
+            else PartialObjective(model, [*free, kernel.raw_lengthscale])
         )
         stage.minimize(run)
         if (kernel.weights - before).abs().max() < _WEIGHT_TOLERANCE:
@@ -195,4 +197,4 @@ def fit_interaction(model: GP, run: Run, nugget: Tensor, tied: Tensor | None) ->
     def penalty() -> Tensor:
         return -(nugget * kernel.interaction.log() + (-kernel.interaction).log1p()).sum()
 
-    Stage(model, [*level_parameters(model), kernel.raw_interaction], tied, penalty).minimize(run)
+    PartialObjective(model, [*level_parameters(model), kernel.raw_interaction], tied, penalty).minimize(run)

@@ -48,4 +48,4 @@ def _standardized_errors(model: GP, held_out: Rows) -> Tensor:
     prediction = model.predict(held_out.x, latent=True)
     units, shape = model._response.units(held_out), held_out.y.shape
     variance = prediction.variance.reshape(shape) + units.scale.square() * model.likelihood.noise.unsqueeze(-1)
-    return (units.restore(model._response.rough_latent(held_out)) - prediction.mean.reshape(shape)) / variance.sqrt()
+    return (units.restore(model._response.initial_latent(held_out)) - prediction.mean.reshape(shape)) / variance.sqrt()

@@ -19,7 +19,7 @@ from ...linalg.memory import require_dense_fits
 from ...training import Run
 from ...transforms import BoxCox, Transform, YeoJohnson
 from ..arguments import without_kernel
-from ..initialization import Start
+from ..initialization import Initializer
 from ..pilot import fit_pilot
 from .algorithms import fit_additive, fit_interaction
 from .calibration import variance_factor
@@ -94,8 +94,8 @@ class TAG(Interpreted):
         self._shortcut = many if shortcut is None else check_flag("shortcut", shortcut)
         self._refine = check_flag("refine", refine)
 
-    def _start_kernel(self, start: Start, kernel: Kernel | None) -> Kernel:
-        return start.scaled(self._kernel_class(nu=self._nu, **start.kernel_options()))
+    def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
+        return initializer.scaled(self._kernel_class(nu=self._nu, **initializer.kernel_options()))
 
     def _offer(self, parameter: Tensor, raw: Tensor) -> None:
         """Set a parameter, unless the user has set or frozen it."""
@@ -106,7 +106,7 @@ class TAG(Interpreted):
         """Adopt the result of Algorithms 3 and 1 on a float64 TAG with Gaussian noise and this model's transform."""
         x = self._x_units().standardize(self._rows.x)
         if self.transform is None:
-            pilot = TAG(x, self._response.rough_latent(self._rows), transform=None, nu=self._nu, standardize=False)
+            pilot = TAG(x, self._response.initial_latent(self._rows), transform=None, nu=self._nu, standardize=False)
         else:
             pilot = TAG(x, self._rows.y, transform=self.transform, nu=self._nu, standardize=self._standardizes)
         try:
@@ -122,10 +122,10 @@ class TAG(Interpreted):
             self._offer(noise, pilot.likelihood.raw_noise)
         return pilot, first
 
-    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+    def _initialize(self, run: Run, kernel: Kernel) -> None:
         self._additive_start(run)
 
-    def _run_stages(self, run: Run) -> None:
+    def _optimize(self, run: Run) -> None:
         self._last_stage(run)
 
     def _last_stage(self, run: Run, label: str = "fit") -> None:
@@ -180,7 +180,7 @@ class TAAG(TAG):
         )
         super()._check_size(num_rows)
 
-    def _improve_start(self, run: Run, kernel: Kernel) -> None:
+    def _initialize(self, run: Run, kernel: Kernel) -> None:
         pilot, first = self._additive_start(run)
         nugget = (pilot.likelihood.noise.squeeze(-1) / pilot.kernel.outputscale).detach()
         self._offer(kernel.raw_interaction, nugget.log())  # the logit of δ / (1 + δ)
@@ -192,10 +192,12 @@ class TAAG(TAG):
             self._offer(lengthscale, fit_pilot(self, run).kernel.base_kernel.raw_lengthscale)
         fit_interaction(self, run, nugget.to(self.dtype), tied)
 
-    def _run_stages(self, run: Run) -> None:
-        super()._run_stages(run)
+    def _optimize(self, run: Run) -> None:
+        super()._optimize(run)
         if self._calibrate and run.max_iter > 0:
-            self.variance_factor.copy_(run.once("calibrate", lambda: variance_factor(self, partial(_refit_fold, run))))
+            self.variance_factor.copy_(
+                run.checkpointed_step("calibrate", lambda: variance_factor(self, partial(_refit_fold, run)))
+            )
 
     def _condition(self, earlier: Self | None) -> None:
         factor = self.variance_factor
@@ -210,4 +212,4 @@ class TAAG(TAG):
 
 def _refit_fold(run: Run, model: TAAG) -> None:
     model.variance_factor.fill_(1)
-    model._last_stage(run.aside(_FOLD_ITERATIONS), "calibrate")
+    model._last_stage(run.subrun(_FOLD_ITERATIONS), "calibrate")

@@ -16,7 +16,7 @@ from ...linalg import Covariance
 from ...linalg.trend import fit_trend
 from ...observation.noise import default_floor
 from .priors import is_of_transform
-from .problem import Problem, Raws
+from .problem import Raws, TrainingSet
 
 
 class Block:
@@ -25,32 +25,34 @@ class Block:
     The kernel gets its G parameter values at once if ``stacked``. Otherwise G is 1.
     """
 
-    def __init__(self, problem: Problem, raws: Raws, index: Tensor, *, stacked: bool, condition: bool = False) -> None:
-        self._problem, self._shape, self._stacked = problem, index.shape, stacked
+    def __init__(
+        self, training: TrainingSet, raws: Raws, index: Tensor, *, stacked: bool, condition: bool = False
+    ) -> None:
+        self._training, self._shape, self._stacked = training, index.shape, stacked
         first = index[:, 0] if stacked else index[:1, 0]
         self._held = {
             name: raw[first] if stacked else raw[first][0] for name, raw in raws.items() if not is_of_transform(name)
         }
         own = {name: raw[index.flatten()].unsqueeze(1) for name, raw in raws.items() if is_of_transform(name)}
-        z, self._log_slopes = (part.expand(index.numel(), *problem.y.shape) for part in problem.warped(own))
+        z, self._log_slopes = (part.expand(index.numel(), *training.y.shape) for part in training.warped(own))
         self.targets = z
         # Taking out the least-squares mean changes nothing, but keeps a large offset of z from cancelling later.
-        basis, columns = problem.basis.orthonormal, self._columns(z)
+        basis, columns = training.basis.orthonormal, self._columns(z)
         self._plain = basis.mT @ columns
         self._values = columns - basis @ self._plain
         with self._holding():
-            noise = problem.model.likelihood.noise.double().clamp_min(default_floor(problem.x.dtype))
+            noise = training.model.likelihood.noise.double().clamp_min(default_floor(training.x.dtype))
             self._noise = noise.unsqueeze(-1)
             self._trend = fit_trend(self._covariance(), basis, self._values, self._noise, condition=condition)
 
     def _holding(self) -> AbstractContextManager[None]:
-        return substituted(self._problem.model, self._held)
+        return substituted(self._training.model, self._held)
 
     def _inputs(self, x: Tensor) -> Tensor:
         return x.expand(self._shape[0], *x.shape) if self._stacked else x
 
     def _covariance(self) -> Covariance:
-        return covariance_of(self._problem.model.kernel, self._inputs(self._problem.x))
+        return covariance_of(self._training.model.kernel, self._inputs(self._training.x))
 
     def _columns(self, table: Tensor) -> Tensor:
         """(G · T, ..., n, k) as (G, ..., n, T · k)."""
@@ -67,9 +69,9 @@ class Block:
 
     def _evidence(self, n: int, quadratic: Tensor, logdet: Tensor, jacobian: Tensor) -> Tensor:
         """Γ(ν/2) (πq)^(−ν/2) |C|^(−½) |MᵀC⁻¹M|^(−½) J^(ν/n) with ν = n − p, in logarithms, for (..., rows, k)."""
-        problem = self._problem
-        freedom = n - problem.basis.orthonormal.shape[-1]
-        logdet = self._repeated(logdet + problem.basis.logdet()[..., None, None], jacobian.ndim)
+        training = self._training
+        freedom = n - training.basis.orthonormal.shape[-1]
+        logdet = self._repeated(logdet + training.basis.logdet()[..., None, None], jacobian.ndim)
         terms = math.lgamma(freedom / 2) - freedom / 2 * (math.pi * self._nodes(quadratic)).log() - logdet / 2
         total = (terms + freedom / n * jacobian).sum(-1)
         failed = self._repeated(self._trend.failed.unsqueeze(-1), total.ndim)
@@ -89,30 +91,30 @@ class Block:
         """The location and the squared scale of the Student-t distribution of g(y) at new rows."""
         with self._holding():
             marginals = self._trend.marginals(self._inputs(x), basis)
-        share = self._trend.quadratic.unsqueeze(-2) / self._problem.freedom
+        share = self._trend.quadratic.unsqueeze(-2) / self._training.freedom
         return self._student(*marginals, basis, share, latent)
 
     def left_out(self, latent: bool) -> list[Tensor]:
         """What :meth:`predict` gives at each row from the others, and the log evidence of those, (..., n)."""
-        problem, basis, slopes = self._problem, self._problem.basis.orthonormal, self._log_slopes
+        training, basis, slopes = self._training, self._training.basis.orthonormal, self._log_slopes
         with self._holding():
             marginals, quadratic, logdet = self._trend.left_out(self._covariance(), basis, self._values, self._noise)
         evidence = self._evidence(slopes.shape[-2] - 1, quadratic, logdet, slopes.sum(-2, keepdim=True) - slopes)
-        return [*self._student(*marginals, basis, quadratic / (problem.freedom - 1), latent), evidence]
+        return [*self._student(*marginals, basis, quadratic / (training.freedom - 1), latent), evidence]
 
     def joint(self, x: Tensor, basis: Tensor, *, prior: bool = False) -> tuple[Tensor, Tensor, Tensor]:
         """The latent mean, (..., m, k), its covariance for unit precision, (..., m, m), and q, (..., 1, k).
 
         ``x`` may have dimensions before the batch's. They come after the nodes in the results.
         """
-        trend, extra = self._trend, x.ndim - self._problem.x.ndim
+        trend, extra = self._trend, x.ndim - self._training.x.ndim
         if extra:  # in the algebra they come before the groups, where they broadcast against the parameters
             x, basis = x.unsqueeze(extra), basis.unsqueeze(extra)
             x = x.expand(*x.shape[:extra], self._shape[0], *x.shape[extra + 1 :])
         else:
             x = self._inputs(x)
         with self._holding():
-            mean, lazy = joint_moments(self._problem.model.kernel, None if prior else trend.posterior, x)
+            mean, lazy = joint_moments(self._training.model.kernel, None if prior else trend.posterior, x)
             covariance = to_dense(lazy).double()
         if prior:
             mean = basis @ trend.coefficients

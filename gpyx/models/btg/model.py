@@ -15,7 +15,7 @@ from torch import Tensor
 from ..._arrays import column_names, display_names
 from ..._checks import check_choice, check_count
 from ..._keywords import checks_keywords
-from ..._parameters import Defaults
+from ..._parameters import InitialValues
 from ...data.read import read_x, read_y
 from ...data.rows import Rows
 from ...data.units import Units
@@ -28,14 +28,14 @@ from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
 from ..arguments import check_parts
 from ..base import Model, resolve_device
-from ..initialization import Start, scan_lengthscales
+from ..initialization import Initializer, scan_lengthscales
 from .basis import Basis, BasisChoice, basis_at, check_basis
 from .blocks import Block
 from .checks import check_likelihood, check_size, zero_or_positive
-from .placement import DEFAULT_NUM_NODES, Placement
+from .nodes import DEFAULT_NUM_NODES, NodeSet
 from .posterior import NodePosterior, Nodes
 from .priors import NOISE_MEDIAN, Space
-from .problem import Problem
+from .problem import TrainingSet
 
 
 class _Prepared:
@@ -122,11 +122,11 @@ class BTG(Model):
         self._rounding = StoredRounding(rounding)
         if transform is not None:
             adapt_transform(check_transform(transform), rows, standardize=standardize)
-        start = Start(self._x_units().standardize(inputs), rows.y, self.dtype, self._random)
+        start = Initializer(self._x_units().standardize(inputs), rows.y, self.dtype, self._random)
         self.kernel = RBFKernel(**start.kernel_options()) if kernel is None else kernel
         self.likelihood = GaussianLikelihood(batch_shape=rows.batch_shape) if likelihood is None else likelihood
         self.transform = transform
-        self._placement = Placement(self._random.seed())
+        self._placement = NodeSet(self._random.seed())
         self.register_buffer("_x_scale", Units.of(start.x).scale)
         self.to(self.device, self.dtype)
         if kernel is None:
@@ -136,7 +136,7 @@ class BTG(Model):
             set_noise_floor(self.likelihood, noise.new_tensor(default_floor(self.dtype)), 0 * noise + NOISE_MEDIAN)
         starts = [parameter.detach().flatten() for parameter in self._transform_parameters().values()]
         self.register_buffer("_transform_start", torch.cat([self._anchor, *starts]))
-        self._defaults = Defaults(self.kernel.parameters() if kernel is None else ())
+        self._defaults = InitialValues(self.kernel.parameters() if kernel is None else ())
         self._trainable: list[str] | None = None
 
     def _check_rows(self, transform: Transform | None) -> None:
@@ -152,9 +152,9 @@ class BTG(Model):
     def _basis_at(self, x: Tensor) -> Tensor:
         return basis_at(self._mean[0], x, self._x_units().standardize(x))
 
-    def _problem(self) -> Problem:
+    def _make_training_set(self) -> TrainingSet:
         x = self._rows.x
-        return Problem(
+        return TrainingSet(
             self,
             self._standardize_x(x),
             self._rows.y,
@@ -173,15 +173,15 @@ class BTG(Model):
         names = self._names_trained() if names is None else names
         return Space(self, names, self._rows.batch_shape, starts, self._x_scale)
 
-    def _at_parameters(self, problem: Problem) -> Block:
-        return Block(problem, {}, torch.zeros(1, 1, dtype=torch.long, device=self.device), stacked=False)
+    def _at_parameters(self, training: TrainingSet) -> Block:
+        return Block(training, {}, torch.zeros(1, 1, dtype=torch.long, device=self.device), stacked=False)
 
     def log_evidence(self) -> Tensor:
         """That at the present parameters, with β and τ integrated out. ``nodes.log_evidence`` integrates the rest."""
-        return self._log_evidence(self._problem())
+        return self._log_evidence(self._make_training_set())
 
-    def _log_evidence(self, problem: Problem) -> Tensor:
-        evidence = self._at_parameters(problem).log_evidence()[0]
+    def _log_evidence(self, training: TrainingSet) -> Tensor:
+        evidence = self._at_parameters(training).log_evidence()[0]
         if not evidence.isfinite().all():
             raise NumericalError("The evidence is not finite. Check the kernel, the noise and the transform's domain.")
         return evidence.to(self.dtype)
@@ -200,14 +200,14 @@ class BTG(Model):
         self._space().enter_support()
         lengthscale = getattr(self.kernel, "raw_lengthscale", None)
         if run.max_iter > 0 and lengthscale is not None and self._defaults.untouched(lengthscale):
-            run.once("start", lambda: scan_lengthscales(self, self.kernel))
+            run.checkpointed_step("start", lambda: scan_lengthscales(self, self.kernel))
             self._space().enter_support()
-        problem, space = self._problem(), self._space()
+        training, space = self._make_training_set(), self._space()
         is_own = type(self).loss is BTG.loss and type(self).log_evidence is BTG.log_evidence
-        prepared = _Prepared(partial(self._loss, partial(self._log_evidence, problem), space), self.parameters)
+        prepared = _Prepared(partial(self._loss, partial(self._log_evidence, training), space), self.parameters)
         run.minimize(prepared if is_own else self)
         rule = self._quadrature, self._num_nodes
-        run.once(f"nodes {rule}", lambda: self._placement.place(problem, space, *rule))
+        run.checkpointed_step(f"nodes {rule}", lambda: self._placement.place(training, space, *rule))
         self._snapshot()  # which warns if few nodes are effective
 
     def _copy(self) -> Self:
@@ -220,10 +220,10 @@ class BTG(Model):
         return snapshot if snapshot is not None and snapshot._trainable == self._names_trained() else None
 
     def _condition(self, earlier: Self | None) -> None:
-        problem, placement = self._problem(), self._placement
-        if not placement.serves(self):
-            placement.place(problem, self._space(self._trainable), self._quadrature, self._num_nodes)
-        self._posterior = NodePosterior(problem, self._space(placement.integrated(self)), placement, self._drop_weight)
+        training, node_set = self._make_training_set(), self._placement
+        if not node_set.serves(self):
+            node_set.place(training, self._space(self._trainable), self._quadrature, self._num_nodes)
+        self._posterior = NodePosterior(training, self._space(node_set.integrated(self)), node_set, self._drop_weight)
 
     @property
     def nodes(self) -> Nodes:
@@ -267,13 +267,13 @@ class BTG(Model):
 
     def prior(self, x: Any) -> MultivariateNormal:
         """The joint latent prior at ``x`` under the present parameters, with β and τ, which have none, as estimated."""
-        problem = self._problem()
-        block = self._at_parameters(problem)
+        training = self._make_training_set()
+        block = self._at_parameters(training)
 
         def moments(rows: Tensor) -> tuple[Tensor, Tensor]:
-            basis = problem.basis.converted(self._basis_at(rows))
+            basis = training.basis.converted(self._basis_at(rows))
             mean, unit, quadratic = (part[0] for part in block.joint(self._standardize_x(rows), basis, prior=True))
-            return mean, unit.unsqueeze(-3) * (quadratic.mT / problem.freedom).unsqueeze(-1)
+            return mean, unit.unsqueeze(-3) * (quadratic.mT / training.freedom).unsqueeze(-1)
 
         return self._gaussian(self._read_x(x), moments)
 

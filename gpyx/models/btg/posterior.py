@@ -15,9 +15,9 @@ from ...distributions.student_mixture import StudentMixture
 from ...exceptions import ConvergenceWarning, NumericalError
 from ...quadrature.weights import effective_number, normalize, sparsify
 from .blocks import Block
-from .placement import Placement, log_evidences
+from .nodes import NodeSet, log_evidences
 from .priors import Space, is_of_transform
-from .problem import PREDICTED_ROWS, Problem, in_order
+from .problem import PREDICTED_ROWS, TrainingSet, in_order
 
 _FEW_NODES = 10.0
 _HEAVIEST_SIGNED = 0.5
@@ -59,41 +59,41 @@ def _warn_if_coarse(weights: Tensor) -> None:
 
 
 class NodePosterior:
-    """Weighs the placed nodes by the evidence of a problem's rows. The problem's model must not change afterwards."""
+    """Weighs the placed nodes by the evidence of a training's rows. The training's model must not change afterwards."""
 
-    def __init__(self, problem: Problem, space: Space, placement: Placement, drop_weight: float) -> None:
-        self._problem, self._placement, self._drop_weight = problem, placement, drop_weight
-        self.basis, self._all = problem.basis, placement.nodes(space)
-        self._stacked = problem.broadcasts(self._all)
-        evidences = log_evidences(problem, self._all, len(placement.signs), stacked=self._stacked)
-        weights, log_total = _weights(placement.log_sizes + evidences, placement.signs)
+    def __init__(self, training: TrainingSet, space: Space, node_set: NodeSet, drop_weight: float) -> None:
+        self._training, self._node_set, self._drop_weight = training, node_set, drop_weight
+        self.basis, self._all = training.basis, node_set.nodes(space)
+        self._stacked = training.broadcasts(self._all)
+        evidences = log_evidences(training, self._all, len(node_set.signs), stacked=self._stacked)
+        weights, log_total = _weights(node_set.log_sizes + evidences, node_set.signs)
         sparse, error = sparsify(weights, drop_weight)
         kept = _heaviest_first(sparse)
         self._raws = {name: raw[kept] for name, raw in self._all.items()}
         values = {part.name.replace(".raw_", "."): part.constrained(self._raws[part.name]) for part in space.parts}
         self.nodes = Nodes(sparse[kept], values, effective_number(weights), log_total, error)
-        self._layout = problem.layout(self._raws, len(kept), stacked=self._stacked, rows=PREDICTED_ROWS)
+        self._layout = training.layout(self._raws, len(kept), stacked=self._stacked, rows=PREDICTED_ROWS)
         self._kept_blocks: list[Block] | None = None
         _warn_if_coarse(weights)
 
     def _blocks(self) -> Iterable[Block]:
         """The conditioned blocks. They are stored if they fit the memory cap, and made one at a time otherwise."""
-        problem = self._problem
+        training = self._training
         if self._kept_blocks is not None:
             return self._kept_blocks
         blocks = map(self._conditioned, self._layout)
-        matrices = sum(map(len, self._layout)) * problem.y.shape[:-2].numel() * problem.rank**2
-        if 8 * matrices + 32 * len(self.nodes.weights) * problem.y.numel() <= problem.max_bytes:
+        matrices = sum(map(len, self._layout)) * training.y.shape[:-2].numel() * training.rank**2
+        if 8 * matrices + 32 * len(self.nodes.weights) * training.y.numel() <= training.max_bytes:
             self._kept_blocks = list(blocks)
         return self._kept_blocks or blocks
 
     def _conditioned(self, index: Tensor) -> Block:
         with torch.inference_mode(False), torch.no_grad():
-            return Block(self._problem, self._raws, index, stacked=self._stacked, condition=True)
+            return Block(self._training, self._raws, index, stacked=self._stacked, condition=True)
 
     def _latent_units(self, block: Block, extra: int = 0) -> Units:
         """From each node's g(y) to the model's own, by matching their mean and spread over the training rows."""
-        own, target = Units.of(block.targets), Units.of(self._problem.warped({})[0])
+        own, target = Units.of(block.targets), Units.of(self._training.warped({})[0])
         scale = target.scale / own.scale
         return Units(_after_nodes(target.shift - scale * own.shift, extra), _after_nodes(scale, extra))
 
@@ -105,11 +105,11 @@ class NodePosterior:
 
     def _weights_for(self, x: Tensor) -> Tensor:
         """The weights, shaped to broadcast against a result at ``x`` for each node."""
-        return _after_nodes(self.nodes.weights, x.ndim - self._problem.x.ndim)[..., None, None]
+        return _after_nodes(self.nodes.weights, x.ndim - self._training.x.ndim)[..., None, None]
 
     def predict(self, x: Tensor, basis: Tensor, latent: bool, random: RandomStream) -> StudentMixture:
         """The mixture at standardised rows ``x`` with this ``basis``, which may have dimensions before the batch's."""
-        batch_dims = self._problem.x.ndim - 2
+        batch_dims = self._training.x.ndim - 2
         extra = x.shape[: -batch_dims - 2]
         rows, functions = (t.reshape(-1, *t.shape[len(extra) :]).movedim(0, -3).flatten(-3, -2) for t in (x, basis))
         results = [self._scaled(block, block.predict(rows, functions, latent), latent) for block in self._blocks()]
@@ -119,21 +119,21 @@ class NodePosterior:
         )
         weights = self._weights_for(x)
         error = self.nodes.cdf_error[..., None, None]
-        return self._mixture(location, squared, self._problem.freedom, weights, error, self._raws, latent, random)
+        return self._mixture(location, squared, self._training.freedom, weights, error, self._raws, latent, random)
 
     def loo(self, latent: bool, random: RandomStream) -> StudentMixture:
         """The mixture at each training row, with the weights and the components that the other rows give all nodes."""
-        problem, placement = self._problem, self._placement
-        problem.basis.require_no_row_is_needed()
-        layout = problem.layout(self._all, len(placement.signs), stacked=self._stacked)
-        blocks = (Block(problem, self._all, index, stacked=self._stacked, condition=True) for index in layout)
+        training, node_set = self._training, self._node_set
+        training.basis.require_no_row_is_needed()
+        layout = training.layout(self._all, len(node_set.signs), stacked=self._stacked)
+        blocks = (Block(training, self._all, index, stacked=self._stacked, condition=True) for index in layout)
         results = [self._scaled(block, block.left_out(latent), latent) for block in blocks]
         location, squared, evidences = (in_order(layout, parts) for parts in zip(*results, strict=True))
-        weights, _ = _weights(placement.log_sizes.unsqueeze(-1) + evidences, placement.signs.unsqueeze(-1))
+        weights, _ = _weights(node_set.log_sizes.unsqueeze(-1) + evidences, node_set.signs.unsqueeze(-1))
         weights, error = (part.unsqueeze(-1) for part in sparsify(weights, self._drop_weight))
         kept = _heaviest_first(weights)
         raws = {name: raw[kept] for name, raw in self._all.items()}
-        freedom = problem.freedom - 1
+        freedom = training.freedom - 1
         return self._mixture(location[kept], squared[kept], freedom, weights[kept], error, raws, latent, random)
 
     def _mixture(
@@ -147,24 +147,24 @@ class NodePosterior:
         latent: bool,
         random: RandomStream,
     ) -> StudentMixture:
-        problem, used = self._problem, weights != 0
+        training, used = self._training, weights != 0
         location, scale = location.where(used, 0), squared.where(used, 1).clamp_min(1e-300).sqrt()
         if not (location + scale).isfinite().all():
             raise NumericalError("The prediction is not finite. Check the kernel, the mean and the size of x.")
-        transform, dtype = None if latent else self._transform(raws, weights), problem.x.dtype
+        transform, dtype = None if latent else self._transform(raws, weights), training.x.dtype
         return StudentMixture(location, scale, freedom, weights, transform, cdf_error=error, dtype=dtype, random=random)
 
     def _transform(self, raws: dict[str, Tensor], weights: Tensor) -> NodeTransform | None:
-        problem = self._problem
-        if problem.model.transform is None:
+        training = self._training
+        if training.model.transform is None:
             return None
         own = {name.removeprefix("transform."): raw for name, raw in raws.items() if is_of_transform(name)}
         index = torch.arange(len(weights), device=weights.device).view(-1, *[1] * (weights.ndim - 1))
-        return NodeTransform(problem.model.transform, own, problem.y.shape[:-2], index)
+        return NodeTransform(training.model.transform, own, training.y.shape[:-2], index)
 
     def components(self, x: Tensor, basis: Tensor, *, noisy: bool) -> StudentJoint:
         """The joint distribution at these rows in the units of y, with or without the noise."""
-        extra, freedom, weights = x.ndim - self._problem.x.ndim, self._problem.freedom, self._weights_for(x)
+        extra, freedom, weights = x.ndim - self._training.x.ndim, self._training.freedom, self._weights_for(x)
         results = [(*block.joint(x, basis), _after_nodes(block.noise(), extra)) for block in self._blocks()]
         location, unit, quadratic, noise = (in_order(self._layout, parts) for parts in zip(*results, strict=True))
         identity, used = torch.eye(x.shape[-2], dtype=unit.dtype, device=unit.device), weights != 0
@@ -174,24 +174,24 @@ class NodePosterior:
 
     def noise(self) -> Tensor:
         """The expected variance of the noise on the latent scale, (..., 1, k)."""
-        x, basis = self._problem.x[..., :1, :], self.basis.orthonormal[..., :1, :]
+        x, basis = self._training.x[..., :1, :], self.basis.orthonormal[..., :1, :]
         each = [
             self._latent_units(block).scale.square() * block.joint(x, basis, prior=True)[2] * block.noise()
             for block in self._blocks()
         ]
         weights = self._weights_for(x)
-        return (weights * in_order(self._layout, each)).where(weights != 0, 0).sum(0) / (self._problem.freedom - 2)
+        return (weights * in_order(self._layout, each)).where(weights != 0, 0).sum(0) / (self._training.freedom - 2)
 
     def joint(self, x: Tensor, basis: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, (..., m, k), and the covariance of each column, (..., k, m, m), of the latent mixture."""
-        freedom = self._problem.freedom
+        freedom = self._training.freedom
         if freedom <= 2:
             raise ValueError(f"The covariance does not exist with {freedom} degrees of freedom. Use predict's median.")
         means, covariance = [], x.new_zeros((), dtype=torch.float64)
         for index, block in zip(self._layout, self._blocks(), strict=True):
             mean, unit, quadratic = block.joint(x, basis)
             units, weights = (
-                self._latent_units(block, x.ndim - self._problem.x.ndim),
+                self._latent_units(block, x.ndim - self._training.x.ndim),
                 self._weights_for(x)[index.flatten()],
             )
             means.append(units.restore(mean).where(weights != 0, 0))

@@ -25,7 +25,7 @@ PREDICTED_ROWS = 512
 
 
 @dataclass(frozen=True)
-class Problem:
+class TrainingSet:
     """A model's parts and its training rows: standardised ``x``, raw ``y``, and the ``basis`` of the mean."""
 
     model: Any

@@ -3,8 +3,8 @@
 from collections.abc import Set
 
 from ..._modules import _BOOKKEEPING
-from ...io.anatomy import children_of, constraints_of, priors_of, tensors_of
 from ...io.file import Record
+from ...io.introspection import children_of, constraints_of, priors_of, tensors_of
 from ...io.reader import Reader
 from ...io.writer import Writer
 from ..base import Model

@@ -8,7 +8,7 @@ from ...io.reader import Reader
 from ...io.writer import Writer
 from ...transforms.rounding import Rounding, StoredRounding
 from ..btg import BTG
-from ..btg.placement import Placement, _flat
+from ..btg.nodes import NodeSet, _flat
 from .common import read_unset, write_unset
 from .responses import read_columns
 
@@ -34,12 +34,12 @@ def write_btg(model: BTG, writer: Writer, prefix: str) -> Record:
 
 def _write_nodes(model: BTG, writer: Writer) -> Record | None:
     """Nodes that were placed for other parameters would be placed anew, and are left out."""
-    placement = model._placement
-    if not placement.serves(model):
+    node_set = model._placement
+    if not node_set.serves(model):
         return None
-    raws = placement.nodes(model._space(placement.integrated(model)))
+    raws = node_set.nodes(model._space(node_set.integrated(model)))
     values = {writer.path_of(model.get_parameter(name)): raw for name, raw in raws.items()}
-    return plain({"values": values, "log_sizes": placement.log_sizes, "signs": placement.signs})
+    return plain({"values": values, "log_sizes": node_set.log_sizes, "signs": node_set.signs})
 
 
 def read_btg(model: BTG, stored: Record, reader: Reader) -> None:
@@ -52,16 +52,16 @@ def read_btg(model: BTG, stored: Record, reader: Reader) -> None:
     model._rounding = StoredRounding(Rounding(reader.value(stored["resolution"]), reader.value(stored["least_target"])))
     model.register_buffer("_x_scale", reader.value(stored["input_spread"]))
     model.register_buffer("_transform_start", torch.cat([model._anchor, *flat]))
-    model._placement = Placement(stored["node_seed"]).to(reader.device, reader.dtype)
+    model._placement = NodeSet(stored["node_seed"]).to(reader.device, reader.dtype)
     if stored["nodes"] is not None:
         _read_nodes(model, reader.value(stored["nodes"]), reader)
 
 
 def _read_nodes(model: BTG, stored: Record, reader: Reader) -> None:
-    placement, signs = model._placement, stored["signs"]
+    node_set, signs = model._placement, stored["signs"]
     by_id = {id(reader.parameter(name)): raw for name, raw in stored["values"].items()}
     raws = {name: by_id[id(parameter)] for name, parameter in model.named_parameters() if id(parameter) in by_id}
     flat = [raws[part.name].reshape(*signs.shape, -1) for part in model._space(raws).parts]
-    placement.raws = torch.cat([signs.new_zeros(*signs.shape, 0), *flat], -1)
-    placement.log_sizes, placement.signs, placement.placed_at = stored["log_sizes"], signs, _flat(model).double()
-    placement.is_integrated = placement.is_integrated.new_tensor([name in raws for name, _ in model.named_parameters()])
+    node_set.raws = torch.cat([signs.new_zeros(*signs.shape, 0), *flat], -1)
+    node_set.log_sizes, node_set.signs, node_set.placed_at = stored["log_sizes"], signs, _flat(model).double()
+    node_set.is_integrated = node_set.is_integrated.new_tensor([name in raws for name, _ in model.named_parameters()])

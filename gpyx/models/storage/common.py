@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._group import ALONE
-from ..._parameters import Defaults
+from ..._parameters import InitialValues
 from ..._random import RandomStream
 from ...data.rows import Rows
 from ...data.streaming import StreamedRows
@@ -89,11 +89,11 @@ def read_random(stored: Record) -> RandomStream:
     return random
 
 
-def write_unset(defaults: Defaults, model: nn.Module, writer: Writer) -> list[str]:
+def write_unset(defaults: InitialValues, model: nn.Module, writer: Writer) -> list[str]:
     """The parameters whose starting values ``fit`` may still improve. Their parts must have been written."""
     parameters: Iterable[Tensor] = filter(defaults.untouched, model.parameters())
     return [writer.path_of(parameter) for parameter in parameters]
 
 
-def read_unset(names: Iterable[str], reader: Reader) -> Defaults:
-    return Defaults(map(reader.parameter, names))
+def read_unset(names: Iterable[str], reader: Reader) -> InitialValues:
+    return InitialValues(map(reader.parameter, names))

@@ -11,7 +11,7 @@ from ..gp import GP
 from ..inducing import InducingGP, _Request
 from .common import read_unset, write_unset
 from .prediction import read_posterior, write_posterior
-from .responses import read_response, write_response
+from .responses import read_observation, write_observation
 
 _SEARCH_OPTIONS = ("max_knots", "tol", "patience", "num_candidates", "num_starting", "refine")
 
@@ -25,14 +25,17 @@ def write_gp(model: GP, writer: Writer, prefix: str) -> Record:
     else:
         record = {"kernel": writer.argument("kernel", kernel, path)}
     record |= {name: writer.argument(name, getattr(model, name), prefix + name) for name in ("mean", "likelihood")}
-    record |= {"response": write_response(model, writer, prefix), "unset": write_unset(model._defaults, model, writer)}
+    record |= {
+        "response": write_observation(model, writer, prefix),
+        "unset": write_unset(model._defaults, model, writer),
+    }
     return record | {"posterior": write_posterior(model)}
 
 
 def read_gp(model: GP, stored: Record, reader: Reader) -> None:
     for name in ("kernel", "mean", "likelihood"):
         setattr(model, name, reader.argument(stored[name]))
-    model._response = read_response(stored["response"], model.likelihood, reader)
+    model._response = read_observation(stored["response"], model.likelihood, reader)
     model._defaults = read_unset(stored["unset"], reader)
     if stored["posterior"] is not None:
         model._stored_posterior = read_posterior(stored["posterior"], model)

@@ -11,18 +11,18 @@ from ...io.file import Record
 from ...io.plain import plain
 from ...io.reader import Reader, require_known
 from ...io.writer import Writer
-from ...linalg import Natural
-from ...observation.approximate import ApproximateResponse, LabelResponse, NoiseResponse
-from ...observation.gaussian import GaussianResponse
-from ...observation.transformed import TransformedResponse, _Sketch
+from ...linalg import NaturalSites
+from ...observation.approximate import AdditiveObservation, ApproximateObservation, LabelObservation
+from ...observation.gaussian import GaussianObservation
+from ...observation.transformed import TransformedObservation, _Sketch
 from ..gp import GP
 from .common import read_units, write_units
 
 _KINDS: dict[str, type] = {
-    "gaussian": GaussianResponse,
-    "additive": NoiseResponse,
-    "labels": LabelResponse,
-    "link": ApproximateResponse,
+    "gaussian": GaussianObservation,
+    "additive": AdditiveObservation,
+    "labels": LabelObservation,
+    "link": ApproximateObservation,
 }
 _METHODS: dict[str, tuple[type, tuple[str, ...]]] = {
     "ep": (EP, ("damping", "tolerance", "max_sweeps")),
@@ -31,27 +31,29 @@ _METHODS: dict[str, tuple[type, tuple[str, ...]]] = {
 
 
 def untransformed(model: GP) -> Any:
-    """The response of the transformed targets, or of y if there is no transform."""
-    response = model._response
-    return response.inner if isinstance(response, TransformedResponse) else response
+    """The observation of the transformed targets, or of y if there is no transform."""
+    observation = model._response
+    return observation.inner if isinstance(observation, TransformedObservation) else observation
 
 
-def write_response(model: GP, writer: Writer, prefix: str) -> Record:
-    response, sketch = untransformed(model), getattr(model._response, "_sketch", None)
+def write_observation(model: GP, writer: Writer, prefix: str) -> Record:
+    observation, sketch = untransformed(model), getattr(model._response, "_sketch", None)
     record: Record = {
-        "kind": next(name for name, cls in _KINDS.items() if type(response) is cls),
+        "kind": next(name for name, cls in _KINDS.items() if type(observation) is cls),
         "transform": writer.argument("transform", model.transform, f"{prefix}transform"),
         "order_statistics": sketch and plain({"values": sketch.values, "shares": sketch.shares}),
     }
-    if response.is_additive:
-        record |= {"y_units": write_units(response._y_units), "min_noise": response._min_noise}
-    if isinstance(response, GaussianResponse):
-        record["y_columns"] = writer.argument("y_columns", response._y_names)
-        record["floor_variance"] = torch.tensor(response._latent_variance) if response._has_default_floor else None
+    if observation.is_additive:
+        record |= {"y_units": write_units(observation._y_units), "min_noise": observation._min_noise}
+    if isinstance(observation, GaussianObservation):
+        record["y_columns"] = writer.argument("y_columns", observation._y_names)
+        record["floor_variance"] = (
+            torch.tensor(observation._latent_variance) if observation._has_default_floor else None
+        )
         return record
-    if isinstance(response, LabelResponse):
-        record |= plain({"classes": response._labels.classes, "first_class_seen": response._labels.first_seen})
-    return record | {"inference": _write_inference(response._inference, writer), "sites": _write_sites(model)}
+    if isinstance(observation, LabelObservation):
+        record |= plain({"classes": observation._labels.classes, "first_class_seen": observation._labels.first_seen})
+    return record | {"inference": _write_inference(observation._inference, writer), "sites": _write_sites(model)}
 
 
 def _write_inference(inference: Any, writer: Writer) -> Record:
@@ -69,31 +71,31 @@ def _write_sites(model: GP) -> Record | None:
     return None if sites is None else plain({"precision": sites.precision, "shift": sites.shift})
 
 
-def read_response(stored: Record, likelihood: Any, reader: Reader) -> Any:
+def read_observation(stored: Record, likelihood: Any, reader: Reader) -> Any:
     cls = require_known(stored["kind"], _KINDS)
-    response = (
-        _read_gaussian(stored, reader) if cls is GaussianResponse else _read_other(cls, stored, likelihood, reader)
+    observation = (
+        _read_gaussian(stored, reader) if cls is GaussianObservation else _read_other(cls, stored, likelihood, reader)
     )
-    if response.is_additive:
-        response._y_units = read_units(stored["y_units"], reader)
+    if observation.is_additive:
+        observation._y_units = read_units(stored["y_units"], reader)
     transform, statistics = reader.argument(stored["transform"]), reader.value(stored["order_statistics"])
     if transform is None:
-        return response
-    response = TransformedResponse(response, transform)
-    response._sketch = None
+        return observation
+    observation = TransformedObservation(observation, transform)
+    observation._sketch = None
     if statistics is not None:
-        response._sketch = sketch = _Sketch(statistics["values"])
+        observation._sketch = sketch = _Sketch(statistics["values"])
         sketch.values, sketch.shares = statistics["values"], statistics["shares"]
-    return response
+    return observation
 
 
-def _read_gaussian(stored: Record, reader: Reader) -> GaussianResponse:
-    response = GaussianResponse(None, noise=None, min_noise=stored["min_noise"])
-    response._y_names = read_columns(stored["y_columns"], reader)
-    response._has_default_floor = stored["floor_variance"] is not None
-    if response._has_default_floor:
-        response._latent_variance = stored["floor_variance"].numpy()
-    return response
+def _read_gaussian(stored: Record, reader: Reader) -> GaussianObservation:
+    observation = GaussianObservation(None, noise=None, min_noise=stored["min_noise"])
+    observation._y_names = read_columns(stored["y_columns"], reader)
+    observation._has_default_floor = stored["floor_variance"] is not None
+    if observation._has_default_floor:
+        observation._latent_variance = stored["floor_variance"].numpy()
+    return observation
 
 
 def _read_other(cls: type, stored: Record, likelihood: Any, reader: Reader) -> Any:
@@ -102,12 +104,12 @@ def _read_other(cls: type, stored: Record, likelihood: Any, reader: Reader) -> A
         inference = require_known(choice["method"], _METHODS)[0](**choice["options"])
     else:
         inference = reader.argument(choice)
-    response = cls(likelihood, inference, *([stored["min_noise"]] if cls is NoiseResponse else []))
-    if cls is LabelResponse:
-        response._labels = Labels(stored["classes"], stored["first_class_seen"])
+    observation = cls(likelihood, inference, *([stored["min_noise"]] if cls is AdditiveObservation else []))
+    if cls is LabelObservation:
+        observation._labels = Labels(stored["classes"], stored["first_class_seen"])
     if sites is not None:
-        response._warm = WarmStart(Natural(sites["precision"], sites["shift"]))
-    return response
+        observation._warm = WarmStart(NaturalSites(sites["precision"], sites["shift"]))
+    return observation
 
 
 def read_columns(stored: Record, reader: Reader) -> tuple[Any, ...] | None:

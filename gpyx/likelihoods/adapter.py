@@ -21,7 +21,7 @@ _SEARCH_GRID = sorted({0.0, *(sign * 2.0**power for sign in (-1, 1) for power in
 _MIXTURE_NODES = 64
 
 
-class Foreign(Pointwise):
+class GPyTorchAdapter(Pointwise):
     """A likelihood known only by its ``forward``, which is also given ``args`` and ``kwargs``."""
 
     def __init__(self, likelihood: stock.Likelihood, *args: Any, **kwargs: Any) -> None:
@@ -29,7 +29,7 @@ class Foreign(Pointwise):
         self._landmark: tuple[Tensor, tuple[Tensor, Tensor]] | None = None
         self.log_concave = self.log_concave or bool(getattr(likelihood, "log_concave", False))
 
-    def probe(self, like: Tensor) -> "Foreign":
+    def probe(self, like: Tensor) -> "GPyTorchAdapter":
         """Learn the support from the distribution at latent values shaped ``like``."""
         with torch.no_grad():
             given = self.conditional(torch.zeros_like(like))
@@ -39,7 +39,7 @@ class Foreign(Pointwise):
         self.support = given.support or constraints.real
         return self
 
-    def at(self, rows: slice, num_rows: int) -> "Foreign":
+    def at(self, rows: slice, num_rows: int) -> "GPyTorchAdapter":
         def take(value: Any) -> Any:
             return value[..., rows] if isinstance(value, Tensor) and value.shape[-1:] == (num_rows,) else value
 
@@ -107,7 +107,7 @@ def _through_scipy(function: Callable[..., Any], *tensors: Tensor) -> Tensor:
     return torch.from_numpy(function(*(tensor.double().cpu().numpy() for tensor in tensors))).to(tensors[0].device)
 
 
-class _Bernoulli(Foreign):
+class _Bernoulli(GPyTorchAdapter):
     """GPyTorch's probit likelihood, without its clipping of the tails."""
 
     log_concave = prefers_ep = True
@@ -115,14 +115,14 @@ class _Bernoulli(Foreign):
     landmark, tilted = ProbitLikelihood.landmark, ProbitLikelihood.tilted
 
 
-class _Laplace(LaplaceNoise, Foreign):
+class _Laplace(LaplaceNoise, GPyTorchAdapter):
     """GPyTorch's Laplace likelihood, whose ``noise`` is b²."""
 
     def _scale(self) -> Tensor:
         return self.likelihood.noise.sqrt()
 
 
-class _StudentT(Foreign):
+class _StudentT(GPyTorchAdapter):
     additive = True
 
     def log_density(self, y: Tensor, f: Tensor) -> Tensor:
@@ -154,7 +154,7 @@ class _StudentT(Foreign):
         return variance + self.conditional(mean).variance
 
 
-_KNOWN: dict[Any, type[Foreign]] = {
+_KNOWN: dict[Any, type[GPyTorchAdapter]] = {
     stock.BernoulliLikelihood.forward: _Bernoulli,
     stock.LaplaceLikelihood.forward: _Laplace,
     stock.StudentTLikelihood.forward: _StudentT,
@@ -164,7 +164,7 @@ _KNOWN: dict[Any, type[Foreign]] = {
 def as_pointwise(likelihood: stock.Likelihood, *args: Any, **kwargs: Any) -> Pointwise:
     """The likelihood's own formulas if it has them, and otherwise what its ``forward`` implies.
 
-    The support of a :class:`Foreign` result is known only after :meth:`Foreign.probe`.
+    The support of a :class:`GPyTorchAdapter` result is known only after :meth:`GPyTorchAdapter.probe`.
     """
     if not isinstance(likelihood, stock.Likelihood):
         advice = " Add () to build one." if isinstance(likelihood, type) else ""
@@ -174,9 +174,9 @@ def as_pointwise(likelihood: stock.Likelihood, *args: Any, **kwargs: Any) -> Poi
     forward = type(likelihood).forward
     if forward is PointwiseLikelihood.forward:
         return likelihood
-    return _KNOWN.get(forward, Foreign)(likelihood, *args, **kwargs)
+    return _KNOWN.get(forward, GPyTorchAdapter)(likelihood, *args, **kwargs)
 
 
 def probed(likelihood: Pointwise, like: Tensor) -> Pointwise:
     """The likelihood, with its support known."""
-    return likelihood.probe(like) if isinstance(likelihood, Foreign) else likelihood
+    return likelihood.probe(like) if isinstance(likelihood, GPyTorchAdapter) else likelihood

@@ -14,7 +14,7 @@ from ...quadrature.adaptive import adapted_rule
 from ...quadrature.rules import Rule, monte_carlo, quasi_monte_carlo, sparse_grid, sparse_grid_size
 from .blocks import Block
 from .priors import Space
-from .problem import Problem, Raws, in_order
+from .problem import Raws, TrainingSet, in_order
 
 DEFAULT_NUM_NODES = {"adaptive": 64, "sparse-grid": 1024, "qmc": 1024, "mc": 1024}
 _FROM_PRIOR: dict[str, Callable[[int, int, RandomStream], Rule]] = {
@@ -24,31 +24,31 @@ _FROM_PRIOR: dict[str, Callable[[int, int, RandomStream], Rule]] = {
 }
 
 
-def log_evidences(problem: Problem, raws: Raws, count: int, *, stacked: bool) -> Tensor:
+def log_evidences(training: TrainingSet, raws: Raws, count: int, *, stacked: bool) -> Tensor:
     """The log evidence at each of ``count`` nodes, (count, *batch), without gradients."""
     with torch.no_grad():
-        layout = problem.layout(raws, count, stacked=stacked)
-        return in_order(layout, (Block(problem, raws, index, stacked=stacked).log_evidence() for index in layout))
+        layout = training.layout(raws, count, stacked=stacked)
+        return in_order(layout, (Block(training, raws, index, stacked=stacked).log_evidence() for index in layout))
 
 
 class _Posterior:
     """The unnormalised log posterior of u, as the adapted rule asks for it."""
 
-    def __init__(self, problem: Problem, space: Space, stacked: bool) -> None:
-        self._problem, self._space, self._stacked = problem, space, stacked
+    def __init__(self, training: TrainingSet, space: Space, stacked: bool) -> None:
+        self._training, self._space, self._stacked = training, space, stacked
 
     def __call__(self, u: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        problem, stacked = self._problem, self._stacked
+        training, stacked = self._training, self._stacked
         with torch.set_grad_enabled(gradient):
             u = u.detach().nan_to_num(0.0).requires_grad_(gradient)
             raws, prior = self._space.at(u)
             if not gradient:
-                values = prior + log_evidences(problem, raws, len(u), stacked=stacked)
+                values = prior + log_evidences(training, raws, len(u), stacked=stacked)
                 return values.nan_to_num(-math.inf, -math.inf, -math.inf), torch.zeros_like(u)
             leaves = {name: raw.detach().requires_grad_() for name, raw in raws.items()}
             parts = []
-            for index in problem.layout(leaves, len(u), stacked=stacked, share=False):
-                evidence = Block(problem, leaves, index, stacked=stacked).log_evidence()
+            for index in training.layout(leaves, len(u), stacked=stacked, share=False):
+                evidence = Block(training, leaves, index, stacked=stacked).log_evidence()
                 evidence.sum().backward(inputs=list(leaves.values()))  # block by block, to free each graph
                 parts.append(evidence.detach())
             linear = sum((raws[name] * leaf.grad).sum() for name, leaf in leaves.items() if leaf.grad is not None)
@@ -58,7 +58,7 @@ class _Posterior:
         return values.where(valid, -math.inf), gradients.where(valid.unsqueeze(-1), 0)
 
 
-class Placement(nn.Module):
+class NodeSet(nn.Module):
     """Nodes, with Σ ``signs`` · exp(``log_sizes``) · f(node) ≈ the prior expectation of f, and the mode they are for.
 
     The weights hold no evidence, so the same nodes serve other rows. The buffers are empty until :meth:`place`, and
@@ -94,7 +94,7 @@ class Placement(nn.Module):
         return {part.name: raw.reshape(raw.shape[:-1] + part.own).to(space.raw_of(part)) for part, raw in parts}
 
     @torch.no_grad()
-    def place(self, problem: Problem, space: Space, quadrature: str, num_nodes: int) -> None:
+    def place(self, training: TrainingSet, space: Space, quadrature: str, num_nodes: int) -> None:
         """Place the nodes of a rule. A single node, which is no rule, lies at the model's parameters."""
         random, start = RandomStream(int(self.seed)), space.current()
         if space.size == 0 or num_nodes == 1:
@@ -103,8 +103,8 @@ class Placement(nn.Module):
             signs = torch.ones_like(log_sizes)
         elif quadrature == "adaptive":
             start = start.where(start.isfinite(), 0)
-            stacked = problem.broadcasts(space.at(start[None])[0])
-            u, log_weights, log_densities = adapted_rule(_Posterior(problem, space, stacked), start, num_nodes, random)
+            stacked = training.broadcasts(space.at(start[None])[0])
+            u, log_weights, log_densities = adapted_rule(_Posterior(training, space, stacked), start, num_nodes, random)
             raws, prior = space.at(u)
             log_sizes = log_weights - (log_densities - prior)
             signs = torch.ones_like(log_sizes)
@@ -128,8 +128,8 @@ class Placement(nn.Module):
             raise NumericalError("No node has a finite evidence. Check the kernel, the transform and their priors.")
         flat = [raws[part.name].reshape(*signs.shape, -1) for part in space.parts]
         self.raws = torch.cat([signs.new_zeros(*signs.shape, 0), *flat], -1)[used]
-        self.log_sizes, self.signs, self.placed_at = log_sizes[used], signs[used], _flat(problem.model).double()
-        flags = [name in raws for name, _ in problem.model.named_parameters()]
+        self.log_sizes, self.signs, self.placed_at = log_sizes[used], signs[used], _flat(training.model).double()
+        flags = [name in raws for name, _ in training.model.named_parameters()]
         self.is_integrated = self.is_integrated.new_tensor(flags)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
