@@ -6,10 +6,10 @@ from types import ModuleType as _ModuleType
 from . import distributions, inducing, inference, kernels, knots, likelihoods, metrics, mlls, transforms, warping
 from ._version import __version__ as __version__
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
+from .io.model import load
 from .knots import select_knots
 from .linalg.chunks import set_chunk_size
 from .models import BTG, GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture
-from .models.storage import load
 
 __all__ = [
     "BTG",

@@ -102,6 +102,19 @@ class Rows:
         """The rows with more known quantities."""
         return Rows(self.x, self.y, {**self.per_row, **per_row})
 
+    def emptied(self) -> "Rows":
+        """No rows, but the same columns, batch shape and device.
+
+        A quantity that all rows share is kept, as it serves new rows too. An empty table says that each had its own.
+        """
+
+        def empty(table: Tensor) -> Tensor:
+            return torch.empty(*table.shape[:-2], 0, table.shape[-1], dtype=torch.float64, device=self.device)
+
+        rows = self.head()
+        known = {name: table if table.shape[-2] == 1 else empty(table) for name, table in rows.per_row.items()}
+        return Rows(empty(rows.x), empty(rows.y), known)
+
     def followed_by(self, other: "Rows | None") -> "Rows":
         """These rows and then the others. A per-row quantity that one side lacks is zero there."""
         if other is None:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..data.rows import Rows
 from .file import Record
 from .introspection import closures_for, constraints_of, helpers_of, priors_of, tensors_of
 from .kinds import KINDS
@@ -14,17 +15,20 @@ from .plain import on_device
 
 
 class Reader:
-    """Gives each stored part once: one that was passed in, or else a new one, with the stored state on ``device``."""
+    """Gives each stored part once: one that was passed in, or else a new one, with the stored state.
 
-    def __init__(self, contents: Record, given: Mapping[str, Any], device: torch.device, dtype: torch.dtype) -> None:
-        self.device, self.dtype = device, dtype
+    Parts go to the device of ``rows``, the training rows that all models in the file share.
+    """
+
+    def __init__(self, contents: Record, given: Mapping[str, Any], rows: Rows, dtype: torch.dtype) -> None:
+        self.rows, self.device, self.dtype = rows, rows.device, dtype
         self._records, self._given = contents["parts"], given
         for record in self._records.values():
             if record["kind"] is not None:
                 require_known(record["kind"], KINDS)
         matches = Matches(self._records, contents["keywords"], given)
         for root in matches.roots:
-            root.to(device, dtype)  # for whatever it holds and the file does not
+            root.to(self.device, dtype)  # for whatever it holds and the file does not
         self._passed = matches.modules
         self._parts: dict[str, nn.Module] = {}
         self._parameters: dict[str, nn.Parameter] = {}

@@ -1,8 +1,9 @@
 """What every model has, whatever its mathematics: data in raw units, a precision, ``fit``, and a safe cache."""
 
+import copy
 import os
 import warnings
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -18,6 +19,12 @@ from ..data.read import read_x
 from ..data.rows import Rows
 from ..data.units import StoredUnits
 from ..exceptions import ConvergenceWarning, NumericalError
+from ..io import records
+from ..io.file import Record
+from ..io.model import Storable, read_attributes, save, write_attributes
+from ..io.plain import plain
+from ..io.reader import Reader
+from ..io.writer import Writer
 from ..linalg.chunks import broadcast_shapes
 from ..summary import summarize
 from ..training import History, OptimizerChoice, Run
@@ -36,7 +43,11 @@ def resolve_device(x: Any, device: torch.device | str | None) -> torch.device:
     return x.device if isinstance(x, Tensor) else torch.device("cpu")
 
 
-class Model(gpytorch.Module, ABC):
+class Model(
+    Storable,
+    gpytorch.Module,
+    attributes=["_rows", "_x_names", "_y_labels", "_x_units", "_random", "_given_seed", "_cache", "history"],
+):
     """The base of gpyx's models. A subclass gives :meth:`log_evidence`, and :meth:`_condition` for what it caches."""
 
     _default_max_iter = 300
@@ -153,9 +164,35 @@ class Model(gpytorch.Module, ABC):
             prediction_only: Whether a sparse model leaves its rows out, so that the size does not depend on their
                 number. The loaded model then predicts and samples as this one does, but cannot be fitted.
         """
-        from .storage import save  # which imports every model
-
         save(self, path, prediction_only=prediction_only)
+
+    def _write_record(self, writer: Writer, prefix: str) -> Record:
+        return {
+            "dtype": records.write_dtype(self.dtype),
+            "x_columns": writer.argument("x_columns", self._x_names),
+            "y_labels": plain(self._y_labels),
+            "seed": self._given_seed,
+            "x_units": records.write_units(self._x_units),
+            "history": records.write_history(self.history),
+            "random": records.write_random(self._random),
+            **write_attributes(self, writer, prefix),
+        }
+
+    def _read_record(self, record: Record, reader: Reader) -> None:
+        names = records.read_columns(record["x_columns"], reader)
+        row = torch.zeros(1, 1, dtype=torch.float64, device=reader.device)  # so that no statistics of x are taken
+        Model.__init__(self, Rows(row, row), names, standardize=False, dtype=reader.dtype, seed=0)
+        self._rows, self._y_labels, self._given_seed = reader.rows, record["y_labels"], record["seed"]
+        self._x_units = records.read_units(record["x_units"], reader)
+        self._random = records.read_random(record["random"])
+        self.history = records.read_history(record["history"], reader)
+        read_attributes(self, record, reader)
+
+    def _without_rows(self) -> Self:
+        raise TypeError(
+            f"prediction_only needs a sparse model, but this {type(self).__name__} predicts from all its rows. Save "
+            "it whole, or use SSGP, InducingGP or a feature kernel."
+        )
 
     def _require_rows(self, action: str) -> None:
         """Refuse a model that was saved for prediction alone. Its rows have their columns, and a length of 0."""
@@ -218,6 +255,12 @@ class Model(gpytorch.Module, ABC):
     def _copy(self) -> Self:
         return copy_module(self, share=[self._rows, self._random])
 
+    def _on_rows(self, rows: Rows, *, shared: bool = False) -> Self:
+        """The model on other training rows, in the same units. Its parameters are copies, unless ``shared``."""
+        model = copy.copy(self) if shared else self._copy()
+        model._rows = rows
+        return model
+
     def _with_rows(self, new: Rows | None) -> Self:
         """A copy of the model that has these rows too. One rank of several may add none."""
         if new is not None and new.batch_shape != self._rows.batch_shape:
@@ -225,9 +268,7 @@ class Model(gpytorch.Module, ABC):
                 f"New rows need the model's batch shape {tuple(self._rows.batch_shape)}, got x of shape "
                 f"{tuple(new.x.shape)}."
             )
-        model = self._copy()
-        model._rows = self._rows.followed_by(new)
-        earlier = self._current_snapshot()
+        model, earlier = self._on_rows(self._rows.followed_by(new)), self._current_snapshot()
         if earlier is not None or not self._rows.group.alone:
             model._take_snapshot(earlier)
         return model

@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from gpytorch.kernels import Kernel
-from gpytorch.likelihoods import Likelihood
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.means import Mean
 from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
@@ -22,6 +22,10 @@ from ..data.streaming import StreamedRows
 from ..distributions import Prediction
 from ..distributions.functions import SampledFunctions
 from ..exceptions import NumericalError
+from ..io import records
+from ..io.file import Record
+from ..io.reader import Reader
+from ..io.writer import Writer
 from ..kernels.lowrank import covariance_of, is_low_rank, joint_moments
 from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
@@ -33,6 +37,7 @@ from .arguments import check_parts, check_takes_variance, input_variance
 from .base import Model, resolve_device
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .initialization import Initializer, scan_lengthscales
+from .stored_posterior import StoredPosterior
 
 _DENSE_MATRICES = 7
 """How many n × n matrices the loss and gradient of a dense model hold at their peak."""
@@ -41,7 +46,9 @@ _PREDICTION_WIDTH = 64
 
 @built_together
 @checks_keywords()
-class GP(Model):
+class GP(
+    Model, family="GP", attributes=["kernel", "mean", "likelihood", "_response", "_defaults", "_stored_posterior"]
+):
     """y = f(x) + ε with f ~ GP(mean, kernel): in O(nm²) for feature kernels, their scales and sums, else in O(n³).
 
     The model takes and reports raw units. Its kernel, mean and likelihood see standardised data; those passed in are
@@ -75,7 +82,7 @@ class GP(Model):
 
     _posterior: Posterior
     """Only a snapshot has one."""
-    _stored_posterior: Any = None
+    _stored_posterior: StoredPosterior | None = None
     """What stands in for the rows of a model that was saved for prediction alone."""
 
     def __init__(
@@ -119,7 +126,7 @@ class GP(Model):
         sample = rows.sample()
         latent = observation.initial_latent(sample).detach()
         initializer = Initializer(self._x_units().standardize(sample.x), latent, self.dtype, self._random, len(rows))
-        self.kernel = self._make_kernel(initializer, kernel)
+        self.kernel = type(self)._make_kernel(self, initializer, kernel)
         check_takes_variance(self.kernel, x_variance)
         self.mean = initializer.mean() if mean is None else mean
         self.likelihood = likelihood
@@ -138,6 +145,8 @@ class GP(Model):
         """The map of y, or ``None``."""
         return getattr(self._response, "transform", None)
 
+    # The three hooks are looked up on the class, since a stored subclass may hold values under the same names.
+
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         """The model's kernel, given the one that was passed in, if any."""
         return initializer.rbf() if kernel is None else kernel
@@ -150,8 +159,8 @@ class GP(Model):
     def _fit(self, run: Run) -> None:
         kernel = self._unset_lengthscales()
         if kernel is not None and run.max_iter > 0:
-            run.checkpointed_step("start", lambda: self._initialize(run, kernel))
-        self._optimize(run)
+            run.checkpointed_step("start", lambda: type(self)._initialize(self, run, kernel))
+        type(self)._optimize(self, run)
 
     def _initialize(self, run: Run, kernel: Kernel) -> None:
         """Find better starting values, before the first fit of ``kernel``'s default lengthscales."""
@@ -337,6 +346,39 @@ class GP(Model):
 
         (values,) = map_rows(at, row_slices(inputs[0].shape[-2], weights.shape[1:-1].numel(), self.device))
         return self._response.units(self._rows).restore(values + self._mean_at(inputs[0])).squeeze(-1).to(self.dtype)
+
+    def _write_record(self, writer: Writer, prefix: str) -> Record:
+        record = super()._write_record(writer, prefix) | {"kernel": self._write_kernel(writer, f"{prefix}kernel")}
+        record |= {name: writer.argument(name, getattr(self, name), prefix + name) for name in ("mean", "likelihood")}
+        snapshot, stored = self._current_snapshot(), self._stored_posterior
+        return record | {
+            "response": records.write_observation(self._response, getattr(snapshot, "_response", None), writer, prefix),
+            "unset": records.write_unset(self._defaults, self, writer),
+            "posterior": stored and stored.write_record(self),
+        }
+
+    def _write_kernel(self, writer: Writer, path: str) -> Record:
+        return writer.argument("kernel", self.kernel, path)
+
+    def _read_record(self, record: Record, reader: Reader) -> None:
+        super()._read_record(record, reader)
+        for name in ("kernel", "mean", "likelihood"):
+            setattr(self, name, reader.argument(record[name]))
+        self._response = records.read_observation(record["response"], self.likelihood, reader)
+        self._defaults = records.read_unset(record["unset"], reader)
+        if record["posterior"] is not None:
+            self._stored_posterior = StoredPosterior.from_record(record["posterior"], self)
+
+    def _without_rows(self) -> Self:
+        if not is_low_rank(self.kernel):
+            return super()._without_rows()
+        posterior: Any = self._snapshot()._posterior
+        model = self._on_rows(self._rows.emptied())
+        if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+            model.likelihood.noise_covar.noise = model.likelihood.noise_covar.noise.new_empty(0)
+        model._response.untransformed.forget_sites()
+        model._stored_posterior = StoredPosterior(model, posterior.mean, posterior.system.factor, posterior.num_rows)
+        return model
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         dtype = self.dtype

@@ -1,6 +1,5 @@
 """Judging a fit on training rows that it does not see."""
 
-import copy
 import math
 import warnings
 from collections.abc import Iterator
@@ -8,7 +7,6 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ..data.rows import Rows
 from ..exceptions import GpyxWarning, NumericalError
 from .gp import GP
 
@@ -17,13 +15,6 @@ _MAX_HELD_ROWS = 2000
 _MAX_ROW_GAIN = 3.0
 _CHECK_EVERY = 5
 _PATIENCE = 15
-
-
-def on_rows(model: GP, rows: Rows) -> GP:
-    """The model with other rows, on the very same parameters."""
-    other = copy.copy(model)
-    other._rows, other._cache = rows, None
-    return other
 
 
 def read_parameters(model: GP) -> list[Tensor]:
@@ -45,11 +36,11 @@ class Holdout:
 
     def __init__(self, model: GP, seed: int) -> None:
         self.held, rest = model._rows.split(min(int(_HELD_SHARE * len(model._rows)), _MAX_HELD_ROWS), seed)
-        self.rest, self.sample = on_rows(model, rest), on_rows(model, rest.sample())
+        self.rest, self.sample = model._on_rows(rest, shared=True), model._on_rows(rest.sample(), shared=True)
 
     def loss(self) -> Tensor:
         """−log p(held rows | the sample), summed over the batch. As a ratio of evidences it serves any likelihood."""
-        both = on_rows(self.sample, self.sample._rows.followed_by(self.held))
+        both = self.sample._on_rows(self.sample._rows.followed_by(self.held), shared=True)
         return (self.sample.log_evidence() - both.log_evidence()).sum()
 
     def parameters(self) -> Iterator[Tensor]:

@@ -21,6 +21,11 @@ from ..inducing.pairs import covariance_with_prepared
 from ..inducing.placement import KINDS, PLACEMENTS, start_features
 from ..inducing.rbf import RBF, rbf_parameters
 from ..inducing.windows import WindowFeatures
+from ..io import records
+from ..io.file import Record
+from ..io.plain import plain
+from ..io.reader import Reader
+from ..io.writer import Writer, own_obstacles
 from ..kernels.inducing import APPROXIMATIONS, InducingFeatureKernel, column_lengthscales
 from ..knots import KnotSearch
 from ..knots.gains import batched_gain, rank_one_gain
@@ -32,6 +37,8 @@ from ..training import Run
 from .gp import GP
 from .initialization import Initializer, choose_lengthscales
 from .pilot import fit_pilot
+
+_SEARCH_OPTIONS = ("max_knots", "tol", "patience", "num_candidates", "num_starting", "refine")
 
 
 @dataclass(frozen=True)
@@ -47,7 +54,7 @@ class _Request:
 
 @built_together
 @checks_keywords(hidden=["x_variance"])
-class InducingGP(GP):
+class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_placed", "_placement_seed"]):
     """A GP seen through m inducing variables, fitted in O(nm²) (Lázaro-Gredilla, 2010, chapter 4; Titsias, 2009).
 
     With the default kernel, the first ``fit`` takes its starting lengthscales from an exact GP on a sample of the rows.
@@ -216,9 +223,7 @@ class InducingGP(GP):
 
     def _knot_gain(self) -> Gain:
         if self._rows.at_hand() is not self._rows:  # candidates are ranked on a sample, and kept for the whole evidence
-            model = self._copy()
-            model._rows = self._rows.at_hand()
-            return model._knot_gain()
+            return self._on_rows(self._rows.at_hand())._knot_gain()
         evaluation, x = self._evaluation(), self._standardize_x(self._rows.x)
         mean = evaluation.mean
         if self._request.gaussian and self.approximation != "fitc":
@@ -281,3 +286,37 @@ class InducingGP(GP):
             f"The {type(targets).__name__} features of a {type(self.mean).__name__} are unknown. Pass mean=False for "
             "those of the function less its prior mean."
         )
+
+    def _write_kernel(self, writer: Writer, path: str) -> Record:
+        """``load`` takes the base kernel and the features apart, as the constructor does."""
+        if any(own_obstacles(self.kernel)):
+            return super()._write_kernel(writer, path)
+        writer.argument("kernel", self.kernel.base_kernel, f"{path}.base_kernel")
+        writer.argument("features", self.kernel.inducing, f"{path}.inducing")
+        return {"part": writer.part(self.kernel, path)}
+
+    def _write_record(self, writer: Writer, prefix: str) -> Record:
+        request, search, record = self._request, self._search, super()._write_record(writer, prefix)
+        record |= {"placement": None, "search": None, "gaussian_noise": request.gaussian}
+        if isinstance(request.features, str):
+            placement = {"features": request.features, "method": request.placement, "seed": self._placement_seed}
+            record["placement"] = placement | {"unset": records.write_unset(self._placed, self, writer)}
+        if search is not None:
+            options = plain({name: getattr(search, name) for name in _SEARCH_OPTIONS})
+            record["search"] = {"proposal": writer.argument("proposal", search.proposal), "options": options}
+        return record
+
+    def _read_record(self, record: Record, reader: Reader) -> None:
+        super()._read_record(record, reader)
+        search = record["search"]
+        self._search = search and KnotSearch(proposal=reader.argument(search["proposal"]), **search["options"])
+        given: dict[str, Any] = {"features": self.kernel.inducing, "method": "kmeans", "seed": 0, "unset": []}
+        placement = record["placement"] or given
+        features, method = placement["features"], placement["method"]
+        self._request = _Request(features, None, method, self.approximation, record["gaussian_noise"])
+        self._placement_seed, self._placed = placement["seed"], records.read_unset(placement["unset"], reader)
+
+    def _without_rows(self) -> Self:
+        model = super()._without_rows()
+        model._search = None  # whose proposal function would have to be passed to load
+        return model

@@ -51,7 +51,7 @@ def check_bound_noise(bound_noise: Any, name: str, learn: Any) -> bool:
     return bool(bound_noise)
 
 
-class HiddenLayerGP(GP, Reducible):
+class HiddenLayerGP(GP, Reducible, settings={"bound_noise": "_bound_noise"}):
     """A GP whose kernel is a scale times the inner product of the units g(Wx + b)."""
 
     def __init__(self, x: Any, y: Any, *, bound_noise: bool, **options: Any) -> None:
@@ -104,8 +104,8 @@ class HiddenLayerGP(GP, Reducible):
         options = {"batch_shape": self._rows.batch_shape, "lengthscale_constraint": log_scale()}
         kernel = self._kernel_with((weights * lengthscale).to(self.dtype), num_dims=projection.shape[-2], **options)
         kernel.lengthscale = lengthscale.to(self.dtype)
-        model = self._copy()
-        model.kernel.base_kernel, model._rows = kernel, rows
+        model = self._on_rows(rows)
+        model.kernel.base_kernel = kernel
         model._x_units, model._x_names = StoredUnits(units), None
         model._defaults, model.history = InitialValues([]), History()
         return model

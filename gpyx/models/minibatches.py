@@ -11,7 +11,6 @@ from .._random import RandomStream
 from ..exceptions import GpyxWarning, NumericalError
 from ..training.run import held_constant
 from .gp import GP
-from .holdout import on_rows
 
 _ROWS = 1024
 _WARM_UP = 10
@@ -37,7 +36,7 @@ def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, r
             with suppress(NumericalError):
                 for step in range(steps):
                     rows = pool.take(torch.from_numpy(random.numpy().choice(len(pool), size, replace=False)))
-                    losses.append(_set_gradients(on_rows(model, rows), total / size, parameters))
+                    losses.append(_set_gradients(model._on_rows(rows, shared=True), total / size, parameters))
                     optimizer.param_groups[0]["lr"] = rate * min(1, (step + 1) / _WARM_UP)
                     optimizer.step()
                     for mean, parameter in zip(means, parameters, strict=True):

@@ -18,9 +18,14 @@ from .._group import built_together
 from .._keywords import checks_keywords
 from .._modules import copy_module
 from .._random import RandomStream
+from ..data.rows import Rows
 from ..distributions import Mixture, Normal, Prediction
 from ..distributions.binary import Binary
 from ..distributions.functions import SampledFunctions
+from ..io.file import Record
+from ..io.model import read_model, write_model
+from ..io.reader import Reader
+from ..io.writer import Writer
 from ..training import History, Run
 from .export import NetworkWeights
 from .members import fit_members
@@ -30,7 +35,9 @@ from .reduction import Reducible
 
 @built_together
 @checks_keywords()
-class NetworkMixture(Reducible):
+class NetworkMixture(
+    Reducible, family="NetworkMixture", settings={"member_options": "_batch_options"}, attributes=["members"]
+):
     """The equal mixture of K marginalised networks fitted from different starts (Lázaro-Gredilla, 2010, section 3.3).
 
     One network with learned weights is often far too sure of itself. Where the ``members`` disagree, their mixture is
@@ -113,6 +120,21 @@ class NetworkMixture(Reducible):
 
     def _copy(self) -> Self:
         return self._with_members([member._copy() for member in self.members])
+
+    def _on_rows(self, rows: Rows, *, shared: bool = False) -> Self:
+        return self._with_members([member._on_rows(rows, shared=shared) for member in self.members])
+
+    def _without_rows(self) -> Self:
+        return self._with_members([member._without_rows() for member in self.members])
+
+    def _write_record(self, writer: Writer, prefix: str) -> Record:
+        record = super()._write_record(writer, prefix)
+        record["members"] = [write_model(each, writer, f"members.{index}.") for index, each in enumerate(self.members)]
+        return record
+
+    def _read_record(self, record: Record, reader: Reader) -> None:
+        super()._read_record(record, reader)
+        self._adopt([read_model(member, reader) for member in record["members"]])
 
     @property
     def num_networks(self) -> int:

@@ -27,7 +27,9 @@ _ROWS_PER_PHASE = 10
 
 @built_together
 @checks_keywords(hidden=["kernel", "x_variance"])
-class MarginalizedNetwork(HiddenLayerGP):
+class MarginalizedNetwork(
+    HiddenLayerGP, family="MarginalizedNetwork", settings={"activation": "_activation"}, attributes=["_architecture"]
+):
     """f(x) = Σᵢ vᵢ g(wᵢᵀx + bᵢ) with the vᵢ integrated out, in O(nm²) (Lázaro-Gredilla, 2010, chapter 3, section 5.1).
 
     The first ``fit`` takes its starting lengthscales, and any projection, from an exact GP on a sample of the rows.

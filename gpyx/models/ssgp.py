@@ -20,7 +20,7 @@ from .pilot import start_from_exact_gp
 
 @built_together
 @checks_keywords(hidden=["kernel"])
-class SSGP(HiddenLayerGP):
+class SSGP(HiddenLayerGP, family="SSGP", attributes=["_spectrum"]):
     """A GP whose kernel is a sum of h cosines, fitted in O(nh²) (Lázaro-Gredilla, 2010, chapter 2).
 
     The first ``fit`` takes its starting lengthscales from an exact GP on a sample of the rows.

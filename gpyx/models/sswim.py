@@ -17,7 +17,6 @@ from ..training import Run
 from ..warping import Moments, WarpLayer
 from .arguments import input_variance, without_kernel
 from .gp import GP
-from .holdout import on_rows
 from .initialization import Initializer, scan_lengthscales
 from .pilot import start_from_exact_gp
 from .warp_schedule import AMPLE_DIMS, WarpSchedule
@@ -30,7 +29,7 @@ _LEAST_SPREAD = 0.02
 
 @built_together
 @checks_keywords(hidden=["kernel"])
-class SSWIM(GP):
+class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attributes=["_sizes"]):
     """A sparse spectrum GP on inputs that pass through ``depth`` learned warps (Tompkins, Oliveira and Ramos, 2020).
 
     ``fit`` first fits the stationary model. It then trains the warps without a fifth of the rows, for as long as the
@@ -137,7 +136,7 @@ class SSWIM(GP):
         if kernel.num_dims >= _PILOT_FROM_DIMS:
             start_from_exact_gp(self, run, kernel)
         else:
-            scan_lengthscales(on_rows(self, self._rows.sample()), kernel)
+            scan_lengthscales(self._on_rows(self._rows.sample(), shared=True), kernel)
             self._synchronize()
 
     def _fit(self, run: Run) -> None:
@@ -149,7 +148,7 @@ class SSWIM(GP):
         else:
             if self._unset_lengthscales() is base:
                 with base._unwarped():
-                    run.checkpointed_step("start", lambda: self._initialize(run, base))
+                    run.checkpointed_step("start", lambda: type(self)._initialize(self, run, base))
             if not WarpSchedule(self, run, self._holdout_seed).begin():
                 with base._unwarped():
                     run.minimize(self)

@@ -98,6 +98,9 @@ class ApproximateObservation(ObservationModel):
     def sites(self, likelihood: Any, covariance: Covariance, mean: Tensor, rows: Rows) -> NaturalSites:
         return self._inference.sites(self._problem(likelihood, covariance, mean, rows), self._warm)
 
+    def forget_sites(self) -> None:
+        self._warm = WarmStart()
+
     def predictive(
         self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream
     ) -> Prediction:

@@ -32,6 +32,11 @@ class ObservationModel(gpytorch.Module, ABC):
     def read_labels(self, y: Any, group: Group) -> None:
         """Note what a new model's targets are called, or their classes. A rank without rows learns it from others."""
 
+    @property
+    def untransformed(self) -> "ObservationModel":
+        """The observation model of the transformed targets, which is this one if there is no transform."""
+        return self
+
     @abstractmethod
     def read(self, x: Tensor, y: Any, per_row: Mapping[str, Any], earlier: Rows | None) -> Rows:
         """Check a user's targets and per-row keywords: of a new model, or to follow its ``earlier`` rows."""
@@ -85,6 +90,9 @@ class ObservationModel(gpytorch.Module, ABC):
 
     def follow_dtype(self, likelihood: Any, dtype: torch.dtype) -> None:
         """Adapt to a model that was just cast to ``dtype``."""
+
+    def forget_sites(self) -> None:
+        """Drop whatever is kept for each training row."""
 
 
 class StandardizedObservation(ObservationModel):

@@ -105,6 +105,10 @@ class TransformedObservation(ObservationModel):
         self.inner = inner
         self.sites_are_fixed = inner.sites_are_fixed
 
+    @property
+    def untransformed(self) -> ObservationModel:
+        return self.inner
+
     def read_labels(self, y: Any, group: Group) -> None:
         self.inner.read_labels(y, group)
 

@@ -8,9 +8,8 @@ import pytest
 import torch
 
 import gpyx
+from gpyx.io.model import FAMILIES, added_attributes
 from gpyx.models.base import Model
-from gpyx.models.storage.additions import added_attributes
-from gpyx.models.storage.families import FAMILIES, family_name
 
 from .cases import CASES, NEW_ROWS, SPARSE
 from .tools import NEW_X, assert_equal, assert_same, reloaded, summary
@@ -37,7 +36,7 @@ def test_a_loaded_model_is_the_same(name, tmp_path):
     loaded = reloaded(model, tmp_path)
     assert torch.equal(torch.get_rng_state(), state)
     assert_same(model, loaded)
-    assert added_attributes(model, FAMILIES[family_name(model)].attributes) == []
+    assert added_attributes(model) == []
     expected = predicted(model, name)
     assert_equal(predicted(loaded, name), expected)
     assert_equal(loaded.predict(NEW_X, latent=True).sample(2), model.predict(NEW_X, latent=True).sample(2))

@@ -10,7 +10,7 @@ import torch
 import gpyx
 from gpyx.io import file
 from gpyx.io.kinds import KINDS
-from gpyx.models.storage.families import FAMILIES
+from gpyx.io.model import FAMILIES
 
 from .cases import CASES
 from .stored import FOLDER, figures

@@ -31,8 +31,7 @@ def variance_factor(model: AnyGP, refit: Callable[[AnyGP], None]) -> Tensor:
     errors: list[Tensor] = []
     for fold in range(min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_HELD_OUT / count)) if count >= _FOLDS else 0):
         first, last = fold * count // _FOLDS, (fold + 1) * count // _FOLDS
-        rest = model._copy()
-        rest._rows = rows.take(torch.cat([order[:first], order[last:]]))
+        rest = model._on_rows(rows.take(torch.cat([order[:first], order[last:]])))
         with trying():
             refit(rest)
             errors.append(_standardized_errors(rest, rows.take(order[first:last])))

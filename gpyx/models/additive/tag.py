@@ -14,6 +14,10 @@ from ..._arrays import require
 from ..._checks import check_flag, check_positive
 from ..._keywords import checks_keywords
 from ...data.read import read_x, read_y
+from ...io.file import Record
+from ...io.plain import plain
+from ...io.reader import Reader
+from ...io.writer import Writer
 from ...kernels.additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
 from ...linalg.memory import require_dense_fits
 from ...training import Run
@@ -49,7 +53,11 @@ def _default_transform(x: Any, y: Any, options: dict[str, Any]) -> Transform | N
 
 
 @checks_keywords(hidden=["kernel", "x_variance", "process_group"])
-class TAG(Interpreted):
+class TAG(
+    Interpreted,
+    family="TAG",
+    settings={"nu": "_nu", "refine": "_refine", "shortcut": "_shortcut", "standardize": "_standardizes"},
+):
     """g(y) = μ + Σₖ fₖ(xₖ) + ε: an additive GP on a learned transform of y (Lin and Joseph, 2020).
 
     The noise ε takes up whatever is not additive. The first ``fit`` starts from additive spline fits and the paper's
@@ -136,7 +144,7 @@ class TAG(Interpreted):
 
 
 @checks_keywords(hidden=["kernel", "x_variance", "process_group"])
-class TAAG(TAG):
+class TAAG(TAG, family="TAAG", settings={"calibrate": "_calibrate"}, attributes=["variance_factor"]):
     """g(y) ~ GP(μ, τ² [(1 − η) additive + η product]), which interpolates noise-free data (Lin and Joseph, 2020).
 
     The first ``fit`` starts from :class:`TAG`'s, and from a standard GP's lengthscales for the product part.
@@ -208,6 +216,13 @@ class TAAG(TAG):
             self.kernel.outputscale = factor * self.kernel.outputscale
             self.likelihood.noise = factor.unsqueeze(-1) * self.likelihood.noise
         super()._condition(earlier)
+
+    def _write_record(self, writer: Writer, prefix: str) -> Record:
+        return super()._write_record(writer, prefix) | {"variance_factor": plain(self.variance_factor)}
+
+    def _read_record(self, record: Record, reader: Reader) -> None:
+        super()._read_record(record, reader)
+        self.register_buffer("variance_factor", reader.value(record["variance_factor"]))
 
 
 def _refit_fold(run: Run, model: TAAG) -> None:

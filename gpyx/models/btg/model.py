@@ -21,6 +21,11 @@ from ...data.rows import Rows
 from ...data.units import Units
 from ...distributions.student_mixture import StudentMixture
 from ...exceptions import NumericalError
+from ...io import records
+from ...io.file import Record
+from ...io.plain import plain
+from ...io.reader import Reader
+from ...io.writer import Writer
 from ...observation.noise import default_floor, set_noise_floor
 from ...observation.transformed import adapt_transform, check_domain
 from ...training import Run
@@ -37,6 +42,10 @@ from .posterior import NodePosterior, Nodes
 from .priors import NOISE_MEDIAN, Space
 from .problem import TrainingSet
 
+_PARTS = ("kernel", "likelihood", "transform")
+_SETTINGS = ("quadrature", "num_nodes", "drop_weight", "max_bytes")
+_STATE = ("_mean", "_y_names", "_defaults", "_trainable", "_placement", "_rounding", "_x_scale", "_transform_start")
+
 
 class _Prepared:
     """A model's loss, with what no step of a fit changes worked out once."""
@@ -46,7 +55,7 @@ class _Prepared:
 
 
 @checks_keywords()
-class BTG(Model):
+class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}, attributes=[*_PARTS, *_STATE]):
     """g(y) ~ GP(βᵀm(x), (k + σ²δ) / τ), with every parameter integrated out (Zhu et al., 2023).
 
     β and τ have the usual improper prior and are integrated exactly. The parameters of the kernel, the noise and the
@@ -282,3 +291,44 @@ class BTG(Model):
         if mean.shape[-1] == 1:
             return MultivariateNormal(mean.squeeze(-1), to_linear_operator(blocks.squeeze(-3)))
         return MultitaskMultivariateNormal(mean, BlockInterleavedLinearOperator(to_linear_operator(blocks)))
+
+    def _write_record(self, writer: Writer, prefix: str) -> Record:
+        """Whatever the model keeps in the order of its parameters is stored by their names."""
+        record = super()._write_record(writer, prefix)
+        record |= {name: writer.argument(name, getattr(self, name), prefix + name) for name in _PARTS}
+        own, node_set = self._transform_parameters().values(), self._placement
+        starts = zip(own, self._transform_start.split([parameter.numel() for parameter in own]), strict=False)
+        nodes = None  # any that were placed for other parameters would be placed anew
+        if node_set.serves(self):
+            raws = node_set.nodes(self._space(node_set.integrated(self)))
+            values = {writer.path_of(self.get_parameter(name)): raw for name, raw in raws.items()}
+            nodes = plain({"values": values, "log_sizes": node_set.log_sizes, "signs": node_set.signs})
+        return record | {
+            "mean": writer.argument("mean", self._mean[0]),
+            "y_columns": writer.argument("y_columns", self._y_names),
+            "resolution": plain(self._rounding.step),
+            "least_target": plain(self._rounding.least),
+            "input_spread": plain(self._x_scale),
+            "transform_starts": {writer.path_of(raw): plain(start) for raw, start in starts},
+            "unset": records.write_unset(self._defaults, self, writer),
+            "node_seed": int(node_set.seed),
+            "nodes": nodes,
+        }
+
+    def _read_record(self, record: Record, reader: Reader) -> None:
+        super()._read_record(record, reader)
+        for name in _PARTS:
+            setattr(self, name, reader.argument(record[name]))
+        self._mean = (reader.argument(record["mean"]),)
+        self._y_names = records.read_columns(record["y_columns"], reader)
+        self._defaults, self._trainable = records.read_unset(record["unset"], reader), None
+        self._rounding = StoredRounding(Rounding(*reader.value([record["resolution"], record["least_target"]])))
+        self.register_buffer("_x_scale", reader.value(record["input_spread"]))
+        starts = {id(reader.parameter(path)): start for path, start in reader.value(record["transform_starts"]).items()}
+        flat = [starts[id(parameter)] for parameter in self._transform_parameters().values()]
+        self.register_buffer("_transform_start", torch.cat([self._anchor, *flat]))
+        self._placement = NodeSet(record["node_seed"]).to(reader.device, reader.dtype)
+        if (nodes := reader.value(record["nodes"])) is not None:
+            by_id = {id(reader.parameter(path)): raw for path, raw in nodes["values"].items()}
+            raws = {name: by_id[id(raw)] for name, raw in self.named_parameters() if id(raw) in by_id}
+            self._placement.keep(self, self._space(raws), raws, nodes["log_sizes"], nodes["signs"])

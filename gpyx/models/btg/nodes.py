@@ -126,11 +126,15 @@ class NodeSet(nn.Module):
         used = log_sizes.isfinite().reshape(len(signs), -1).any(-1)
         if not used.any():
             raise NumericalError("No node has a finite evidence. Check the kernel, the transform and their priors.")
+        raws = {name: raw[used] for name, raw in raws.items()}
+        self.keep(training.model, space, raws, log_sizes[used], signs[used])
+
+    def keep(self, model: nn.Module, space: Space, raws: Raws, log_sizes: Tensor, signs: Tensor) -> None:
+        """Hold these nodes and weights, as the ones for the model's present parameters."""
         flat = [raws[part.name].reshape(*signs.shape, -1) for part in space.parts]
-        self.raws = torch.cat([signs.new_zeros(*signs.shape, 0), *flat], -1)[used]
-        self.log_sizes, self.signs, self.placed_at = log_sizes[used], signs[used], _flat(training.model).double()
-        flags = [name in raws for name, _ in training.model.named_parameters()]
-        self.is_integrated = self.is_integrated.new_tensor(flags)
+        self.raws = torch.cat([signs.new_zeros(*signs.shape, 0), *flat], -1)
+        self.log_sizes, self.signs, self.placed_at = log_sizes, signs, _flat(model).double()
+        self.is_integrated = self.is_integrated.new_tensor([name in raws for name, _ in model.named_parameters()])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
         for name, buffer in self.named_buffers():
