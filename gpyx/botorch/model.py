@@ -13,18 +13,12 @@ from torch import Tensor
 
 from .._arrays import as_float64, require, require_finite
 from .._checks import check_flag
-from ..distributions.joint import Joint
+from ..data.rows import Rows
+from ..distributions.joint import GaussianJoint, Joint
 from ..linalg.chunks import broadcast_shapes
 from ..models.base import Model
-from ..models.joint import (
-    has_additive_noise,
-    has_gaussian_values,
-    joint,
-    latent_joint,
-    latent_noise,
-    observed,
-    to_latent_scale,
-)
+from ..observation.gaussian import GaussianObservation
+from ..observation.transformed import check_domain
 from .posteriors import SampledPosterior, ScalarizedPosterior, posterior_of
 
 
@@ -66,6 +60,11 @@ def _stacked(*tables: Tensor) -> Tensor:
     """The rows of tables whose batch shapes broadcast."""
     batch = broadcast_shapes(*(table.shape[:-2] for table in tables))
     return torch.cat([table.expand(*batch, -1, -1) for table in tables], -2)
+
+
+def _has_gaussian_values(model: Model) -> bool:
+    """Whether y, after any transform, is jointly Gaussian, which under a mixture it is not."""
+    return model._component_models() == [model] and isinstance(model._observation_model(), GaussianObservation)
 
 
 class Surrogate(BoTorchModel, FantasizeMixin):
@@ -130,15 +129,15 @@ class Surrogate(BoTorchModel, FantasizeMixin):
         model, seen, given = self.model, self._seen, isinstance(noise, Tensor)
         keywords = None if given or not noise else self._typical(x)
         if not (self._gaussian or given or seen):
-            return joint(model, x, keywords)
+            return model._joint_distribution(x, keywords)
         if seen is None:
-            latent = latent_joint(model, x)
+            latent = GaussianJoint.of(model(x))
         else:
-            latent = latent_joint(model, _stacked(seen.x, x)).given(seen.values, seen.noise)
+            latent = GaussianJoint.of(model(_stacked(seen.x, x))).given(seen.values, seen.noise)
         if given:
             return latent.plus_noise(self._given_noise(noise, x, columns))
         if not self._gaussian:
-            return observed(model, latent, x, keywords)
+            return model._joint_given_latent(latent, x, keywords)
         return latent if keywords is None else latent.plus_noise(self._own_noise(x))
 
     def _typical(self, x: Tensor) -> dict[str, Tensor]:
@@ -148,13 +147,13 @@ class Surrogate(BoTorchModel, FantasizeMixin):
         return {name: known[name].mean(-2).expand(x.shape[:-1]) for name in names}
 
     def _own_noise(self, x: Tensor) -> Tensor:
-        if not has_additive_noise(self.model):
+        if not self.model._has_additive_noise():
             raise UnsupportedError("Labels, counts and the like have no Gaussian noise. Leave gaussian=True out.")
-        return latent_noise(self.model, x, self._typical(x))
+        return self.model._latent_noise_at(x, self._typical(x))
 
     def _given_noise(self, noise: Any, x: Tensor, columns: list[int]) -> Tensor:
         """A variance for some columns, checked, as one for all."""
-        if not self._gaussian and not (has_gaussian_values(self.model) and self.model.transform is None):
+        if not self._gaussian and not (_has_gaussian_values(self.model) and self.model.transform is None):
             raise UnsupportedError(
                 "A noise variance can be given only for a Gaussian posterior. Use the model's own noise, or "
                 "as_botorch_model(model, gaussian=True)."
@@ -191,7 +190,7 @@ class Surrogate(BoTorchModel, FantasizeMixin):
             and len(rows) > 0  # a model that was saved for prediction alone has none to add to
             and x.shape[:-2] == Y.shape[:-2] == rows.batch_shape
             and not (X.requires_grad or Y.requires_grad)
-            and not (self._gaussian and (model.transform is not None or not has_additive_noise(model)))
+            and not (self._gaussian and (model.transform is not None or not model._has_additive_noise()))
             and (noise is None or ("noise" in rows.per_row and noise.shape == (*x.shape[:-1], 1)))
         )
         if ordinary:
@@ -201,14 +200,16 @@ class Surrogate(BoTorchModel, FantasizeMixin):
 
     def _observations(self, x: Tensor, y: Tensor, noise: Tensor | None) -> _Observations:
         model = self.model
-        if not (self._gaussian or has_gaussian_values(model)):
+        if not (self._gaussian or _has_gaussian_values(model)):
             raise UnsupportedError(
                 f"Fantasies need a Gaussian latent posterior with Gaussian noise, which this {type(model).__name__} "
                 "lacks. Use as_botorch_model(model, gaussian=True), or condition on rows without a batch or gradient."
             )
         values = as_float64(y, "Y", x.device)
         require_finite(values, "Y")
-        values = values if self._gaussian else to_latent_scale(model, values)
+        if not self._gaussian and model.transform is not None:
+            check_domain(model.transform, Rows(model._rows.head().x, values))
+            values = model._latent_map()(values.squeeze(-1)).view_as(values)
         variance = self._own_noise(x) if noise is None else self._given_noise(noise, x, self._columns)
         return _Observations(x, values, variance.expand(*variance.shape[:-2], *values.shape[-2:]))
 

@@ -6,8 +6,9 @@ from functools import cached_property
 
 import scipy
 import torch
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator import LinearOperator, to_linear_operator
-from linear_operator.operators import DiagLinearOperator
+from linear_operator.operators import BlockInterleavedLinearOperator, DiagLinearOperator
 from torch import Tensor
 
 from ..exceptions import NumericalError
@@ -80,6 +81,17 @@ class GaussianJoint(Joint):
     def __init__(self, mean: Tensor, covariance: LinearOperator | Tensor) -> None:
         self.mean, self.covariance = mean, to_linear_operator(covariance)
         self.shape, self.base_shape, self.device = mean.shape, (mean.shape[-2], mean.shape[-1]), mean.device
+
+    @classmethod
+    def of(cls, latent: MultivariateNormal) -> "GaussianJoint":
+        """GPyTorch's distribution, such as ``model(x)``, without any covariance between its columns."""
+        mean, covariance = latent.mean, latent.lazy_covariance_matrix
+        if not isinstance(latent, MultitaskMultivariateNormal):
+            return cls(mean.unsqueeze(-1), covariance)
+        if isinstance(covariance, BlockInterleavedLinearOperator):
+            return cls(mean, covariance.base_linear_op)
+        entries = covariance.to_dense().unflatten(-1, mean.shape[-2:]).unflatten(-3, mean.shape[-2:])
+        return cls(mean, entries.diagonal(dim1=-3, dim2=-1).movedim(-1, -3))
 
     @classmethod
     def of_blocks(cls, mean: Tensor, blocks: Tensor) -> "GaussianJoint":

@@ -13,7 +13,7 @@ import torch.distributed as dist
 
 from .._group import ALONE, Group
 from ..kernels.lowrank import is_low_rank
-from ..models import GP, TAG
+from ..models import GP
 from .parts import Recipe
 
 _TIMEOUT = timedelta(minutes=30)
@@ -41,8 +41,7 @@ def can_share(recipe: Recipe) -> bool:
     if recipe.cls is GP:
         kernel = recipe.options.get("kernel")
         return isinstance(kernel, Recipe) and is_low_rank(kernel.build())
-    dense = isinstance(recipe.cls, type) and issubclass(recipe.cls, TAG)
-    return not dense and "process_group" in inspect.signature(recipe.cls).parameters
+    return "process_group" in inspect.signature(recipe.cls).parameters
 
 
 def own_share(data: Mapping[str, Any], group: Group) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import copy
 import os
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import gpytorch
@@ -17,7 +17,8 @@ from .._modules import Fingerprint, Slots, copy_module
 from .._random import RandomStream
 from ..data.read import read_x
 from ..data.rows import Rows
-from ..data.units import StoredUnits
+from ..data.units import StoredUnits, Units
+from ..distributions.joint import GaussianJoint, Joint, TransformedJoint
 from ..exceptions import ConvergenceWarning, NumericalError
 from ..io import records
 from ..io.file import Record
@@ -26,10 +27,16 @@ from ..io.plain import plain
 from ..io.reader import Reader
 from ..io.writer import Writer
 from ..linalg.chunks import broadcast_shapes
+from ..observation import ObservationModel
+from ..observation.transformed import on_each_column
 from ..summary import summarize
 from ..training import History, OptimizerChoice, Run
 from ..training.checkpoint import checkpointed
 from ..training.state import Resumable
+from ..transforms import Transform
+
+Keywords = Mapping[str, Any]
+"""The per-row keywords of ``predict``, such as ``noise``, as the user gave them."""
 
 _TOLERANCE = 1e-3
 _TOLERANCE_PER_ROW = 1e-6
@@ -51,6 +58,7 @@ class Model(
     """The base of gpyx's models. A subclass gives :meth:`log_evidence`, and :meth:`_condition` for what it caches."""
 
     _default_max_iter = 300
+    transform: Any
     _anchor: Tensor
     _y_labels: tuple[str, ...] | None = None
     """What the data called the columns of y. They are only shown, never matched."""
@@ -193,6 +201,53 @@ class Model(
             f"prediction_only needs a sparse model, but this {type(self).__name__} predicts from all its rows. Save "
             "it whole, or use SSGP, InducingGP or a feature kernel."
         )
+
+    def _component_models(self) -> list["Model"]:
+        """The models that have a kernel and a likelihood: a mixture's members, or else the model itself."""
+        return [self]
+
+    def _observation_model(self) -> ObservationModel | None:
+        """How y, after any transform, relates to the latent function. ``None`` stands for additive Gaussian noise."""
+        return None
+
+    def _has_additive_noise(self) -> bool:
+        """Whether y, after any transform, is the latent function plus noise, and not a label, a count or the like."""
+        observation = self._observation_model()
+        return observation is None or observation.is_additive
+
+    def _latent_units(self) -> Units | None:
+        """The map from what the kernel and the mean see to the reported latent scale, if there is a fixed one."""
+        return None
+
+    def _latent_map(self) -> Transform:
+        """The model's transform as it is now, with constant parameters, for values that are shaped like y."""
+        return on_each_column(self._snapshot().transform, self._rows.head().y)
+
+    def _sampled_transforms(self, member: tuple[int, ...], count: int) -> list[Transform]:
+        """At most ``count`` likely transforms of one batch member, if the model averages over several."""
+        return []
+
+    @abstractmethod
+    def _latent_noise_at(self, x: Tensor, keywords: Keywords) -> Tensor:
+        """The variance of additive noise at raw inputs, on the latent scale. It broadcasts against (..., m, k)."""
+
+    def _joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
+        """The joint distribution of y at ``x`` with these per-row ``keywords``, or for ``None`` without its noise.
+
+        Under additive noise the function without noise is in the units of y, with any transform undone. Otherwise it
+        has the scale of the link.
+        """
+        x = self._read_x(x)
+        return self._joint_given_latent(GaussianJoint.of(self(x)), x, keywords)
+
+    def _joint_given_latent(self, latent: GaussianJoint, x: Tensor, keywords: Keywords | None) -> Joint:
+        """What :meth:`_joint_distribution` would be if the latent function at ``x`` had this distribution."""
+        noisy = latent if keywords is None else latent.plus_noise(self._latent_noise_at(x, keywords))
+        return noisy if self.transform is None else TransformedJoint(noisy, self._latent_map())
+
+    def _summary_notes(self) -> dict[str, str]:
+        """Lines of the model's own for its summary, by label. One for ``"mean"`` takes the place of the usual line."""
+        return {}
 
     def _require_rows(self, action: str) -> None:
         """Refuse a model that was saved for prediction alone. Its rows have their columns, and a length of 0."""

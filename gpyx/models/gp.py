@@ -19,8 +19,10 @@ from .._parameters import InitialValues
 from ..data.read import agreed_names, is_empty, read_x
 from ..data.rows import PerRow, Rows
 from ..data.streaming import StreamedRows
+from ..data.units import Units
 from ..distributions import Prediction
 from ..distributions.functions import SampledFunctions
+from ..distributions.joint import GaussianJoint, Joint
 from ..exceptions import NumericalError
 from ..io import records
 from ..io.file import Record
@@ -31,10 +33,11 @@ from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..linalg.lazy import transfer
 from ..linalg.memory import require_dense_fits
-from ..observation import choose_observation
+from ..observation import ObservationModel, choose_observation
+from ..observation.gaussian import GaussianObservation
 from ..training import Run
 from .arguments import check_parts, check_takes_variance, input_variance
-from .base import Model, resolve_device
+from .base import Keywords, Model, resolve_device
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .initialization import Initializer, scan_lengthscales
 from .stored_posterior import StoredPosterior
@@ -312,7 +315,7 @@ class GP(
     def _joint(self, x: Tensor, posterior: Posterior | None) -> MultivariateNormal:
         inputs = self._inputs(x, {})
         mean, covariance = joint_moments(self.kernel, posterior, *inputs)
-        units = self._response.units(self._rows)
+        units = self._latent_units()
         mean = units.restore(mean + self._mean_at(inputs[0])).to(self.dtype)
         _require_finite(mean, "The mean")
         variance = units.scale.square().to(self.dtype).expand(*mean.shape[:-2], 1, -1)
@@ -345,7 +348,25 @@ class GP(
             return (torch.einsum("...im,n...mk->n...ik", posterior.feature_map(*take_rows(inputs, rows)).phi, weights),)
 
         (values,) = map_rows(at, row_slices(inputs[0].shape[-2], weights.shape[1:-1].numel(), self.device))
-        return self._response.units(self._rows).restore(values + self._mean_at(inputs[0])).squeeze(-1).to(self.dtype)
+        return self._latent_units().restore(values + self._mean_at(inputs[0])).squeeze(-1).to(self.dtype)
+
+    def _observation_model(self) -> ObservationModel:
+        return self._response.untransformed
+
+    def _latent_units(self) -> Units:
+        return self._response.units(self._rows)
+
+    def _latent_noise_at(self, x: Tensor, keywords: Keywords) -> Tensor:
+        model, rows = self._snapshot(), self._rows.head()
+        known = model._response.read_per_row(x, keywords, rows)
+        return model._response.noise_variance(model.likelihood, x, known, rows, self._random)
+
+    def _joint_given_latent(self, latent: GaussianJoint, x: Tensor, keywords: Keywords | None) -> Joint:
+        if keywords is None or isinstance(self._observation_model(), GaussianObservation):
+            return super()._joint_given_latent(latent, x, keywords)
+        model, rows = self._snapshot(), self._rows.head()
+        known = model._response.read_per_row(x, keywords, rows)
+        return model._response.joint_predictive(model.likelihood, latent, known, rows, self._random)
 
     def _write_record(self, writer: Writer, prefix: str) -> Record:
         record = super()._write_record(writer, prefix) | {"kernel": self._write_kernel(writer, f"{prefix}kernel")}
@@ -376,7 +397,7 @@ class GP(
         model = self._on_rows(self._rows.emptied())
         if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
             model.likelihood.noise_covar.noise = model.likelihood.noise_covar.noise.new_empty(0)
-        model._response.untransformed.forget_sites()
+        model._observation_model().forget_sites()
         model._stored_posterior = StoredPosterior(model, posterior.mean, posterior.system.factor, posterior.num_rows)
         return model
 

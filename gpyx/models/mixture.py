@@ -22,11 +22,14 @@ from ..data.rows import Rows
 from ..distributions import Mixture, Normal, Prediction
 from ..distributions.binary import Binary
 from ..distributions.functions import SampledFunctions
+from ..distributions.joint import Joint, MixtureJoint
 from ..io.file import Record
 from ..io.model import read_model, write_model
 from ..io.reader import Reader
 from ..io.writer import Writer
+from ..observation import ObservationModel
 from ..training import History, Run
+from .base import Keywords, Model
 from .export import NetworkWeights
 from .members import fit_members
 from .network import MarginalizedNetwork
@@ -135,6 +138,19 @@ class NetworkMixture(
     def _read_record(self, record: Record, reader: Reader) -> None:
         super()._read_record(record, reader)
         self._adopt([read_model(member, reader) for member in record["members"]])
+
+    def _component_models(self) -> list[Model]:
+        return list(self.members)
+
+    def _observation_model(self) -> ObservationModel:
+        return self.members[0]._observation_model()
+
+    def _latent_noise_at(self, x: Tensor, keywords: Keywords) -> Tensor:
+        return torch.stack([member._latent_noise_at(x, keywords) for member in self.members]).mean(0)
+
+    def _joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
+        x = self._read_x(x)
+        return MixtureJoint([member._joint_distribution(x, keywords) for member in self.members])
 
     @property
     def num_networks(self) -> int:

@@ -101,6 +101,9 @@ class ApproximateObservation(ObservationModel):
     def forget_sites(self) -> None:
         self._warm = WarmStart()
 
+    def describe(self) -> list[str]:
+        return [f"by {type(self._inference).__name__}"]
+
     def predictive(
         self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream
     ) -> Prediction:
@@ -145,6 +148,9 @@ class LabelObservation(ApproximateObservation):
 
     def initial_latent(self, rows: Rows) -> Tensor:
         return 2 * rows.y - 1
+
+    def describe(self) -> list[str]:
+        return [f"for the probability of {self._labels.classes[1]!r}", *super().describe()]
 
     def predictive(
         self, likelihood: Any, latent: Marginals, per_row: PerRow, training: Rows, random: RandomStream

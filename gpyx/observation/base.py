@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import gpytorch
@@ -13,6 +14,7 @@ from .._random import RandomStream
 from ..data.rows import PerRow, Rows
 from ..data.units import StoredUnits, Units
 from ..distributions import Normal, Prediction
+from ..distributions.joint import CompoundJoint, GaussianJoint, Joint
 from ..linalg import Covariance, Marginals, Sites
 
 
@@ -77,6 +79,28 @@ class ObservationModel(gpytorch.Module, ABC):
         mean, variance = units.restore(latent.mean), units.scale.square() * latent.variance
         return Normal(mean.squeeze(-1).to(dtype), variance.squeeze(-1).to(dtype), random)
 
+    def joint_predictive(
+        self, likelihood: Any, latent: GaussianJoint, per_row: PerRow, training: Rows, random: RandomStream
+    ) -> Joint:
+        """The joint distribution of y, given that of the latent function on the scale that the model reports."""
+        return CompoundJoint(latent, partial(self._untransformed_predictive, likelihood, per_row, training, random))
+
+    def noise_variance(
+        self, likelihood: Any, x: Tensor, per_row: PerRow, training: Rows, random: RandomStream
+    ) -> Tensor:
+        """The variance of additive noise at the rows ``x``, (..., m, k), on the latent scale that the model reports."""
+        zeros = x.new_zeros(*x.shape[:-1], training.y.shape[-1])
+        variance = self._untransformed_predictive(likelihood, per_row, training, random, zeros, zeros).variance
+        return variance.view_as(zeros) * (self.units(training).scale / self.untransformed.units(training).scale) ** 2
+
+    def _untransformed_predictive(
+        self, likelihood: Any, per_row: PerRow, training: Rows, random: RandomStream, mean: Tensor, variance: Tensor
+    ) -> Prediction:
+        """The distribution of y, or of its standardised transform, for a mean and variance on the reported scale."""
+        units = self.units(training)
+        latent = Marginals(units.standardize(mean), variance / units.scale.square())
+        return self.untransformed.predictive(likelihood, latent, per_row, training, random)
+
     def log_jacobian(self, rows: Rows) -> Tensor:
         """What takes a log density of the standardised rows to their own units, (...)."""
         return -len(rows) * self.units(rows).scale.log().sum((-2, -1))
@@ -93,6 +117,10 @@ class ObservationModel(gpytorch.Module, ABC):
 
     def forget_sites(self) -> None:
         """Drop whatever is kept for each training row."""
+
+    def describe(self) -> list[str]:
+        """What a model's summary says after the name of the likelihood."""
+        return []
 
 
 class StandardizedObservation(ObservationModel):

@@ -14,6 +14,7 @@ from .._random import RandomStream
 from ..data.rows import PerRow, Rows
 from ..data.units import Units
 from ..distributions import Prediction
+from ..distributions.joint import GaussianJoint, Joint, TransformedJoint
 from ..distributions.transformed import Transformed
 from ..exceptions import NumericalError
 from ..linalg import Covariance, Marginals, Sites
@@ -86,6 +87,11 @@ class _Standardized(Transform):
 
     def log_derivative(self, y: Tensor) -> Tensor:
         return self._each(self._inner.log_derivative, y) - self._shift_and_scale()[1].log()
+
+
+def on_each_column(transform: Transform, like: Tensor) -> Transform:
+    """The transform for values that are shaped like y, where ``like`` is any table of targets, (..., n, k)."""
+    return _Standardized(transform, Units.identity(like))
 
 
 class TransformedObservation(ObservationModel):
@@ -191,6 +197,12 @@ class TransformedObservation(ObservationModel):
     ) -> Prediction:
         # The inner observation model needs the rows only for their shape and their known quantities.
         return Transformed(self.inner.predictive(likelihood, latent, per_row, training, random), self._map(training))
+
+    def joint_predictive(
+        self, likelihood: Any, latent: GaussianJoint, per_row: PerRow, training: Rows, random: RandomStream
+    ) -> Joint:
+        values = super().joint_predictive(likelihood, latent, per_row, training, random)
+        return TransformedJoint(values, self._map(training))
 
     def check_covariance(self, covariance: Covariance, rows: Rows) -> None:
         self.inner.check_covariance(covariance, rows)

@@ -9,11 +9,8 @@ from matplotlib.collections import LineCollection
 from scipy.stats import norm
 
 from .._checks import check_count
-from .._modules import substituted
-from ..data.units import Units
-from ..models import BTG, SSWIM
-from ..models.btg.priors import is_of_transform
-from ..observation.transformed import _Standardized
+from ..models import SSWIM
+from ..observation.transformed import on_each_column
 from ..transforms import Transform
 from ._drawing import FAINT, axes, check_level, curve_with_band, interval_name, legend, rug, to_array
 from ._view import View, read_bounds, spaced, widened
@@ -26,19 +23,16 @@ _MOST_NODES = 32
 def transformed(view: View, y: np.ndarray, g: Transform | None = None) -> np.ndarray:
     """``g``, or else the model's transform, at these values of the view's output."""
     table = torch.from_numpy(y).to(view.model.device)[:, None].expand(*view.rows.batch_shape, -1, view.num_outputs)
-    each_column = _Standardized(view.model.transform if g is None else g, Units.identity(table))
+    each_column = on_each_column(view.model.transform if g is None else g, table)
     return view.pick(each_column(table.squeeze(-1))) if len(y) else y
 
 
 def _node_curves(view: View, line: np.ndarray) -> list[np.ndarray]:
-    """g at the heaviest nodes of a BTG, each with the model's own mean and spread over the training targets."""
-    model, y = view.model._snapshot(), view.data(view.sample(_ROWS_FOR_UNITS))[1]
-    raws = {name: raw for name, raw in model._posterior._raws.items() if is_of_transform(name)}
-    weights, own = to_array(model._posterior.nodes.weights[(slice(None), *view.member)]), transformed(view, y)
-    curves = []
-    for node in np.argsort(-weights, kind="stable")[: min(_MOST_NODES, (weights > 0).sum()) if raws else 0]:
-        with substituted(model, {name: raw[node] for name, raw in raws.items()}):
-            curve, at_rows = (transformed(view, values, model.transform) for values in (line, y))
+    """Any other transforms that the model averages over, each with its own one's mean and spread over the targets."""
+    y, curves = view.data(view.sample(_ROWS_FOR_UNITS))[1], []
+    own = transformed(view, y)
+    for g in view.model._sampled_transforms(view.member, _MOST_NODES):
+        curve, at_rows = (transformed(view, values, g) for values in (line, y))
         curves.append(own.mean() + own.std() * (curve - at_rows.mean()) / at_rows.std())
     return curves
 
@@ -76,7 +70,7 @@ def transform(
     inside = y[(ends[0] <= y) & (y <= ends[1])]
     # The targets themselves join an even grid, since a transform bends most where they crowd.
     line = np.union1d(spaced(ends, num_points), inside)
-    values, nodes = transformed(view, line), _node_curves(view, line) if isinstance(model, BTG) else ()
+    values, nodes = transformed(view, line), _node_curves(view, line)
 
     ax = axes(ax, xlabel=view.y_label, ylabel=view.latent_label)
     (curve,) = ax.plot(line, values, zorder=3, label=label or type(model.transform).__name__, color=color)

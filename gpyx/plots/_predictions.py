@@ -29,7 +29,7 @@ def _per_row(view: View, latent: bool, **given: Any) -> dict[str, float]:
     for name, value in given.items():
         known = view.rows.per_row.get(name)
         if value is not None:
-            if name not in view.rows.per_row and (name == "exposure" or not hasattr(view.parts[0], "_response")):
+            if name not in view.rows.per_row and (name == "exposure" or view.model._observation_model() is None):
                 raise ValueError(f"{name}= does not apply to this model. Leave it out.")
             values[name] = 0.0 if name == "noise" and value == 0 else check_positive(name, value)
         elif known is not None and known.shape[-2] > 1:
@@ -59,7 +59,9 @@ def _targets(view: View, rows: Tensor, latent: bool, per_row: dict[str, float]) 
     """These rows' targets on the scale of the plot, if they have a place on it."""
     y = view.data(rows)[1]
     if latent:
-        return None if view.has_link else y if view.model.transform is None else transformed(view, y)
+        if not view.model._has_additive_noise():
+            return None
+        return y if view.model.transform is None else transformed(view, y)
     if "exposure" in per_row:
         return y * per_row["exposure"] / view.take(view.rows.per_row["exposure"], rows)[:, 0]
     return y

@@ -11,7 +11,6 @@ from torch import Tensor
 from .._arrays import as_float64, require
 from .._checks import check_count, suggest
 from ..data.rows import choose_rows
-from ..models import NetworkMixture
 from ..models.base import Model
 from ._drawing import literal, to_array
 
@@ -46,7 +45,7 @@ class View:
         if not isinstance(model, Model):
             raise TypeError(f"model must be one of gpyx's, such as gpyx.GP(x, y), got {type(model).__name__}.")
         self.model: Any = model
-        self.parts: list[Any] = list(model.members) if isinstance(model, NetworkMixture) else [model]
+        self.parts: list[Any] = model._component_models()
         """The models that have a kernel and a likelihood: those of a mixture, or else the model itself."""
         self.rows = model._rows.sample()
         """The rows that may be shown, and that give ranges and medians. A model saved for prediction has none."""
@@ -82,14 +81,8 @@ class View:
         return "y" if self.num_outputs == 1 else f"y[{self.output}]"
 
     @property
-    def has_link(self) -> bool:
-        """Whether y is something else than the latent function plus noise, after any transform."""
-        response = getattr(self.parts[0], "_response", None)
-        return response is not None and self.model.transform is None and not response.is_additive
-
-    @property
     def latent_label(self) -> str:
-        if self.has_link:
+        if not self.model._has_additive_noise():
             return "latent function"
         return self.y_label if self.model.transform is None else f"g({self.y_label})"
 

@@ -12,8 +12,8 @@ from torch import Tensor
 from .._checks import check_choice, check_count
 from .._random import RandomStream
 from ..distributions import Prediction
+from ..distributions.joint import GaussianJoint
 from ..models import GP
-from ..models.joint import has_additive_noise, joint, latent_joint
 from .base import Estimator, ModelChoice, present, seed_of, to_array
 
 _WITHIN_ONE_DEVIATION = math.erf(1 / math.sqrt(2))
@@ -101,7 +101,7 @@ class GPRegressor(RegressorMixin, Estimator):
         if return_std and return_cov:
             raise ValueError("Ask for return_std or for return_cov, not for both.")
         x, model = self._new_inputs(X), self.model_
-        in_units_of_y = model.transform is None and has_additive_noise(model)
+        in_units_of_y = model.transform is None and model._has_additive_noise()
         if return_cov and (x_variance is not None or not (latent or in_units_of_y)):
             raise ValueError(
                 "The covariance has no closed form under a transform, a link or x_variance. Use sample_y, or "
@@ -113,7 +113,7 @@ class GPRegressor(RegressorMixin, Estimator):
         prediction = model.predict(x, latent, **present(noise=noise, exposure=exposure, x_variance=x_variance))
         centre = to_array(prediction.median if median else _moment(prediction, "mean"))
         if return_cov:
-            blocks = latent_joint(model, x).blocks()
+            blocks = GaussianJoint.of(model(x)).blocks()
             blocks.diagonal(dim1=-2, dim2=-1).copy_(_moment(prediction, "variance").reshape(len(x), -1).mT)
             return centre, to_array(blocks.movedim(0, -1).squeeze(-1) if centre.ndim > 1 else blocks[0])
         if return_std and median:
@@ -130,7 +130,7 @@ class GPRegressor(RegressorMixin, Estimator):
         With ``random_state=None`` they come from the model's own stream, and differ from call to call.
         """
         x, count = self._new_inputs(X), check_count("n_samples", n_samples)
-        values = joint(self.model_, x, present(noise=noise, exposure=exposure))
+        values = self.model_._joint_distribution(x, present(noise=noise, exposure=exposure))
         random: RandomStream = self.model_._random.unless(seed_of(random_state))
         normals = random.normal((count, *values.base_shape), self.model_._anchor.double())
         return to_array(values.draw(normals).squeeze(-1).movedim(0, -1))

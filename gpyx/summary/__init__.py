@@ -24,7 +24,7 @@ _ENDINGS = {
 def summarize(model: Any) -> str:
     """The text. It never raises, not even for a model whose constructor has not finished."""
     try:
-        tables = [list(Summarizer(member).lines()) for member in getattr(model, "members", [model])]
+        tables = [list(Summarizer(member).lines()) for member in model._component_models()]
         return "\n".join([_title(model), *laid_out([*_merged(tables), Line("fit", _ending(model.history))])])
     except Exception:
         return f"{type(model).__name__}(...)"
@@ -35,8 +35,8 @@ def _title(model: Any) -> str:
     facts = [counted(len(rows), "row") if len(rows) else "for prediction only", counted(num_dims, "input")]
     if rows.group.size > 1:
         facts[0] += f" in {rows.group.size} processes"
-    if hasattr(model, "members"):
-        facts.append(counted(len(model.members), "member"))
+    if (members := model._component_models()) != [model]:
+        facts.append(counted(len(members), "member"))
     if batch:
         facts.append(f"a batch of {' x '.join(map(str, batch))}")
     place = "" if model.device.type == "cpu" else f" on {model.device}"

@@ -7,6 +7,7 @@ import torch
 from gpytorch import likelihoods, means
 from torch import Tensor
 
+from .._modules import is_constant
 from ..data.units import Units
 from ..inducing.base import TabulatedFeatures
 from ..kernels import AdditiveCorrelationKernel, WarpedSpectrumKernel
@@ -34,16 +35,14 @@ class Summarizer:
         self._model, self._shown = model, set[int]()
         self._x_scale = model._x_units.scale
         self._x_names = short_names(model._x_names, self._x_scale.shape[-1], "x")
-        self._response: Any = getattr(model, "_response", None)  # BTG has none, as it integrates y's scale out
-        self._inner: Any = getattr(self._response, "inner", self._response)
         self._units: Units | None = None
         if model.transform is not None:
             self._latent_scale = "units of g(y)"
         else:
-            self._latent_scale = "units of y" if getattr(self._response, "is_additive", True) else "latent scale"
+            self._latent_scale = "units of y" if model._has_additive_noise() else "latent scale"
 
     def lines(self) -> Iterator[Line]:
-        for section in (self._data, self._transform, self._kernel, self._mean, self._noise, self._others, self._nodes):
+        for section in (self._data, self._transform, self._kernel, self._mean, self._noise, self._others, self._notes):
             try:
                 yield from section()
             except Exception as error:  # a user's part can do anything, and the other lines are still of use
@@ -64,8 +63,7 @@ class Summarizer:
             yield Line("inputs", listed(self._x_names[:MOST], len(self._x_names)))
         if "x_variance" in self._model._rows.head().per_row:
             yield Line("x_variance", "known")
-        if self._response is not None:
-            self._units = self._response.units(self._model._rows)
+        self._units = self._model._latent_units()
 
     def _transform(self) -> Iterator[Line]:
         transform = self._model.transform
@@ -89,7 +87,9 @@ class Summarizer:
         return f"{step} of {argument} / {span(scale)}" if (scale != 1).any() else step
 
     def _kernel(self) -> Iterator[Line]:
-        kernel = self._model.kernel
+        kernel = getattr(self._model, "kernel", None)
+        if kernel is None:
+            return
         yield Line("kernel", formula(kernel))
         parts = list(parts_of(kernel, list(range(len(self._x_names)))))
         for number, part in enumerate(parts[:MOST], 1):
@@ -119,28 +119,25 @@ class Summarizer:
             yield self._for_each_target(label, size * self._units.scale)
 
     def _mean(self) -> Iterator[Line]:
-        if self._response is None:
-            (basis,) = self._model._mean
-            yield Line("mean", f"{basis if isinstance(basis, str) else 'a given basis'}, integrated out with the scale")
+        if "mean" in (notes := self._model._summary_notes()):
+            yield Line("mean", notes["mean"])
             return
-        mean = self._model.mean
-        parts = list(mean.base_means) if type(mean) is means.MultitaskMean else [mean]
-        if self._units is None or any(type(part) not in (means.ConstantMean, means.ZeroMean) for part in parts):
+        mean = getattr(self._model, "mean", None)
+        if mean is None:
+            return
+        if self._units is None or not is_constant(mean):
             yield Line("mean", type(mean).__name__)
             return
+        parts = getattr(mean, "base_means", [mean])
         zero = self._units.shift.new_zeros(())
         levels = [zero if type(part) is means.ZeroMean else self._value(part, "constant") for part in parts]
         level = torch.stack(torch.broadcast_tensors(*levels), -1).unsqueeze(-2)
         yield self._for_each_target("mean", self._units.restore(level), digits=6)
 
     def _noise(self) -> Iterator[Line]:
-        likelihood, inner = self._model.likelihood, self._inner
-        facts = ["Gaussian" if likelihood is None else type(likelihood).__name__.removesuffix("Likelihood")]
-        if hasattr(inner, "_labels"):
-            facts.append(f"for the probability of {inner._labels.classes[1]!r}")
-        if hasattr(inner, "_inference"):
-            facts.append(f"by {type(inner._inference).__name__}")
-        yield Line("likelihood", ", ".join(facts))
+        likelihood, observation = getattr(self._model, "likelihood", None), self._model._observation_model()
+        name = "Gaussian" if likelihood is None else type(likelihood).__name__.removesuffix("Likelihood")
+        yield Line("likelihood", ", ".join([name, *([] if observation is None else observation.describe())]))
         known = self._model._rows.head().per_row.get("noise")
         if known is not None and known.shape[-2] == 1:
             yield Line("noise sd", "units of y, known", table(known.sqrt(), 1))
@@ -174,7 +171,5 @@ class Summarizer:
         if left_out:
             yield Line("not shown", counted(left_out, "parameter"))
 
-    def _nodes(self) -> Iterator[Line]:
-        if self._response is None and self._model._placement.serves(self._model):
-            count, rule = len(self._model._placement.signs), self._model._quadrature
-            yield Line("nodes", f"{count} ({rule}), over which predictions average; the values above are the mode")
+    def _notes(self) -> Iterator[Line]:
+        return (Line(label, text) for label, text in self._model._summary_notes().items() if label != "mean")

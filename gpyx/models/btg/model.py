@@ -19,6 +19,7 @@ from ..._parameters import InitialValues
 from ...data.read import read_x, read_y
 from ...data.rows import Rows
 from ...data.units import Units
+from ...distributions.joint import Joint
 from ...distributions.student_mixture import StudentMixture
 from ...exceptions import NumericalError
 from ...io import records
@@ -26,13 +27,14 @@ from ...io.file import Record
 from ...io.plain import plain
 from ...io.reader import Reader
 from ...io.writer import Writer
+from ...observation.base import refuse_unknown
 from ...observation.noise import default_floor, set_noise_floor
 from ...observation.transformed import adapt_transform, check_domain
 from ...training import Run
 from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
 from ..arguments import check_parts
-from ..base import Model, resolve_device
+from ..base import Keywords, Model, resolve_device
 from ..initialization import Initializer, scan_lengthscales
 from .basis import Basis, BasisChoice, basis_at, check_basis
 from .blocks import Block
@@ -291,6 +293,26 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         if mean.shape[-1] == 1:
             return MultivariateNormal(mean.squeeze(-1), to_linear_operator(blocks.squeeze(-3)))
         return MultitaskMultivariateNormal(mean, BlockInterleavedLinearOperator(to_linear_operator(blocks)))
+
+    def _latent_noise_at(self, x: Tensor, keywords: Keywords) -> Tensor:
+        refuse_unknown(keywords, None, "to BTG")
+        return self._snapshot()._posterior.noise()
+
+    def _joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
+        refuse_unknown(keywords or {}, None, "to BTG")
+        x, model = self._read_x(x), self._snapshot()
+        return model._posterior.components(*model._new_rows(x), noisy=keywords is not None)
+
+    def _sampled_transforms(self, member: tuple[int, ...], count: int) -> list[Transform]:
+        return self._snapshot()._posterior.transforms(member, count)
+
+    def _summary_notes(self) -> dict[str, str]:
+        (basis,), node_set = self._mean, self._placement
+        notes = {"mean": f"{basis if isinstance(basis, str) else 'a given basis'}, integrated out with the scale"}
+        if node_set.serves(self):
+            rule = f"{len(node_set.signs)} ({self._quadrature})"
+            notes["nodes"] = f"{rule}, over which predictions average; the values above are the mode"
+        return notes
 
     def _write_record(self, writer: Writer, prefix: str) -> Record:
         """Whatever the model keeps in the order of its parameters is stored by their names."""

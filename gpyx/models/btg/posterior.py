@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
+from ..._modules import copy_module, substituted
 from ..._random import RandomStream
 from ...data.units import Units
 from ...distributions.joint import StudentJoint
@@ -14,6 +15,7 @@ from ...distributions.node_transform import NodeTransform
 from ...distributions.student_mixture import StudentMixture
 from ...exceptions import ConvergenceWarning, NumericalError
 from ...quadrature.weights import effective_number, normalize, sparsify
+from ...transforms import Transform
 from .blocks import Block
 from .nodes import NodeSet, log_evidences
 from .priors import Space, is_of_transform
@@ -161,6 +163,15 @@ class NodePosterior:
         own = {name.removeprefix("transform."): raw for name, raw in raws.items() if is_of_transform(name)}
         index = torch.arange(len(weights), device=weights.device).view(-1, *[1] * (weights.ndim - 1))
         return NodeTransform(training.model.transform, own, training.y.shape[:-2], index)
+
+    def transforms(self, member: tuple[int, ...], count: int) -> list[Transform]:
+        """Copies of the transform at the ``count`` heaviest nodes of one batch member, if it is integrated over."""
+        model, weights, found = self._training.model, self.nodes.weights.movedim(0, -1)[member], []
+        raws = {name: raw for name, raw in self._raws.items() if is_of_transform(name)}
+        for node in weights.argsort(descending=True, stable=True)[: min(count, int((weights > 0).sum()))]:
+            with substituted(model, {name: raw[node].clone() for name, raw in raws.items()}):
+                found.append(copy_module(model.transform))
+        return found if raws else []
 
     def components(self, x: Tensor, basis: Tensor, *, noisy: bool) -> StudentJoint:
         """The joint distribution at these rows in the units of y, with or without the noise."""
