@@ -4,9 +4,7 @@ from .additive import TAAG, TAG
 from .btg import BTG
 from .gp import GP
 from .inducing import InducingGP
-from .mixture import NetworkMixture
-from .network import MarginalizedNetwork
-from .ssgp import SSGP
+from .networks import SSGP, MarginalizedNetwork, NetworkMixture
 from .sswim import SSWIM
 
 __all__ = ["BTG", "GP", "SSGP", "SSWIM", "TAAG", "TAG", "InducingGP", "MarginalizedNetwork", "NetworkMixture"]

@@ -1,25 +1,23 @@
 """What the sparse spectrum GP and marginalised networks share: one layer of units with input weights."""
 
-from abc import abstractmethod
-from collections.abc import Iterable
-from typing import Any, Self
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor, nn
 
-from .._checks import check_flag
-from .._modules import is_constant
-from .._parameters import InitialValues, log_scale
-from ..data.units import StoredUnits, Units
-from ..linalg import LowRankPosterior
-from ..observation.noise import noise_module, refuse_upper_bound, set_noise_floor
-from ..training import History, Run
-from .arguments import without_kernel
-from .export import NetworkWeights
-from .gp import GP
-from .reduction import Reducible
+from ..._checks import check_count, check_flag
+from ..._modules import is_constant
+from ..._parameters import InitialValues, log_scale
+from ...data.units import StoredUnits, Units
+from ...linalg import LowRankPosterior
+from ...observation.noise import noise_module, refuse_upper_bound, set_noise_floor
+from ...training import History, Run
+from ..arguments import without_kernel
+from ..gp import GP
 
 _BOUNDING_ITERATIONS = 100
 
@@ -49,6 +47,112 @@ def check_bound_noise(bound_noise: Any, name: str, learn: Any) -> bool:
     if check_flag("bound_noise", bound_noise) and learn is not None and not check_flag(name, learn):
         raise ValueError(f"bound_noise guards what {name}=False keeps fixed. Leave one of them out.")
     return bool(bound_noise)
+
+
+class Cos(nn.Module):
+    """The cosine of each element."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.cos(x)
+
+
+class Erf(nn.Module):
+    """The error function of each element."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.erf(x)
+
+
+class NetworkWeights(NamedTuple):
+    """x ↦ ``activation``(x ``weights``ᵀ + ``biases``) ``output`` + ``level``, in raw units."""
+
+    weights: Tensor
+    biases: Tensor
+    activation: type[nn.Module]
+    output: Tensor
+    level: Tensor
+
+    @classmethod
+    def average(cls, parts: Sequence["NetworkWeights"]) -> "NetworkWeights":
+        """The one network, with the units of all, that gives the mean of their outputs."""
+        weights, biases, activations, outputs, levels = zip(*parts, strict=True)
+        output = torch.cat(outputs) / len(parts)
+        return cls(torch.cat(weights), torch.cat(biases), activations[0], output, torch.stack(levels).mean(0))
+
+    def sequential(self, dtype: torch.dtype) -> nn.Sequential:
+        """The network as modules that share nothing with these tensors."""
+        hidden, last = _linear(self.weights, self.biases), _linear(self.output.mT, self.level)
+        return nn.Sequential(hidden, self.activation(), last).to(dtype)
+
+
+def _linear(weight: Tensor, bias: Tensor) -> nn.Linear:
+    layer = nn.Linear(weight.shape[1], weight.shape[0], device="meta")  # which draws no random starting values
+    layer.weight, layer.bias = (nn.Parameter(part.detach().contiguous().clone()) for part in (weight, bias))
+    return layer
+
+
+class Reducible(ABC):
+    """A model that sees standardised inputs only through Wx. With W = USVᵀ, the leading rows of SVᵀ matter most.
+
+    A unit that the fit has no use for keeps its random weights, which blurs those rows. With ``weighted=True`` each
+    method scales a unit's row of W by the size of its output weight first.
+    """
+
+    _x_units: StoredUnits
+    _anchor: Tensor
+
+    @abstractmethod
+    def _input_weights(self) -> Tensor:
+        """W, (..., m, d)."""
+
+    @abstractmethod
+    def _output_sizes(self) -> Tensor:
+        """How much the posterior mean takes from each row of W, (..., m, 1)."""
+
+    @abstractmethod
+    def _project_inputs(self, projection: Tensor, directions: Tensor) -> Self:
+        """A copy for the inputs ``x @ projection.mT``, with the weights W ``directions``ᵀ ``directions`` in effect.
+
+        ``projection``, (..., r, d), is in raw units, and is a multiple of each of the orthonormal ``directions``.
+        """
+
+    def singular_values(self, *, weighted: bool = False) -> Tensor:
+        """The singular values of the weights on standardised inputs, (..., min(m, d)), from the largest down.
+
+        A sharp fall after the r-th says that the model uses r directions.
+        """
+        return self._decompose(None, weighted)[0].to(self._anchor)
+
+    def projection(self, num_dims: int | None = None, *, weighted: bool = False) -> Tensor:
+        """P, (..., ``num_dims``, d), such that ``x @ P.mT`` holds the directions of raw x that the model uses most.
+
+        Each row is a right singular vector times its singular value. By default all are given.
+        """
+        return self._in_raw_units(*self._decompose(num_dims, weighted)).to(self._anchor)
+
+    def reduce(self, num_dims: int, *, weighted: bool = False) -> Self:
+        """A new model on the inputs ``x @ P.mT``, where P is :meth:`projection` with the same arguments.
+
+        It predicts at once, and ``fit`` adapts it to the directions that are left.
+        """
+        values, directions = self._decompose(check_count("num_dims", num_dims), weighted)
+        return self._project_inputs(self._in_raw_units(values, directions), directions)
+
+    def _in_raw_units(self, values: Tensor, directions: Tensor) -> Tensor:
+        return values.unsqueeze(-1) * directions / self._x_units.scale
+
+    @torch.no_grad()
+    def _decompose(self, num_dims: int | None, weighted: bool) -> tuple[Tensor, Tensor]:
+        weights = self._input_weights().double()
+        if check_flag("weighted", weighted):
+            sizes = self._output_sizes()
+            typical = sizes.square().mean(-2, keepdim=True).sqrt()
+            weights = weights * (sizes / typical).where(typical > 0, 1.0)
+        _, values, directions = torch.linalg.svd(weights, full_matrices=False)
+        if num_dims is not None and check_count("num_dims", num_dims) > values.shape[-1]:
+            raise ValueError(f"num_dims must be at most {values.shape[-1]}, the size of the weights, got {num_dims}.")
+        signs = directions.gather(-1, directions.abs().argmax(-1, keepdim=True)).sign()  # the same on every platform
+        return values[..., :num_dims], (signs * directions)[..., :num_dims, :]
 
 
 class HiddenLayerGP(GP, Reducible, settings={"bound_noise": "_bound_noise"}):

@@ -8,7 +8,7 @@ import torch
 
 import gpyx
 
-from ..suite.tools import close, perturb, regression
+from ...suite.tools import close, perturb, regression
 
 KINDS = {
     "ssgp": partial(gpyx.SSGP, num_frequencies=5, seed=0),

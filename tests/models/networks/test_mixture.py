@@ -6,10 +6,10 @@ import gpyx
 from gpyx.distributions import Mixture, Normal
 from gpyx.likelihoods import LaplaceNoiseLikelihood, PoissonLikelihood, ProbitLikelihood
 from gpyx.metrics import mnlp
-from gpyx.models import members
+from gpyx.models.networks import mixture
 
-from ..suite.models import GaussianContract
-from ..suite.tools import close, perturb, regression
+from ...suite.models import GaussianContract
+from ...suite.tools import close, perturb, regression
 
 
 def make(x, y, **options):
@@ -24,14 +24,14 @@ class TestMixture(GaussianContract):
 @pytest.fixture
 def batches(monkeypatch):
     """Whether each fit ran as a batch."""
-    found, build = [], members._batch
+    found, build = [], mixture._batch
 
     def spy(*arguments):
         batch = build(*arguments)
         found.append(batch is not None)
         return batch
 
-    monkeypatch.setattr(members, "_batch", spy)
+    monkeypatch.setattr(mixture, "_batch", spy)
     return found
 
 
@@ -84,7 +84,7 @@ def test_a_batch_takes_the_steps_that_members_take_in_turn(bound_noise, batches,
         return model.fit(max_iter=4, optimizer=lambda parameters: torch.optim.SGD(parameters, lr=1e-3))
 
     together = fit()
-    monkeypatch.setattr(members, "_BATCH_ELEMENTS", 0)
+    monkeypatch.setattr(mixture, "_BATCH_ELEMENTS", 0)
     in_turn = fit()
     assert batches == [True, False]
     torch.testing.assert_close(together.state_dict(), in_turn.state_dict())

@@ -5,8 +5,8 @@ import torch
 import gpyx
 from gpyx.metrics import mnlp, rmse
 
-from ..suite.models import GaussianContract
-from ..suite.tools import Watch, close, dense_log_evidence, dense_posterior, perturb, regression
+from ...suite.models import GaussianContract
+from ...suite.tools import Watch, close, dense_log_evidence, dense_posterior, perturb, regression
 
 
 class TestBoundedCosines(GaussianContract):

@@ -7,15 +7,14 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from .._checks import check_count
-from .._group import built_together
-from .._keywords import checks_keywords
-from ..kernels import SparseSpectrumKernel
-from ..training import Run
-from .export import Cos
-from .initialization import Initializer
-from .layer import HiddenLayerGP, check_bound_noise, choose_size
-from .pilot import start_from_exact_gp
+from ..._checks import check_count
+from ..._group import built_together
+from ..._keywords import checks_keywords
+from ...kernels import SparseSpectrumKernel
+from ...training import Run
+from ..initialization import Initializer
+from ..pilot import start_from_exact_gp
+from .base import Cos, HiddenLayerGP, check_bound_noise, choose_size
 
 
 @built_together

@@ -5,8 +5,8 @@ import torch
 import gpyx
 from gpyx.metrics import mnlp, rmse
 
-from ..suite.models import GaussianContract
-from ..suite.tools import TanhKernel, Watch, close, perturb, regression
+from ...suite.models import GaussianContract
+from ...suite.tools import TanhKernel, Watch, close, perturb, regression
 
 
 class TestLearned(GaussianContract):

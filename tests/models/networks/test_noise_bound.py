@@ -8,7 +8,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihoo
 import gpyx
 from gpyx.likelihoods import LaplaceNoiseLikelihood, ProbitLikelihood
 
-from ..suite.tools import close, regression
+from ...suite.tools import close, regression
 
 KINDS = {
     "learn_frequencies": partial(gpyx.SSGP, num_frequencies=12, seed=0),

@@ -6,17 +6,16 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from .._checks import check_choice, check_count, check_flag
-from .._group import built_together
-from .._keywords import checks_keywords
-from ..kernels import CosineNetworkKernel, ErfNetworkKernel
-from ..kernels.network import NetworkKernel, check_projection_dims
-from ..training import Run
-from .export import Cos, Erf
-from .gp import GP
-from .initialization import Initializer, choose_lengthscales
-from .layer import HiddenLayerGP, check_bound_noise, choose_size
-from .pilot import fit_pilot
+from ..._checks import check_choice, check_count, check_flag
+from ..._group import built_together
+from ..._keywords import checks_keywords
+from ...kernels import CosineNetworkKernel, ErfNetworkKernel
+from ...kernels.network import NetworkKernel, check_projection_dims
+from ...training import Run
+from ..gp import GP
+from ..initialization import Initializer, choose_lengthscales
+from ..pilot import fit_pilot
+from .base import Cos, Erf, HiddenLayerGP, check_bound_noise, choose_size
 
 _ACTIVATIONS: dict[str, tuple[type[NetworkKernel], type[nn.Module]]] = {
     "cos": (CosineNetworkKernel, Cos),
