@@ -9,14 +9,16 @@ from typing import Any, Self
 
 import gpytorch
 import torch
+from gpytorch.kernels import Kernel
+from gpytorch.means import Mean
 from torch import Tensor
 
 from .._arrays import Names
 from .._checks import check_flag
 from .._modules import Fingerprint, Slots, copy_module
 from .._random import RandomStream
-from ..data.read import read_x
-from ..data.rows import Rows
+from ..data.read import read_x, read_x_variance
+from ..data.rows import PerRow, Rows
 from ..data.units import StoredUnits, Units
 from ..distributions.joint import GaussianJoint, Joint, TransformedJoint
 from ..exceptions import ConvergenceWarning, NumericalError
@@ -26,6 +28,7 @@ from ..io.model import Storable, read_attributes, save, write_attributes
 from ..io.plain import plain
 from ..io.reader import Reader
 from ..io.writer import Writer
+from ..kernels.lowrank import takes_input_variance
 from ..linalg.chunks import broadcast_shapes
 from ..observation import ObservationModel
 from ..observation.transformed import on_each_column
@@ -41,13 +44,6 @@ Keywords = Mapping[str, Any]
 _TOLERANCE = 1e-3
 _TOLERANCE_PER_ROW = 1e-6
 _STILL_FALLING_PER_ROW = 1e-2
-
-
-def resolve_device(x: Any, device: torch.device | str | None) -> torch.device:
-    """The device that was asked for, or else that of ``x``."""
-    if device is not None:
-        return torch.device(device)
-    return x.device if isinstance(x, Tensor) else torch.device("cpu")
 
 
 class Model(
@@ -340,3 +336,46 @@ class Model(
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}
+
+
+def without_kernel(model: object, options: dict[str, Any]) -> dict[str, Any]:
+    """The keywords of a model that builds its own kernel."""
+    if "kernel" in options:
+        raise TypeError(f"{type(model).__name__} builds its own kernel. Pass yours to gpyx.GP instead.")
+    return options
+
+
+def input_variance(
+    value: Any, x: Tensor, names: Names | None, kernel: Kernel | None, *, in_place: bool = False
+) -> PerRow:
+    check_takes_variance(kernel, value)
+    return {} if value is None else {"x_variance": read_x_variance(value, x, names, in_place=in_place)}
+
+
+def check_takes_variance(kernel: Kernel | None, x_variance: Any) -> None:
+    if x_variance is not None and kernel is not None and not takes_input_variance(kernel):
+        raise ValueError("x_variance needs a kernel with features for uncertain inputs. Use SSGP or SSWIM.")
+
+
+def check_parts(kernel: Kernel | None, mean: Mean | None, x: Tensor) -> None:
+    if mean is not None and not isinstance(mean, torch.nn.Module):
+        raise TypeError(f"mean must be a GPyTorch mean, got {mean!r}.")
+    if kernel is None:
+        return
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be a GPyTorch kernel, got {kernel!r}.")
+    batch = x.shape[:-2]
+    if len(kernel.batch_shape) > len(batch) or any(
+        size not in (1, wanted) for size, wanted in zip(reversed(kernel.batch_shape), reversed(batch), strict=False)
+    ):
+        raise ValueError(
+            f"kernel has the batch shape {tuple(kernel.batch_shape)}, but x of shape {tuple(x.shape)} sets the batch "
+            f"{tuple(batch)}. Expand x and y to the kernel's batch."
+        )
+
+
+def resolve_device(x: Any, device: torch.device | str | None) -> torch.device:
+    """The device that was asked for, or else that of ``x``."""
+    if device is not None:
+        return torch.device(device)
+    return x.device if isinstance(x, Tensor) else torch.device("cpu")

@@ -36,8 +36,7 @@ from ..linalg.memory import require_dense_fits
 from ..observation import ObservationModel, choose_observation
 from ..observation.gaussian import GaussianObservation
 from ..training import Run
-from .arguments import check_parts, check_takes_variance, input_variance
-from .base import Keywords, Model, resolve_device
+from .base import Keywords, Model, check_parts, check_takes_variance, input_variance, resolve_device
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .initialization import Initializer, scan_lengthscales
 from .stored_posterior import StoredPosterior

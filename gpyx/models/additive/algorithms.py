@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 import numpy as np
 import scipy
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from ..._modules import Slots
 from ..._parameters import inside
+from ..._random import RandomStream
+from ...data.rows import Rows
 from ...exceptions import GpyxWarning, NumericalError
 from ...kernels.pairwise import Profile
 from ...linalg.cholesky import add_diagonal, cholesky
@@ -21,6 +24,8 @@ from ...transforms import BoxCox, YeoJohnson
 from ..gp import GP
 from .splines import AdditiveSplines
 
+AnyGP = TypeVar("AnyGP", bound=GP)
+
 _POWERS = (1.0, 0.5, 0.0, -0.5, -1.0, -1.5, -2.0, 1.5, 2.0)
 _SCAN_STEPS, _SPLINE_STEPS = 6, 15
 _MAX_ROUNDS = 5
@@ -28,6 +33,9 @@ _WEIGHT_TOLERANCE = 5e-3
 _LEAST_WEIGHT = 1e-6
 _STAGE_ITERATIONS = 15
 _STAGE_TOLERANCE = 0.5
+
+_FOLDS = 5
+_ENOUGH_HELD_OUT = 100
 
 
 @dataclass
@@ -198,3 +206,32 @@ def fit_interaction(model: GP, run: Run, nugget: Tensor, tied: Tensor | None) ->
         return -(nugget * kernel.interaction.log() + (-kernel.interaction).log1p()).sum()
 
     PartialObjective(model, [*level_parameters(model), kernel.raw_interaction], tied, penalty).minimize(run)
+
+
+def variance_factor(model: AnyGP, refit: Callable[[AnyGP], None]) -> Tensor:
+    """The factor of at least 1, (...), on the model's variances under which held-out errors have the right mean size.
+
+    ``refit`` is given copies of the model that each lack a fifth of the rows.
+    """
+    rows, count = model._rows, len(model._rows)
+    order = torch.from_numpy(RandomStream(0).numpy().permutation(count))
+    errors: list[Tensor] = []
+    for fold in range(min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_HELD_OUT / count)) if count >= _FOLDS else 0):
+        first, last = fold * count // _FOLDS, (fold + 1) * count // _FOLDS
+        rest = model._on_rows(rows.take(torch.cat([order[:first], order[last:]])))
+        with trying():
+            refit(rest)
+            errors.append(_standardized_errors(rest, rows.take(order[first:last])))
+    if not errors:
+        return torch.ones(rows.batch_shape, dtype=model.dtype, device=model.device)
+    # The mean size, where the mean square would follow the one worst row.
+    return (math.pi / 2 * torch.cat(errors, -2).abs().mean((-2, -1)).square()).clamp_min(1).to(model.dtype)
+
+
+@torch.no_grad()
+def _standardized_errors(model: GP, held_out: Rows) -> Tensor:
+    """The errors in g(y) over their predicted standard deviations, (..., n, k)."""
+    prediction = model.predict(held_out.x, latent=True)
+    units, shape = model._response.units(held_out), held_out.y.shape
+    variance = prediction.variance.reshape(shape) + units.scale.square() * model.likelihood.noise.unsqueeze(-1)
+    return (units.restore(model._response.initial_latent(held_out)) - prediction.mean.reshape(shape)) / variance.sqrt()

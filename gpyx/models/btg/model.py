@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from numbers import Real
 from typing import Any, Self
 
 import torch
@@ -13,7 +14,7 @@ from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 
 from ..._arrays import column_names, display_names
-from ..._checks import check_choice, check_count
+from ..._checks import check_choice, check_count, check_positive
 from ..._keywords import checks_keywords
 from ..._parameters import InitialValues
 from ...data.read import read_x, read_y
@@ -27,26 +28,29 @@ from ...io.file import Record
 from ...io.plain import plain
 from ...io.reader import Reader
 from ...io.writer import Writer
+from ...kernels.lowrank import is_low_rank
+from ...linalg.memory import require_dense_fits
 from ...observation.base import refuse_unknown
 from ...observation.noise import default_floor, set_noise_floor
 from ...observation.transformed import adapt_transform, check_domain
 from ...training import Run
 from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
-from ..arguments import check_parts
-from ..base import Keywords, Model, resolve_device
+from ..base import Keywords, Model, check_parts, resolve_device
 from ..initialization import Initializer, scan_lengthscales
 from .basis import Basis, BasisChoice, basis_at, check_basis
-from .blocks import Block
-from .checks import check_likelihood, check_size, zero_or_positive
+from .blocks import Block, TrainingSet
 from .nodes import DEFAULT_NUM_NODES, NodeSet
 from .posterior import NodePosterior, Nodes
 from .priors import NOISE_MEDIAN, Space
-from .problem import TrainingSet
 
 _PARTS = ("kernel", "likelihood", "transform")
 _SETTINGS = ("quadrature", "num_nodes", "drop_weight", "max_bytes")
 _STATE = ("_mean", "_y_names", "_defaults", "_trainable", "_placement", "_rounding", "_x_scale", "_transform_start")
+
+_DENSE_MATRICES = 8
+"""How many n × n matrices the loss and gradient at one node hold at their peak."""
+_SIZE_ADVICE = "Give it a feature kernel, such as gpyx.kernels.SparseSpectrumKernel, or use gpyx.SSGP with transform=."
 
 
 class _Prepared:
@@ -113,23 +117,23 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         device = resolve_device(x, device)
         inputs = read_x(x, device, in_place=True).detach()  # so that a memory map is refused before it is copied
         check_parts(kernel, None, inputs)
-        check_size(kernel, inputs.shape[:-2], inputs.shape[-2], device)
+        _check_size(kernel, inputs.shape[:-2], inputs.shape[-2], device)
         inputs = inputs.to(device, torch.float64)
         rows = Rows(inputs, read_y(y, inputs))
-        check_likelihood(likelihood, rows.batch_shape)
+        _check_likelihood(likelihood, rows.batch_shape)
         super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
         self._y_names, self._mean = column_names(y), (check_basis(mean),)  # in a tuple, so a module is not trained
         self._y_labels = display_names(y)
         self._quadrature = check_choice("quadrature", quadrature, DEFAULT_NUM_NODES)
         self._num_nodes = DEFAULT_NUM_NODES[quadrature] if num_nodes is None else check_count("num_nodes", num_nodes)
-        self._drop_weight = zero_or_positive("drop_weight", drop_weight)
+        self._drop_weight = _zero_or_positive("drop_weight", drop_weight)
         if self._drop_weight >= 0.5:
             raise ValueError(f"drop_weight must be at least 0 and below 0.5, such as 0.001. Got {drop_weight}.")
         self._max_bytes = check_count("max_bytes", max_bytes)
         self._check_rows(transform)
         rounding = Rounding.of(rows.y)
         if resolution is not None:
-            rounding.step.fill_(zero_or_positive("resolution", resolution))
+            rounding.step.fill_(_zero_or_positive("resolution", resolution))
         self._rounding = StoredRounding(rounding)
         if transform is not None:
             adapt_transform(check_transform(transform), rows, standardize=standardize)
@@ -266,7 +270,7 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         new = Rows(x, read_y(y, x, self._y_names))
         if new.y.shape[-1] != self._rows.y.shape[-1]:
             raise ValueError(f"y must have the model's {self._rows.y.shape[-1]} columns, got {new.y.shape[-1]}.")
-        check_size(self.kernel, self._rows.batch_shape, len(self._rows) + len(new), self.device)
+        _check_size(self.kernel, self._rows.batch_shape, len(self._rows) + len(new), self.device)
         if self.transform is not None:
             check_domain(self.transform, new)
         return self._with_rows(new)
@@ -354,3 +358,28 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
             by_id = {id(reader.parameter(path)): raw for path, raw in nodes["values"].items()}
             raws = {name: by_id[id(raw)] for name, raw in self.named_parameters() if id(raw) in by_id}
             self._placement.keep(self, self._space(raws), raws, nodes["log_sizes"], nodes["signs"])
+
+
+def _check_size(kernel: Kernel | None, batch: torch.Size, num_rows: int, device: torch.device) -> None:
+    """Refuse a dense kernel, which the default is, on so many rows that a single node cannot fit."""
+    if kernel is None or not is_low_rank(kernel):
+        matrices = _DENSE_MATRICES * batch.numel()
+        require_dense_fits(num_rows, matrices, torch.float64, device, "BTG with a dense kernel", _SIZE_ADVICE)
+
+
+def _zero_or_positive(name: str, value: Any) -> float:
+    """Return ``value`` if it is a finite number that is not negative."""
+    return 0.0 if isinstance(value, Real) and value == 0 else check_positive(name, value)
+
+
+def _check_likelihood(likelihood: Any, batch: torch.Size) -> None:
+    """Raise unless ``likelihood`` is left out, or is Gaussian and suits the ``batch``."""
+    if likelihood is None:
+        return
+    if not isinstance(likelihood, GaussianLikelihood):
+        raise TypeError(f"BTG needs a GaussianLikelihood, got {type(likelihood).__name__}. Use gpyx.GP for others.")
+    own = likelihood.raw_noise.shape[:-1]
+    if len(own) > len(batch) or any(
+        size not in (1, wanted) for size, wanted in zip(own[::-1], batch[::-1], strict=False)
+    ):
+        raise ValueError(f"likelihood has the batch shape {tuple(own)}, but x sets the batch {tuple(batch)}.")

@@ -12,9 +12,8 @@ from ..._random import RandomStream
 from ...exceptions import NumericalError
 from ...quadrature.adaptive import adapted_rule
 from ...quadrature.rules import Rule, monte_carlo, quasi_monte_carlo, sparse_grid, sparse_grid_size
-from .blocks import Block
+from .blocks import Block, Raws, TrainingSet, in_order
 from .priors import Space
-from .problem import Raws, TrainingSet, in_order
 
 DEFAULT_NUM_NODES = {"adaptive": 64, "sparse-grid": 1024, "qmc": 1024, "mc": 1024}
 _FROM_PRIOR: dict[str, Callable[[int, int, RandomStream], Rule]] = {

@@ -16,10 +16,9 @@ from ...distributions.student_mixture import StudentMixture
 from ...exceptions import ConvergenceWarning, NumericalError
 from ...quadrature.weights import effective_number, normalize, sparsify
 from ...transforms import Transform
-from .blocks import Block
+from .blocks import PREDICTED_ROWS, Block, TrainingSet, in_order
 from .nodes import NodeSet, log_evidences
 from .priors import Space, is_of_transform
-from .problem import PREDICTED_ROWS, TrainingSet, in_order
 
 _FEW_NODES = 10.0
 _HEAVIEST_SIGNED = 0.5

@@ -5,7 +5,7 @@ import torch
 from gpytorch.means import LinearMean
 
 import gpyx
-from gpyx.models.additive import effects
+from gpyx.models.additive import tag
 
 from ...suite.tools import close, perturb, regression
 
@@ -63,7 +63,7 @@ def test_batches_and_columns():
 def test_names_without_pandas_and_bad_arguments(monkeypatch):
     x, y = regression(12)
     model = gpyx.TAG(pd.DataFrame(x.numpy(), columns=["a", "b"]), y)
-    monkeypatch.setattr(effects, "find_spec", lambda name: None)
+    monkeypatch.setattr(tag, "find_spec", lambda name: None)
     assert list(model.importance()) == ["a", "b"]
     for bounds in ([[1, 0], [0, 1]], [[0, 0]], [0, 1]):
         with pytest.raises(ValueError, match="bounds"):

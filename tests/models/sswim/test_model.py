@@ -6,10 +6,10 @@ import gpyx
 from gpyx.experiments.problems.sswim import log1p_targets, steps_and_chirp
 from gpyx.experiments.tables import ConfigError
 from gpyx.metrics import mnlp, rmse
-from gpyx.models.holdout import EarlyStopping, Holdout
+from gpyx.models.sswim.holdout import EarlyStopping, Holdout
 
-from ..suite.models import GaussianContract, same
-from ..suite.tools import Watch, close, perturb, regression
+from ...suite.models import GaussianContract, same
+from ...suite.tools import Watch, close, perturb, regression
 
 SMALL = {"num_frequencies": 32, "num_warp_frequencies": 12, "seed": 0}
 
@@ -38,8 +38,8 @@ def test_few_rows_of_many_inputs_get_more_frequencies(rows, dims, expected):
 
 
 def test_many_rows_are_trained_on_minibatches(monkeypatch):
-    monkeypatch.setattr("gpyx.models.warp_schedule._MINIBATCHES_ABOVE_ROWS", 100)
-    monkeypatch.setattr("gpyx.models.minibatches._ROWS", 128)
+    monkeypatch.setattr("gpyx.models.sswim.schedule._MINIBATCHES_ABOVE_ROWS", 100)
+    monkeypatch.setattr("gpyx.models.sswim.holdout._MINIBATCH_ROWS", 128)
     x, y = step(400)
     flat, warped = (gpyx.SSWIM(x, y, depth=depth, **SMALL).fit(max_iter=20) for depth in (0, 1))
     assert rmse(warped.predict(x), x.sign()) < 0.7 * rmse(flat.predict(x), x.sign())

@@ -8,18 +8,18 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import LogNormalPrior, NormalPrior
 from torch import Tensor
 
-from .._checks import check_count
-from .._group import built_together
-from .._keywords import checks_keywords
-from ..data.units import Units
-from ..kernels.warped import WarpedSpectrumKernel
-from ..training import Run
-from ..warping import Moments, WarpLayer
-from .arguments import input_variance, without_kernel
-from .gp import GP
-from .initialization import Initializer, scan_lengthscales
-from .pilot import start_from_exact_gp
-from .warp_schedule import AMPLE_DIMS, WarpSchedule
+from ..._checks import check_count
+from ..._group import built_together
+from ..._keywords import checks_keywords
+from ...data.units import Units
+from ...kernels.warped import WarpedSpectrumKernel
+from ...training import Run
+from ...warping import Moments, WarpLayer
+from ..base import input_variance, without_kernel
+from ..gp import GP
+from ..initialization import Initializer, scan_lengthscales
+from ..pilot import start_from_exact_gp
+from .schedule import AMPLE_DIMS, WarpSchedule
 
 _FEW_ROWS = 2000
 _PILOT_FROM_DIMS = 20

@@ -2,19 +2,25 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
-from ..exceptions import GpyxWarning, NumericalError
-from .gp import GP
+from ..._random import RandomStream
+from ...exceptions import GpyxWarning, NumericalError
+from ...training.run import held_constant
+from ..gp import GP
 
 _HELD_SHARE = 0.2
 _MAX_HELD_ROWS = 2000
 _MAX_ROW_GAIN = 3.0
 _CHECK_EVERY = 5
 _PATIENCE = 15
+
+_MINIBATCH_ROWS = 1024
+_WARM_UP = 10
 
 
 def read_parameters(model: GP) -> list[Tensor]:
@@ -110,3 +116,50 @@ class EarlyStopping:
     def restore(self) -> None:
         """Give the model the remembered parameters."""
         write_parameters(self._holdout.rest, self._values)
+
+
+def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, rate: float, seed: int) -> list[float]:
+    """Take ``steps`` steps, and leave the parameters at their mean over the later half, which has less of their noise.
+
+    Each step lowers the loss that the model would have if all its rows were like that step's. Those losses are
+    returned. Where one is not finite, the steps end early.
+    """
+    random, total = RandomStream(seed), len(model._rows)
+    pool = model._rows.split(min(steps * _MINIBATCH_ROWS, total - 1), random.seed())[0]
+    size, losses = min(_MINIBATCH_ROWS, len(pool)), []
+    with held_constant(frozen), warnings.catch_warnings():
+        warnings.simplefilter("ignore", GpyxWarning)
+        parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        if not parameters:
+            return []
+        optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99))
+        means = [parameter.detach().clone() for parameter in parameters]
+        try:
+            with suppress(NumericalError):
+                for step in range(steps):
+                    rows = pool.take(torch.from_numpy(random.numpy().choice(len(pool), size, replace=False)))
+                    losses.append(_set_gradients(model._on_rows(rows, shared=True), total / size, parameters))
+                    optimizer.param_groups[0]["lr"] = rate * min(1, (step + 1) / _WARM_UP)
+                    optimizer.step()
+                    for mean, parameter in zip(means, parameters, strict=True):
+                        mean.lerp_(parameter.detach(), 1 / max(1, step + 1 - steps // 2))
+        finally:
+            for mean, parameter in zip(means, parameters, strict=True):
+                parameter.grad = None
+                parameter.detach().copy_(mean)
+    model._synchronize()
+    return losses
+
+
+@torch.enable_grad()
+def _set_gradients(model: GP, weight: float, parameters: list[Tensor]) -> float:
+    """Those of the loss in which each row counts ``weight`` times. Returns that loss."""
+    loss = -weight * model.log_evidence().sum()
+    for _, module, prior, closure, _ in model.named_priors():
+        loss = loss - prior.log_prob(closure(module)).sum()
+    gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
+    if not sum((gradient.square().sum() for gradient in gradients if gradient is not None), loss).isfinite():
+        raise NumericalError("The loss or its gradient is not finite.")
+    for parameter, gradient in zip(parameters, gradients, strict=True):
+        parameter.grad = gradient
+    return loss.item()

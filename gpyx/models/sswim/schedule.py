@@ -9,12 +9,11 @@ from statistics import fmean
 import torch
 from torch import Tensor
 
-from .._random import RandomStream
-from ..training import Run
-from ..training.run import progress_bar
-from .gp import GP
-from .holdout import EarlyStopping, Holdout, read_parameters, write_parameters
-from .minibatches import descend_on_minibatches
+from ..._random import RandomStream
+from ...training import Run
+from ...training.run import progress_bar
+from ..gp import GP
+from .holdout import EarlyStopping, Holdout, descend_on_minibatches, read_parameters, write_parameters
 
 _ROUGH_TOLERANCE_PER_ROW = 5e-3
 _REQUIRED_GAIN = 2.0
