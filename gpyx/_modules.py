@@ -1,9 +1,9 @@
 """Treating a module's tensors as values: substituting them, copying them and noticing that they changed."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import gpytorch
 import torch
@@ -115,7 +115,25 @@ class Fingerprint:
             return layout, [torch.cat(group) for group in groups.values()]
 
 
-def is_constant(mean: Mean) -> bool:
-    """Whether the mean is known to be the same at every input."""
-    parts = mean.base_means if type(mean) is MultitaskMean else [mean]
-    return all(type(part) in (ConstantMean, ZeroMean) for part in parts)
+def is_constant(mean: Mean, *, or_subclass: bool = False) -> bool:
+    """Whether the mean is a constant or zero for each column. A subclass could be anything, and counts only if asked."""
+    classes = type(mean).__mro__ if or_subclass else [type(mean)]
+    if MultitaskMean in classes:
+        return all(is_constant(part, or_subclass=or_subclass) for part in mean.base_means)
+    return ConstantMean in classes or ZeroMean in classes
+
+
+class Float64Buffers(nn.Module):
+    """A module whose named buffers follow it to another device, but stay in float64 when it is cast.
+
+    They hold values in the data's raw units, where float32 would lose a large offset, or sums that must cancel.
+    """
+
+    _float64_buffers: tuple[str, ...] = ()
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        kept = {name: getattr(self, name) for name in self._float64_buffers}
+        super()._apply(fn, recurse)
+        for name, buffer in kept.items():
+            setattr(self, name, buffer.to(getattr(self, name).device))
+        return self

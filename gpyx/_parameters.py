@@ -10,6 +10,8 @@ from gpytorch.constraints import GreaterThan, Interval, Positive
 from gpytorch.priors import Prior
 from torch import Tensor
 
+from .exceptions import NumericalError
+
 
 class Constrained:
     """A class attribute ``name`` that reads and writes ``raw_name`` through its constraint. See :func:`register`."""
@@ -95,6 +97,22 @@ def log_scale(lower_bound: Tensor | None = None) -> Interval:
     return constraint
 
 
+def minus_log_priors(loss: Tensor, model: gpytorch.Module) -> Tensor:
+    """``loss`` less the log density of every prior that is registered anywhere in the model."""
+    for name, module, prior, closure, _ in model.named_priors():
+        try:
+            loss = loss - prior.log_prob(closure(module)).sum()
+        except ValueError as error:
+            raise NumericalError(f"A parameter is outside the support of {name}: {error}") from error
+    return loss
+
+
+def is_unchanged(value: Tensor, start: Tensor | list[float]) -> bool:
+    """Whether ``value`` is still ``start``, apart from the rounding of a cast to float32."""
+    start = torch.as_tensor(start, dtype=torch.float64, device="cpu")
+    return start.shape == value.shape and torch.allclose(start, value.detach().to(start), 1e-6, 1e-7)
+
+
 class InitialValues:
     """Remembers the parameters that a model started itself, so that ``fit`` improves no start that a user has set."""
 
@@ -104,6 +122,4 @@ class InitialValues:
     def untouched(self, parameter: Tensor) -> bool:
         """Whether ``parameter`` is one of them, is trainable, and still has its starting value."""
         start = next((value for known, value in self._starts if known is parameter), None)
-        if start is None or not parameter.requires_grad:
-            return False
-        return start.shape == parameter.shape and torch.allclose(start, parameter.detach().to(start), 1e-6, 1e-7)
+        return start is not None and parameter.requires_grad and is_unchanged(parameter, start)

@@ -1,10 +1,11 @@
 """The map between raw and standardised units."""
 
-from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+
+from .._modules import Float64Buffers
 
 
 class Units(NamedTuple):
@@ -68,11 +69,12 @@ class ColumnStatistics(NamedTuple):
         return Units(self.mean.where(varies, self.low), self.variance.where(varies, 1.0).sqrt())
 
 
-class StoredUnits(nn.Module):
+class StoredUnits(Float64Buffers):
     """Units as part of a model's state. They follow its device but stay in float64, where large offsets are exact."""
 
     shift: Tensor
     scale: Tensor
+    _float64_buffers = ("shift", "scale")
 
     def __init__(self, units: Units) -> None:
         super().__init__()
@@ -81,6 +83,3 @@ class StoredUnits(nn.Module):
 
     def forward(self) -> Units:
         return Units(self.shift, self.scale)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(lambda tensor: tensor.to(fn(tensor).device), recurse)

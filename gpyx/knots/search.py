@@ -14,12 +14,14 @@ from torch import Tensor
 from .._arrays import as_float64
 from .._parameters import inside
 from .._random import RandomStream
-from ..exceptions import ConvergenceWarning, GpyxWarning, NumericalError
+from .._trials import muted, trying
+from ..exceptions import ConvergenceWarning, NumericalError
 from ..inducing import Points
 from ..inducing.rbf import RBF
 from ..kernels.inducing import InducingFeatureKernel, column_kernel, column_lengthscales
 from ..training import History, Run
 from ..training.run import progress_bar
+from ..training.values import assign, flatten
 from .history import KnotHistory, Round
 from .options import KnotSearch
 from .proposals import PROPOSALS, Gain
@@ -51,7 +53,7 @@ class KnotModel(Protocol):
 class _State(NamedTuple):
     loss: float
     knots: Tensor
-    hyperparameters: list[Tensor]
+    hyperparameters: Tensor
     rounds: tuple[int, ...]
     """Those that added its knots."""
 
@@ -106,14 +108,13 @@ class Search:
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
 
     def _state(self, loss: float, rounds: tuple[int, ...]) -> _State:
-        return _State(loss, self.points.z.detach().clone(), [p.detach().clone() for p in self.hyperparameters], rounds)
+        return _State(loss, self.points.z.detach().clone(), flatten(self.hyperparameters), rounds)
 
     @torch.no_grad()
     def _restore(self, state: _State) -> None:
         self.current = state
         self.points._replace(state.knots)
-        for parameter, value in zip(self.hyperparameters, state.hyperparameters, strict=True):
-            parameter.copy_(value)
+        assign(self.hyperparameters, state.hyperparameters)
 
     def _advance(self, loss: float, rounds: tuple[int, ...]) -> None:
         """Go on from the model as it is now."""
@@ -165,19 +166,15 @@ class Search:
         """A standardised knot, (1, d)."""
         x, units, proposal = self.model._rows.at_hand().x, self.model._x_units(), self.options.proposal
         z = self.points.z.detach()
-        with torch.no_grad(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", GpyxWarning)
+        with torch.no_grad(), muted():
             standardized_gain = self.model._knot_gain()
 
         @torch.no_grad()
         def gain(candidates: Any) -> Tensor:
             candidates = units.standardize(_read_knots(candidates, x, "The candidates"))
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", GpyxWarning)
-                try:
-                    return standardized_gain(candidates.to(z)).double().nan_to_num(-math.inf, -math.inf, -math.inf)
-                except NumericalError:
-                    return torch.full_like(candidates[:, 0], -math.inf)
+            with trying():
+                return standardized_gain(candidates.to(z)).double().nan_to_num(-math.inf, -math.inf, -math.inf)
+            return torch.full_like(candidates[:, 0], -math.inf)
 
         if isinstance(proposal, str):
             lengthscale = column_lengthscales(self.model.kernel.base_kernel, x) * units.scale

@@ -16,12 +16,13 @@ from torch import Tensor
 from .._arrays import Names
 from .._checks import check_flag
 from .._modules import Fingerprint, Slots, copy_module
+from .._parameters import minus_log_priors
 from .._random import RandomStream
 from ..data.read import read_x, read_x_variance
 from ..data.rows import PerRow, Rows
 from ..data.units import StoredUnits, Units
 from ..distributions.joint import GaussianJoint, Joint, TransformedJoint
-from ..exceptions import ConvergenceWarning, NumericalError
+from ..exceptions import ConvergenceWarning
 from ..io import records
 from ..io.file import Record
 from ..io.model import Storable, read_attributes, save, write_attributes
@@ -90,13 +91,7 @@ class Model(
 
     def loss(self) -> Tensor:
         """The scalar that :meth:`fit` minimises: minus the log evidence and the log priors, summed over the batch."""
-        loss = -self.log_evidence().sum()
-        for name, module, prior, closure, _ in self.named_priors():
-            try:
-                loss = loss - prior.log_prob(closure(module)).sum()
-            except ValueError as error:
-                raise NumericalError(f"A parameter is outside the support of {name}: {error}") from error
-        return loss
+        return minus_log_priors(-self.log_evidence().sum(), self)
 
     def fit(
         self,

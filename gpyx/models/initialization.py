@@ -1,9 +1,7 @@
 """Starting values that follow from the data."""
 
 import math
-import warnings
 from collections.abc import Iterable
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,8 +12,8 @@ from torch import Tensor
 
 from .._parameters import log_scale
 from .._random import RandomStream
+from .._trials import trying
 from ..data.units import Units
-from ..exceptions import GpyxWarning, NumericalError
 from .base import Model
 
 _MANY_DIMS = 36
@@ -96,8 +94,7 @@ def choose_lengthscales(model: Model, kernel: Kernel, candidates: Iterable[Tenso
     try:
         for candidate in (best, *candidates):
             kernel.lengthscale = candidate
-            with warnings.catch_warnings(), suppress(NumericalError):
-                warnings.simplefilter("ignore", GpyxWarning)
+            with trying():
                 evidence = model.log_evidence()[..., None, None]
                 best = best.where(evidence <= best_evidence, candidate)
                 best_evidence = torch.maximum(evidence, best_evidence)

@@ -1,8 +1,8 @@
 """Targets that have additive noise after a learned transform."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from .._group import Group
+from .._modules import Float64Buffers
 from .._random import RandomStream
 from ..data.rows import PerRow, Rows
 from ..data.units import Units
@@ -39,7 +40,7 @@ def _rows_last(table: Tensor, batch_dims: int) -> Tensor:
     return table.squeeze(-1) if table.shape[-1] == 1 else table.movedim(-1, -batch_dims - 2)
 
 
-class _Sketch(torch.nn.Module):
+class _Sketch(Float64Buffers):
     """A fixed number of order statistics of each column, dense in the tails, and the share of the rows each stands for.
 
     A few rows are all kept, with their exact shares.
@@ -47,6 +48,7 @@ class _Sketch(torch.nn.Module):
 
     values: Tensor
     shares: Tensor
+    _float64_buffers = ("values", "shares")
 
     def __init__(self, y: Tensor) -> None:
         super().__init__()
@@ -56,9 +58,6 @@ class _Sketch(torch.nn.Module):
         shares = np.diff([-0.5, *(ranks[1:] + ranks[:-1]) / 2, n - 0.5]) / n
         self.register_buffer("values", y.sort(-2).values.index_select(-2, torch.from_numpy(ranks).to(y.device)))
         self.register_buffer("shares", torch.from_numpy(shares).to(y).unsqueeze(-1))
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(lambda tensor: tensor.to(fn(tensor).device), recurse)  # stays in float64, as y does
 
 
 class _Standardized(Transform):

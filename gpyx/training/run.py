@@ -13,7 +13,7 @@ from torch.optim import LBFGS, Adam, Optimizer
 
 from .._checks import check_choice, check_count, check_flag
 from .._group import ALONE, Group
-from ..exceptions import GpyxWarning
+from .._trials import muted
 from .descent import Descent
 from .history import History, StopReason
 from .journal import Journal, Result
@@ -96,8 +96,7 @@ class Run:
         checkpoint keeps those of its attributes that are numbers, tensors or lists of them.
         """
         max_iter = self.max_iter if max_iter is None else min(max_iter, self.max_iter)
-        with held_constant(frozen), warnings.catch_warnings():
-            warnings.simplefilter("ignore", GpyxWarning)
+        with held_constant(frozen), muted():
             everything = list(model.parameters())
             self.group.synchronize(everything)  # each rank has found their starting values on its own, as by k-means
             parameters = [parameter for parameter in everything if parameter.requires_grad]

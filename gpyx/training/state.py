@@ -2,7 +2,6 @@
 
 import json
 import math
-import warnings
 import zlib
 from collections.abc import Iterator
 from functools import cached_property
@@ -16,7 +15,7 @@ from torch import Tensor, nn
 
 from .._parameters import InitialValues
 from .._random import RandomStream
-from ..exceptions import GpyxWarning, NumericalError
+from .._trials import trying
 from ..inference.base import WarmStart
 from ..linalg import NaturalSites
 from .values import alike, moved
@@ -90,15 +89,13 @@ class Resumable:
     @torch.no_grad()
     def checked_loss(self) -> Tensor:
         warm = [(start, start._sites) for start in self._warm_starts.values()]
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GpyxWarning)
-            try:
+        try:
+            with trying():
                 return self._model.loss().detach()
-            except NumericalError:
-                return torch.tensor(math.nan, dtype=self._model.dtype)
-            finally:
-                for start, sites in warm:
-                    start._sites = sites
+            return torch.tensor(math.nan, dtype=self._model.dtype)
+        finally:
+            for start, sites in warm:
+                start._sites = sites
 
     def seeds(self) -> dict[str, Any]:
         seeds: dict[str, Any] = {}

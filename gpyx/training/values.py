@@ -1,6 +1,6 @@
 """Parameters as one vector, and copies of state that ``torch.load`` reads back with ``weights_only=True``."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -11,14 +11,15 @@ from torch import Tensor
 _SCALARS = (type(None), bool, int, float, str)
 
 
-def flatten(parameters: Sequence[Tensor]) -> Tensor:
+def flatten(parameters: Iterable[Tensor]) -> Tensor:
     """The values of all ``parameters`` in one new vector."""
-    return torch.cat([parameter.detach().reshape(-1) for parameter in parameters]) if parameters else torch.empty(0)
+    return torch.cat([parameter.detach().reshape(-1) for parameter in parameters] or [torch.empty(0)])
 
 
 @torch.no_grad()
-def assign(parameters: Sequence[Tensor], vector: Tensor) -> None:
-    """Undo :func:`flatten`."""
+def assign(parameters: Iterable[Tensor], vector: Tensor) -> None:
+    """Give the parameters the values of a vector from :func:`flatten`."""
+    parameters = list(parameters)
     for parameter, value in zip(parameters, vector.split([each.numel() for each in parameters]), strict=True):
         parameter.copy_(value.view_as(parameter))
 

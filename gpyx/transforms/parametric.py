@@ -1,8 +1,8 @@
 """What the transforms with parameters share: registering them, and working in the units of the targets."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
@@ -11,12 +11,13 @@ from torch import Tensor
 
 from .._arrays import as_float64, require
 from .._checks import check_flag
-from .._parameters import log_scale, register
+from .._modules import Float64Buffers
+from .._parameters import is_unchanged, log_scale, register
 from ..linalg.chunks import broadcast_shapes
 from .base import Transform
 
 
-class Parametric(Transform):
+class Parametric(Float64Buffers, Transform):
     """g(y) = h(u) with u = (y − ``input_shift``) / ``input_scale``. A subclass gives h, its inverse and log h′.
 
     The units are 0 and 1 until :meth:`adapt` takes them from the targets, which keeps h's parameters of order one. By
@@ -25,6 +26,7 @@ class Parametric(Transform):
 
     input_shift: Tensor
     input_scale: Tensor
+    _float64_buffers = ("input_shift", "input_scale")
 
     def __init__(self, *, learn: bool, standardize: bool | None, batch_shape: Sequence[int]) -> None:
         super().__init__()
@@ -66,8 +68,7 @@ class Parametric(Transform):
 
     def _is_open(self, name: str) -> bool:
         """Whether a parameter was given no value, at construction or since."""
-        value = getattr(self, name).detach().flatten()
-        return name in self._open and torch.allclose(value, value.new_tensor(self._open[name]), 1e-6, 1e-7)
+        return name in self._open and is_unchanged(getattr(self, name).flatten(), self._open[name])
 
     def _values(self, like: Tensor) -> list[Tensor]:
         """The parameters in the order of registration, each with a dimension for the rows."""
@@ -117,13 +118,6 @@ class Parametric(Transform):
 
     @abstractmethod
     def _log_slope(self, u: Tensor) -> Tensor: ...
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        shift, scale = self.input_shift, self.input_scale
-        super()._apply(fn, recurse)
-        device = self.input_shift.device
-        self.input_shift, self.input_scale = shift.to(device), scale.to(device)  # large offsets need float64
-        return self
 
 
 def floating(values: Any) -> Tensor:

@@ -6,11 +6,12 @@ interval that rounds to it does not change. The slope over that interval has no 
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from .._modules import Float64Buffers
 from .base import Transform
 
 _LEAST_RESOLUTION = 1e-7  # of the range: a slope over less would be mostly rounding error
@@ -58,11 +59,12 @@ class Rounding(NamedTuple):
         return _STIFFNESS * excess.clamp_min(0).square()
 
 
-class StoredRounding(nn.Module):
+class StoredRounding(Float64Buffers):
     """A :class:`Rounding` as part of a model's state. It follows the model's device, and stays in float64 as y does."""
 
     step: Tensor
     least: Tensor
+    _float64_buffers = ("step", "least")
 
     def __init__(self, rounding: Rounding) -> None:
         super().__init__()
@@ -71,6 +73,3 @@ class StoredRounding(nn.Module):
 
     def forward(self) -> Rounding:
         return Rounding(self.step, self.least)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        return super()._apply(lambda tensor: tensor.to(fn(tensor).device), recurse)

@@ -1,9 +1,7 @@
 """Algorithms 1 to 3 of Lin and Joseph (2020). They work on a GP whose kernel is a scaled additive one."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from typing import TypeVar
 
@@ -15,8 +13,8 @@ from torch import Tensor
 from ..._modules import Slots
 from ..._parameters import inside
 from ..._random import RandomStream
+from ..._trials import trying
 from ...data.rows import Rows
-from ...exceptions import GpyxWarning, NumericalError
 from ...kernels.pairwise import Profile
 from ...linalg.cholesky import add_diagonal, cholesky
 from ...training import Run
@@ -82,14 +80,6 @@ def has_open_power(model: GP) -> bool:
     return (
         isinstance(transform, BoxCox | YeoJohnson) and transform.raw_power.requires_grad and transform._is_open("power")
     )
-
-
-@contextmanager
-def trying() -> Iterator[None]:
-    """Pass over a candidate that has no finite answer, and drop its warnings."""
-    with warnings.catch_warnings(), suppress(NumericalError):
-        warnings.simplefilter("ignore", GpyxWarning)
-        yield
 
 
 def _set_power(model: GP, power: Tensor) -> None:

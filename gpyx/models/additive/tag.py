@@ -11,12 +11,12 @@ import torch
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
-from gpytorch.means import ConstantMean, MultitaskMean, ZeroMean
 from torch import Tensor
 
 from ..._arrays import require
 from ..._checks import check_count, check_flag, check_positive
 from ..._keywords import checks_keywords
+from ..._modules import is_constant
 from ...data.read import read_x, read_y
 from ...io.file import Record
 from ...io.plain import plain
@@ -187,8 +187,7 @@ class TAG(
         return box.detach()
 
     def _anova(self, bounds: Any) -> Anova:
-        means = self.mean.base_means if isinstance(self.mean, MultitaskMean) else [self.mean]
-        if not all(isinstance(mean, ConstantMean | ZeroMean) for mean in means):
+        if not is_constant(self.mean, or_subclass=True):
             raise TypeError(f"Effects need a constant mean, since they would miss those of {type(self.mean).__name__}.")
         model = self._snapshot()
         assert isinstance(model._posterior, DensePosterior)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Callable, Collection
 from itertools import compress
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..._modules import Float64Buffers
 from ..._random import RandomStream
 from ...exceptions import NumericalError
 from ...quadrature.adaptive import adapted_rule
@@ -57,7 +58,7 @@ class _Posterior:
         return values.where(valid, -math.inf), gradients.where(valid.unsqueeze(-1), 0)
 
 
-class NodeSet(nn.Module):
+class NodeSet(Float64Buffers):
     """Nodes, with Σ ``signs`` · exp(``log_sizes``) · f(node) ≈ the prior expectation of f, and the mode they are for.
 
     The weights hold no evidence, so the same nodes serve other rows. The buffers are empty until :meth:`place`, and
@@ -70,6 +71,7 @@ class NodeSet(nn.Module):
     placed_at: Tensor
     is_integrated: Tensor
     seed: Tensor
+    _float64_buffers = ("log_sizes",)  # which cancels against an evidence
 
     def __init__(self, seed: int) -> None:
         super().__init__()
@@ -140,12 +142,6 @@ class NodeSet(nn.Module):
             if prefix + name in state_dict:
                 setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        log_sizes = self.log_sizes
-        super()._apply(fn, recurse)
-        self.log_sizes = log_sizes.to(self.seed.device)  # it cancels against an evidence, so it stays in float64
-        return self
 
 
 def _flat(model: nn.Module) -> Tensor:

@@ -1,16 +1,18 @@
 """Judging a fit on training rows that it does not see."""
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import torch
 from torch import Tensor
 
+from ..._parameters import minus_log_priors
 from ..._random import RandomStream
-from ...exceptions import GpyxWarning, NumericalError
+from ..._trials import muted, trying
+from ...exceptions import NumericalError
 from ...training.run import held_constant
+from ...training.values import assign, flatten
 from ..gp import GP
 
 _HELD_SHARE = 0.2
@@ -21,16 +23,6 @@ _PATIENCE = 15
 
 _MINIBATCH_ROWS = 1024
 _WARM_UP = 10
-
-
-def read_parameters(model: GP) -> list[Tensor]:
-    return [parameter.detach().clone() for parameter in model.parameters()]
-
-
-@torch.no_grad()
-def write_parameters(model: GP, values: list[Tensor]) -> None:
-    for parameter, value in zip(model.parameters(), values, strict=True):
-        parameter.copy_(value)
 
 
 class Holdout:
@@ -56,14 +48,11 @@ class Holdout:
     def log_densities(self) -> Tensor:
         """The log predictive density of each held target, or −∞ where there is none."""
         model, held = self.sample, self.held
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", GpyxWarning)
-            try:
-                model._condition(None)
-                prediction = model._distribution(model._latent(held.x, held.per_row), held.per_row)
-                return prediction._log_prob(held.y.squeeze(-1))
-            except NumericalError:
-                return held.y.new_full((), -math.inf)
+        with trying():
+            model._condition(None)
+            prediction = model._distribution(model._latent(held.x, held.per_row), held.per_row)
+            return prediction._log_prob(held.y.squeeze(-1))
+        return held.y.new_full((), -math.inf)
 
     def gain(self, reference: Tensor) -> float:
         """By how many nats :meth:`log_densities` exceed ``reference``. No target counts for more than three.
@@ -83,7 +72,7 @@ class EarlyStopping:
 
     def __init__(self, holdout: Holdout, bar: float) -> None:
         self._holdout, self._bar = holdout, bar
-        self._values, self._reference = read_parameters(holdout.rest), holdout.log_densities()
+        self._values, self._reference = flatten(holdout.parameters()), holdout.log_densities()
         self._highest, self._highest_at, self._iteration = -math.inf, 0, 0
 
     @property
@@ -110,12 +99,12 @@ class EarlyStopping:
             return False
         self._highest, self._highest_at = gain, self._iteration
         if gain > self._bar:
-            self._values = read_parameters(self._holdout.rest)
+            self._values = flatten(self._holdout.parameters())
         return True
 
     def restore(self) -> None:
         """Give the model the remembered parameters."""
-        write_parameters(self._holdout.rest, self._values)
+        assign(self._holdout.parameters(), self._values)
 
 
 def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, rate: float, seed: int) -> list[float]:
@@ -127,13 +116,12 @@ def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, r
     random, total = RandomStream(seed), len(model._rows)
     pool = model._rows.split(min(steps * _MINIBATCH_ROWS, total - 1), random.seed())[0]
     size, losses = min(_MINIBATCH_ROWS, len(pool)), []
-    with held_constant(frozen), warnings.catch_warnings():
-        warnings.simplefilter("ignore", GpyxWarning)
+    with held_constant(frozen), muted():
         parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         if not parameters:
             return []
         optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99))
-        means = [parameter.detach().clone() for parameter in parameters]
+        mean = flatten(parameters)
         try:
             with suppress(NumericalError):
                 for step in range(steps):
@@ -141,12 +129,10 @@ def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, r
                     losses.append(_set_gradients(model._on_rows(rows, shared=True), total / size, parameters))
                     optimizer.param_groups[0]["lr"] = rate * min(1, (step + 1) / _WARM_UP)
                     optimizer.step()
-                    for mean, parameter in zip(means, parameters, strict=True):
-                        mean.lerp_(parameter.detach(), 1 / max(1, step + 1 - steps // 2))
+                    mean.lerp_(flatten(parameters), 1 / max(1, step + 1 - steps // 2))
         finally:
-            for mean, parameter in zip(means, parameters, strict=True):
-                parameter.grad = None
-                parameter.detach().copy_(mean)
+            optimizer.zero_grad()
+            assign(parameters, mean)
     model._synchronize()
     return losses
 
@@ -154,9 +140,7 @@ def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, r
 @torch.enable_grad()
 def _set_gradients(model: GP, weight: float, parameters: list[Tensor]) -> float:
     """Those of the loss in which each row counts ``weight`` times. Returns that loss."""
-    loss = -weight * model.log_evidence().sum()
-    for _, module, prior, closure, _ in model.named_priors():
-        loss = loss - prior.log_prob(closure(module)).sum()
+    loss = minus_log_priors(-weight * model.log_evidence().sum(), model)
     gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
     if not sum((gradient.square().sum() for gradient in gradients if gradient is not None), loss).isfinite():
         raise NumericalError("The loss or its gradient is not finite.")

@@ -12,8 +12,9 @@ from torch import Tensor
 from ..._random import RandomStream
 from ...training import Run
 from ...training.run import progress_bar
+from ...training.values import assign, flatten
 from ..gp import GP
-from .holdout import EarlyStopping, Holdout, descend_on_minibatches, read_parameters, write_parameters
+from .holdout import EarlyStopping, Holdout, descend_on_minibatches
 
 _ROUGH_TOLERANCE_PER_ROW = 5e-3
 _REQUIRED_GAIN = 2.0
@@ -67,13 +68,13 @@ class WarpSchedule:
                     setattr(layer, name, torch.full_like(getattr(layer, name), _NEGLIGIBLE))
         if not len(self._holdout.held):
             return False
-        before, sample = read_parameters(self._model), self._holdout.sample
+        before, sample = flatten(self._model.parameters()), self._holdout.sample
         with self._top._unwarped():
             replace(self._run, tolerance=_ROUGH_TOLERANCE_PER_ROW * sample._rows.num_targets).minimize(sample)
         self._model._synchronize()
         if any(self._train(_REQUIRED_GAIN, partial(self._start, detail)) for detail in self._details()):
             return True
-        write_parameters(self._model, before)
+        assign(self._model.parameters(), before)
         return False
 
     def go_on(self) -> None:
@@ -140,11 +141,10 @@ class WarpSchedule:
         """On the held rows, since the warps have fitted some of the noise of the others."""
         if not any(parameter.requires_grad for parameter in self._noise):
             return
-        model, before = self._model, [parameter.detach().clone() for parameter in self._noise]
+        model, before = self._model, flatten(self._noise)
         others = [parameter for parameter in model.parameters() if all(parameter is not own for own in self._noise)]
         self._run.subrun(_CALIBRATION_ITERATIONS).minimize(self._holdout, frozen=others, label="noise")
-        for parameter, earlier in zip(self._noise, before, strict=True):
-            parameter.detach().lerp_(earlier, self._doubt)
+        assign(self._noise, flatten(self._noise).lerp(before, self._doubt))
         model._synchronize()
 
     def _finish(self, useful_iterations: int, margin: float) -> None:
