@@ -10,10 +10,10 @@ from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import nn
 
 from .. import inducing, kernels, likelihoods, transforms, warping
+from .._files import NotPlainError, describe, plain
 from .._parameters import _Floor
 from ..kernels.additive import _log_weights, _softmax
 from .file import Record
-from .plain import NotPlainError, describe, plain
 
 Children = Mapping[str, Any]
 

@@ -8,11 +8,11 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._checks import suggest
+from .._files import plain
 from ..exceptions import GpyxWarning
 from .file import Record
 from .introspection import children_of, constraints_of, priors_of, tensors_of
 from .kinds import PROVENANCE, kind_of
-from .plain import plain
 
 
 class MismatchError(ValueError):

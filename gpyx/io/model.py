@@ -14,13 +14,13 @@ from typing import Any, NamedTuple, Self
 import torch
 
 from .._checks import check_flag
+from .._files import plain
 from .._modules import _BOOKKEEPING
 from ..data.rows import Rows
 from ..exceptions import GpyxWarning
 from .file import Record, damaged, read_file, write_file
 from .introspection import children_of, constraints_of, priors_of, tensors_of
 from .matching import MismatchError, advice, check_keywords
-from .plain import plain
 from .reader import Reader, require_known
 from .records import DTYPES, read_rows, write_rows
 from .writer import Writer

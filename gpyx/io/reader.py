@@ -6,12 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._files import on_device
 from ..data.rows import Rows
 from .file import Record
 from .introspection import closures_for, constraints_of, helpers_of, priors_of, tensors_of
 from .kinds import KINDS
 from .matching import Matches, MismatchError
-from .plain import on_device
 
 
 class Reader:

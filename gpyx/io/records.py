@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from .._files import plain
 from .._group import ALONE
 from .._labels import Labels
 from .._parameters import InitialValues
@@ -26,7 +27,6 @@ from ..observation.gaussian import GaussianObservation
 from ..observation.transformed import TransformedObservation, _Sketch
 from ..training import History
 from .file import Record
-from .plain import plain
 from .reader import Reader, require_known
 from .writer import Writer
 

@@ -5,10 +5,10 @@ from typing import Any
 
 from torch import Tensor, nn
 
+from .._files import NotPlainError, describe, plain
 from .file import Record
 from .introspection import attribute_read_by, children_of, constraints_of, priors_of, tensors_of
 from .kinds import kind_of
-from .plain import NotPlainError, describe, plain
 
 
 def own_obstacles(part: nn.Module) -> Iterator[str]:

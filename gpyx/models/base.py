@@ -15,6 +15,7 @@ from torch import Tensor
 
 from .._arrays import Names
 from .._checks import check_flag
+from .._files import plain
 from .._modules import Fingerprint, Slots, copy_module
 from .._parameters import minus_log_priors
 from .._random import RandomStream
@@ -26,7 +27,6 @@ from ..exceptions import ConvergenceWarning
 from ..io import records
 from ..io.file import Record
 from ..io.model import Storable, read_attributes, save, write_attributes
-from ..io.plain import plain
 from ..io.reader import Reader
 from ..io.writer import Writer
 from ..kernels.lowrank import takes_input_variance

@@ -11,6 +11,7 @@ from linear_operator import to_linear_operator
 from torch import Tensor
 
 from .._checks import check_choice, check_count, check_flag
+from .._files import plain
 from .._group import built_together
 from .._keywords import checks_keywords
 from .._modules import copy_module, is_constant
@@ -23,7 +24,6 @@ from ..inducing.rbf import RBF, rbf_parameters
 from ..inducing.windows import WindowFeatures
 from ..io import records
 from ..io.file import Record
-from ..io.plain import plain
 from ..io.reader import Reader
 from ..io.writer import Writer, own_obstacles
 from ..kernels.inducing import APPROXIMATIONS, InducingFeatureKernel, column_lengthscales

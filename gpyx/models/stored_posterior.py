@@ -6,8 +6,8 @@ import gpytorch
 import torch
 from torch import Tensor
 
+from .._files import plain
 from ..io.file import Record
-from ..io.plain import plain
 from ..kernels.lowrank import feature_map
 from ..linalg import LowRankPosterior
 from ..linalg.sums import Sums, System

@@ -4,16 +4,15 @@ import io
 import os
 import time
 import warnings
-import zipfile
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 import torch
 from torch.optim import Optimizer
 
-from .._files import remove_leftovers, replacing
+from .._files import ArchiveError, read_archive, remove_leftovers, replacing
 from .._version import __version__
 from ..exceptions import GpyxWarning
 from .journal import Journal, Subject
@@ -90,16 +89,9 @@ class _Checkpoint:
             return None
         if not self._path.is_file():
             raise ValueError(f"checkpoint must be the path of a file, but {self._path} is a folder or a device.")
-        with self._path.open("rb") as file, warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # what torch says about foreign files
-            try:
-                is_whole = zipfile.ZipFile(file).testzip() is None  # torch does not look at its own checksums
-                file.seek(0)
-                saved = torch.load(file, map_location="cpu", weights_only=True) if is_whole else None
-            except MemoryError:
-                raise
-            except Exception:  # a damaged archive or pickle can raise nearly anything
-                saved = None
+        saved = None
+        with suppress(ArchiveError):
+            saved = read_archive(self._path)
         if saved is None:
             self._refuse("it is truncated, damaged or not a checkpoint")
         if not isinstance(saved, dict) or not alike(saved.get("format"), _FORMAT, 0.0):

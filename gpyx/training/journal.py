@@ -12,8 +12,9 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from .._files import on_device
 from ..exceptions import GpyxWarning
-from .values import alike, assign, flatten, moved
+from .values import alike, assign, flatten
 
 Entry = dict[str, Any]
 """It has a ``kind`` and a ``start``. That of a stage which can go further also has an ``objective``."""
@@ -122,13 +123,13 @@ class Journal:
         entry, found = self.find(repr((label, subject.seeds())), list(subject.parameters()))
         if found:
             subject.load(entry["changes"])
-            return moved(entry["result"], subject.device)
+            return on_device(entry["result"], subject.device)
         if not self.records:
             return action()
         before, result = subject.state(), action()
         if not any("objective" in inner for inner in self._done[since:]):  # else a larger max_iter changes the result
             changes = {name: new for name, new in subject.state().items() if not alike(before.get(name), new, 0.0)}
-            self.record({**entry, "changes": changes, "result": moved(result, subject.device)}, since=since)
+            self.record({**entry, "changes": changes, "result": on_device(result, subject.device)}, since=since)
         return result
 
     def warn(self, message: str) -> None:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._files import on_device
 from .._group import NO_ANSWER, Group
 from ..exceptions import NumericalError
-from .values import assign, flatten, moved
+from .values import assign, flatten
 
 
 class _Evaluation(NamedTuple):
@@ -39,7 +40,7 @@ class Objective:
         if state is None:
             self._best = self._last = self._evaluate(flatten(parameters))  # a failure here is the caller's to see
         else:
-            state = moved(state, parameters[0].device)
+            state = on_device(state, parameters[0].device)
             self._best, self._last = _Evaluation(*state["best"]), _Evaluation(*state["last"])
             assign(parameters, state["point"])
 

@@ -6,12 +6,13 @@ from typing import Any
 from torch import Tensor
 from torch.optim import Optimizer
 
+from .._files import on_device
 from .._group import Group
 from .descent import Descent, load_optimizer_state, optimizer_state
 from .history import History, StopReason
 from .journal import Entry, Journal
 from .objective import Objective
-from .values import assign, moved, storable
+from .values import assign, storable
 
 
 class Stage:
@@ -42,7 +43,7 @@ class Stage:
         self._position = journal.position
         layout = [(*parameter.shape, parameter.requires_grad) for parameter in parameters]
         self._entry = journal.find(repr((*kind, layout)), parameters)[0]
-        self._rule.update(moved(self._entry.get("rule", {}), parameters[0].device))
+        self._rule.update(on_device(self._entry.get("rule", {}), parameters[0].device))
         if "optimizer" in self._entry:
             load_optimizer_state(optimizer, self._entry["optimizer"])
 

@@ -13,12 +13,13 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor, nn
 
+from .._files import on_device
 from .._parameters import InitialValues
 from .._random import RandomStream
 from .._trials import trying
 from ..inference.base import WarmStart
 from ..linalg import NaturalSites
-from .values import alike, moved
+from .values import alike
 
 _DIGEST_VALUES = 2**20
 _DIGEST_ROWS = 2**12
@@ -131,7 +132,7 @@ class Resumable:
 
     def load_row_state(self, state: dict[str, Any]) -> None:
         for path, sites in state.items():
-            self._warm_starts[path]._sites = sites and NaturalSites(*moved(sites, self.device))
+            self._warm_starts[path]._sites = sites and NaturalSites(*on_device(sites, self.device))
 
     def _defaults(self) -> dict[str, Any]:
         return {path: value for path, _, _, value in self._attributes() if isinstance(value, InitialValues)}

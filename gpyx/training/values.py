@@ -1,14 +1,13 @@
 """Parameters as one vector, and copies of state that ``torch.load`` reads back with ``weights_only=True``."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-_SCALARS = (type(None), bool, int, float, str)
+from .._files import NotPlainError, map_tensors
 
 
 def flatten(parameters: Iterable[Tensor]) -> Tensor:
@@ -24,32 +23,13 @@ def assign(parameters: Iterable[Tensor], vector: Tensor) -> None:
         parameter.copy_(value.view_as(parameter))
 
 
-def _map_tensors(value: Any, change: Callable[[Tensor], Tensor]) -> Any:
-    if type(value) in _SCALARS:
-        return value
-    if isinstance(value, Tensor):
-        return change(value)
-    if type(value) in (list, tuple):
-        return type(value)([_map_tensors(item, change) for item in value])
-    if isinstance(value, dict):
-        return {_map_tensors(key, change): _map_tensors(item, change) for key, item in value.items()}
-    if isinstance(value, np.number | np.bool_):
-        return value.item()
-    raise TypeError(type(value).__name__)
-
-
 def storable(entries: Mapping[str, Any]) -> dict[str, Any]:
     """Copies of those entries that consist of tensors, numbers and strings, in lists, tuples and dictionaries."""
     kept = {}
     for name, value in entries.items():
-        with suppress(TypeError):
-            kept[name] = _map_tensors(value, lambda tensor: tensor.detach().clone())
+        with suppress(NotPlainError):
+            kept[name] = map_tensors(value, lambda tensor: tensor.detach().clone(), any_dict=True)
     return kept
-
-
-def moved(value: Any, device: torch.device) -> Any:
-    """A copy of something storable on ``device``."""
-    return _map_tensors(value, lambda tensor: tensor.to(device, copy=True))
 
 
 def alike(first: Any, second: Any, tolerance: float) -> bool:

@@ -15,11 +15,11 @@ from torch import Tensor
 
 from ..._arrays import require
 from ..._checks import check_count, check_flag, check_positive
+from ..._files import plain
 from ..._keywords import checks_keywords
 from ..._modules import is_constant
 from ...data.read import read_x, read_y
 from ...io.file import Record
-from ...io.plain import plain
 from ...io.reader import Reader
 from ...io.writer import Writer
 from ...kernels.additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..._arrays import column_names, display_names
 from ..._checks import check_choice, check_count, check_positive
+from ..._files import plain
 from ..._keywords import checks_keywords
 from ..._parameters import InitialValues
 from ...data.read import read_x, read_y
@@ -25,7 +26,6 @@ from ...distributions.student_mixture import StudentMixture
 from ...exceptions import NumericalError
 from ...io import records
 from ...io.file import Record
-from ...io.plain import plain
 from ...io.reader import Reader
 from ...io.writer import Writer
 from ...kernels.lowrank import is_low_rank
