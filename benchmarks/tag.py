@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 import gpyx
-from gpyx.experiments.problems.simulators import simulator
+from gpyx.experiments.problems.generators import simulator
 
 from . import harness
 

@@ -116,7 +116,7 @@ class Fingerprint:
 
 
 def is_constant(mean: Mean, *, or_subclass: bool = False) -> bool:
-    """Whether the mean is a constant or zero for each column. A subclass could be anything, and counts only if asked."""
+    """Whether the mean is a constant or zero for each column. A subclass, which may be anything, counts if asked."""
     classes = type(mean).__mro__ if or_subclass else [type(mean)]
     if MultitaskMean in classes:
         return all(is_constant(part, or_subclass=or_subclass) for part in mean.base_means)

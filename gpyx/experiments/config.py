@@ -8,7 +8,8 @@ from typing import Any
 
 from .._keywords import keywords
 from .parts import Recipe, model_recipe
-from .problems import GENERATORS, STEPS
+from .problems.generators import GENERATORS
+from .problems.steps import AFTER_SPLIT, BEFORE_SPLIT
 from .scores import SCORES
 from .splits import Arrays, Split, split_rows
 from .tables import ConfigError, check_keys, check_list, check_options, check_type, look_up
@@ -78,9 +79,9 @@ def _data(config: Mapping[str, Any]) -> DataConfig:
         options = dict(check_type(entry, "Each of prepare", dict))
         if "step" not in options:
             raise ConfigError("The key 'step' is missing from an entry of prepare.")
-        step = look_up(name := options.pop("step"), STEPS, "step")
-        check_options(options, step.function, f"the step {name!r}")
-        steps[step.after_split].append(partial(step.function, **options))
+        step = look_up(name := options.pop("step"), {**BEFORE_SPLIT, **AFTER_SPLIT}, "step")
+        check_options(options, step, f"the step {name!r}")
+        steps[name in AFTER_SPLIT].append(partial(step, **options))
     generate = None
     if "generator" in table:
         function = look_up(name := table.pop("generator"), GENERATORS, "generator")

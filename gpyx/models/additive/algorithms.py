@@ -77,9 +77,8 @@ def level_parameters(model: GP) -> list[Tensor]:
 def has_open_power(model: GP) -> bool:
     """Whether the model's transform is a power that is to be learned and was given no starting value."""
     transform = model.transform
-    return (
-        isinstance(transform, BoxCox | YeoJohnson) and transform.raw_power.requires_grad and transform._is_open("power")
-    )
+    is_power = isinstance(transform, BoxCox | YeoJohnson)
+    return is_power and transform.raw_power.requires_grad and transform._is_open("power")
 
 
 def _set_power(model: GP, power: Tensor) -> None:

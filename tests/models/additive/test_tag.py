@@ -5,7 +5,7 @@ import torch
 from gpytorch.likelihoods import StudentTLikelihood
 
 import gpyx
-from gpyx.experiments.problems.simulators import simulator
+from gpyx.experiments.problems.generators import simulator
 from gpyx.metrics import coverage, interval_score, median_rmse
 from gpyx.models.additive.algorithms import simplex_least_squares
 from gpyx.models.additive.splines import AdditiveSplines

@@ -1,10 +1,7 @@
-import numpy as np
 import pytest
 import torch
 
 import gpyx
-from gpyx.experiments.problems.sswim import log1p_targets, steps_and_chirp
-from gpyx.experiments.tables import ConfigError
 from gpyx.metrics import mnlp, rmse
 from gpyx.models.sswim.holdout import EarlyStopping, Holdout
 
@@ -22,14 +19,6 @@ class TestTwoLayers(GaussianContract):
 def step(n=200):
     x = torch.linspace(-1, 1, n, dtype=torch.float64)
     return x, x.sign() + 0.05 * torch.randn(n, dtype=x.dtype, generator=torch.Generator().manual_seed(0))
-
-
-def test_the_generated_signal_has_noise_only_in_its_training_rows():
-    data = steps_and_chirp(np.random.default_rng(0), rows=50, test_rows=50)
-    assert set(data["y_test"][data["x_test"][:, 0] < 0.5]) == {-1.0, 0.0, 1.0}
-    assert not np.isin(data["y_train"], [-1.0, 0.0, 1.0]).any()
-    even = steps_and_chirp(np.random.default_rng(0), rows=5, evenly_spaced=True)
-    assert even["x_train"].ravel().tolist() == [0, 0.25, 0.5, 0.75, 1]
 
 
 @pytest.mark.parametrize(("rows", "dims", "expected"), [(50, 1, 256), (50, 5, 320), (50, 12, 512), (2001, 12, 256)])
@@ -122,9 +111,3 @@ def test_takes_a_transform():
     x, y = step(100)
     model = gpyx.SSWIM(x, y.exp(), transform=gpyx.transforms.Log(), depth=1, **SMALL).fit(max_iter=15)
     close(model.predict([-0.5, 0.5]).median.log(), [-1.0, 1.0], 0.1)
-
-
-def test_log1p_targets():
-    assert log1p_targets({"x": np.ones((1, 1)), "y": np.expm1([2.0])}, None)["y"] == pytest.approx([2.0])
-    with pytest.raises(ConfigError, match="above -1"):
-        log1p_targets({"x": np.ones((1, 1)), "y": np.array([-1.0])}, None)

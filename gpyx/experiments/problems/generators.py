@@ -1,4 +1,8 @@
-"""Test functions of computer experiments, on space-filling designs."""
+"""The generated data that a config may name as its ``generator``. A function's keyword-only parameters are its options.
+
+``rounded_sine`` and ``six_hump_camel`` are the problems of Zhu et al. (2023, section 5.2). ``simulator`` has the test
+functions of computer experiments, on space-filling designs.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,11 +11,61 @@ import numpy as np
 from scipy.stats import qmc
 
 from ..._checks import check_count
+from ..._random import RandomStream
+from ...quadrature.rules import sobol_points
 from ..splits import Arrays
 from ..tables import ConfigError, look_up
-from .registry import generator
 
 _RUNS_PER_INPUT = 10
+
+
+def waves(random: np.random.Generator, *, rows: int = 1000, dims: int = 4, noise_stddev: float = 0.1) -> Arrays:
+    """Interfering waves in the first two inputs. Any further inputs are irrelevant."""
+    x = random.uniform(-3, 3, (check_count("rows", rows), check_count("dims", dims)))
+    first, second = x[:, 0], x[:, min(1, dims - 1)]
+    y = np.sin(2 * first) * np.cos(second) + 0.5 * np.sin(first + 2 * second)
+    return {"x": x, "y": y + noise_stddev * random.standard_normal(rows)}
+
+
+def steps_and_chirp(
+    random: np.random.Generator,
+    *,
+    rows: int = 1000,
+    test_rows: int = 2000,
+    noise_stddev: float = 0.1,
+    evenly_spaced: bool = False,
+) -> Arrays:
+    """Three levels and then a sine whose frequency rises, on [0, 1]. The test targets have no noise."""
+    x = random.uniform(0, 1, check_count("rows", rows) + check_count("test_rows", test_rows))
+    if evenly_spaced:
+        x[:rows] = np.linspace(0, 1, rows)
+    late = x - 0.5
+    signal = np.select([x < 0.2, x < 0.4, x < 0.5], [-1.0, 1.0, 0.0], np.sin(2 * np.pi * (2 * late + 24 * late**2)))
+    y = signal[:rows] + noise_stddev * random.standard_normal(rows)
+    return {"x_train": x[:rows, None], "y_train": y, "x_test": x[rows:, None], "y_test": signal[rows:]}
+
+
+def rounded_sine(
+    random: np.random.Generator, *, rows: int = 51, test_rows: int = 400, noise_stddev: float = 0.05
+) -> Arrays:
+    """round(sin x) + 2 on even grids over [−π, π], with noise on the training and the test targets."""
+    arrays = {}
+    for name, count in (("train", check_count("rows", rows)), ("test", check_count("test_rows", test_rows))):
+        x = np.linspace(-np.pi, np.pi, count)
+        arrays[f"x_{name}"] = x[:, None]
+        arrays[f"y_{name}"] = np.round(np.sin(x)) + 2 + noise_stddev * random.standard_normal(count)
+    return arrays
+
+
+def six_hump_camel(random: np.random.Generator, *, rows: int = 50, test_rows: int = 400) -> Arrays:
+    """The six-hump camel function plus 2, which is positive, on [−1, 1] × [−2, 2]. It trains on Sobol points."""
+    sobol = sobol_points(check_count("rows", rows), 2, RandomStream(int(random.integers(2**31))))
+    arrays = {}
+    for name, cube in (("train", sobol), ("test", random.uniform(size=(check_count("test_rows", test_rows), 2)))):
+        arrays[f"x_{name}"] = x = (2 * cube - 1) * [1, 2]
+        a, b = x.T
+        arrays[f"y_{name}"] = (4 - 2.1 * a**2 + a**4 / 3) * a**2 + a * b + (4 * b**2 - 4) * b**2 + 2
+    return arrays
 
 
 def _exponential_waves(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -97,7 +151,6 @@ def _latin(random: np.random.Generator, rows: int, dims: int) -> np.ndarray:
     return qmc.LatinHypercube(dims, optimization="random-cd", seed=random).random(rows)
 
 
-@generator
 def simulator(
     random: np.random.Generator,
     *,
@@ -121,3 +174,12 @@ def simulator(
     train = qmc.scale(draw(random, rows, len(lower)), lower, upper)
     test = qmc.scale(_sobol(random, check_count("test_rows", test_rows), len(lower)), lower, upper)
     return {"x_train": train, "y_train": evaluate(*train.T), "x_test": test, "y_test": evaluate(*test.T)}
+
+
+GENERATORS: dict[str, Callable[..., Arrays]] = {
+    "waves": waves,
+    "steps_and_chirp": steps_and_chirp,
+    "rounded_sine": rounded_sine,
+    "six_hump_camel": six_hump_camel,
+    "simulator": simulator,
+}

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 from gpyx.experiments.config import load_config
-from gpyx.experiments.problems.outliers import replace_targets
+from gpyx.experiments.problems.steps import log1p_targets, replace_targets
 from gpyx.experiments.runner import make_split
 from gpyx.experiments.tables import ConfigError
 
 
 def test_a_tenth_of_the_training_targets_becomes_noise():
-    config = load_config(Path(__file__).parents[2] / "configs" / "network_robust_pol.toml")
+    config = load_config(Path(__file__).parents[3] / "configs" / "network_robust_pol.toml")
     y = np.arange(20_000.0)
     stored = {"x_train": y[:, None], "y_train": y.copy(), "x_test": y[:5, None], "y_test": y[:5].copy()}
     split = make_split(config.data, stored, 0)
@@ -22,3 +22,9 @@ def test_a_tenth_of_the_training_targets_becomes_noise():
     assert (split.y_test == y[:5]).all()
     with pytest.raises(ConfigError, match="between 0 and 1"):
         replace_targets(split, np.random.default_rng(0), share=10)
+
+
+def test_log1p_targets():
+    assert log1p_targets({"x": np.ones((1, 1)), "y": np.expm1([2.0])}, None)["y"] == pytest.approx([2.0])
+    with pytest.raises(ConfigError, match="above -1"):
+        log1p_targets({"x": np.ones((1, 1)), "y": np.array([-1.0])}, None)
