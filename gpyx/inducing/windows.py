@@ -203,6 +203,7 @@ class WaveFeatures(WindowFeatures):
 
     frequencies = Constrained("The angular frequencies ω, (..., m, d).")
     _phases = Constrained("φ, (..., m, 1).")
+    _frequency_attribute = "frequencies"
 
     @property
     def phases(self) -> Tensor:

@@ -49,6 +49,7 @@ class AdditiveCorrelationKernel(Kernel):
 
     has_lengthscale = True
     weights = Constrained("ω, (..., p). Values that are set are scaled to sum to 1.")
+    _has_unit_variance = True
 
     def __init__(
         self, num_dims: int | None = None, *, nu: float | None = None, weight_prior: Prior | None = None, **kwargs: Any
@@ -105,6 +106,7 @@ class ApproximatelyAdditiveKernel(AdditiveCorrelationKernel):
 
     interaction = Constrained("η, (...).")
     interaction_lengthscale = Constrained("θ, (..., 1, p).")
+    _has_unit_variance = True
 
     def __init__(
         self,

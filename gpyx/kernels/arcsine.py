@@ -31,6 +31,7 @@ class ArcSineKernel(Kernel):
 
     has_lengthscale = True
     bias_lengthscale = Constrained("ℓ₀, the inverse standard deviation of the units' biases, (..., 1, 1).")
+    _has_unit_variance = False
 
     def __init__(
         self,

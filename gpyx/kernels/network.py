@@ -106,6 +106,9 @@ class CosineNetworkKernel(NetworkKernel):
         torch.Size([7, 50])
     """
 
+    _has_unit_variance = False
+    _frequency_attribute = "weights"
+
     def _draw_biases(self, normal: Tensor) -> Tensor:
         return 2 * math.pi * torch.special.ndtr(normal)
 
@@ -136,6 +139,7 @@ class ErfNetworkKernel(NetworkKernel):
     """
 
     bias_lengthscale = Constrained("ℓ₀, which the biases are divided by, (..., 1, 1).")
+    _has_unit_variance = False
 
     def __init__(
         self,

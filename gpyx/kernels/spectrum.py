@@ -45,6 +45,8 @@ class SparseSpectrumKernel(FeatureKernel):
 
     has_lengthscale = True
     unit_frequencies = Constrained("The frequencies ωᵣ before they are divided by the lengthscales, (..., h, d).")
+    _has_unit_variance = True
+    _frequency_attribute = "frequencies"
 
     def __init__(
         self,

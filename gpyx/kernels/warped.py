@@ -44,6 +44,8 @@ class WarpedSpectrumKernel(SparseSpectrumKernel):
         torch.Size([7, 100])
     """
 
+    _has_unit_variance = True
+
     def __init__(
         self,
         num_frequencies: int,

@@ -80,6 +80,7 @@ class LaplaceNoiseLikelihood(LaplaceNoise, PointwiseLikelihood):
     """
 
     noise = Constrained("The variance of the noise, (..., 1).")
+    _noise_label = "noise sd"
 
     def __init__(
         self,

@@ -35,6 +35,7 @@ class PoissonLikelihood(_LogLinkLikelihood):
     """
 
     support = constraints.nonnegative_integer
+    _takes_exposure = True
 
     def offset(self, like: Tensor, **per_row: Any) -> Tensor | float:
         if per_row.get("exposure") is None:

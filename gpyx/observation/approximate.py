@@ -20,7 +20,6 @@ from ..distributions.binary import Binary
 from ..distributions.compound import Compound
 from ..inference.base import Problem, WarmStart
 from ..inference.choice import choose_inference
-from ..likelihoods import PoissonLikelihood
 from ..likelihoods.adapter import as_pointwise, probed
 from ..likelihoods.pointwise import LEAST_VARIANCE, Pointwise
 from ..linalg import Covariance, Marginals, NaturalSites
@@ -49,7 +48,7 @@ class ApproximateObservation(ObservationModel):
                 "of models instead: x of shape (k, n, d) and y of shape (k, n)."
             )
         known = self._read_exposure(x, per_row) if earlier is None else self.read_per_row(x, per_row, earlier)
-        if earlier is None and isinstance(self._first[0], PoissonLikelihood):
+        if earlier is None and _takes_exposure(self._first[0]):
             known = known or {"exposure": targets.new_ones(1, 1)}
         return Rows(x, targets, known)
 
@@ -61,7 +60,7 @@ class ApproximateObservation(ObservationModel):
 
     def _read_exposure(self, x: Tensor, per_row: Mapping[str, Any]) -> PerRow:
         (likelihood,), exposure = self._first, per_row.get("exposure")
-        known = "exposure" if isinstance(likelihood, PoissonLikelihood) else None
+        known = "exposure" if _takes_exposure(likelihood) else None
         refuse_unknown(per_row, known, f"under this {type(likelihood).__name__}")
         return {} if exposure is None else {"exposure": read_per_row(exposure, "exposure", x, allow_zero=False)}
 
@@ -111,6 +110,10 @@ class ApproximateObservation(ObservationModel):
         variance = latent.variance.squeeze(-1).clamp_min(LEAST_VARIANCE)
         shift, scale = (part.squeeze(-1) for part in self.units(training))
         return Compound(probed(as_pointwise(likelihood), mean), (mean, variance), (shift, scale), random)
+
+
+def _takes_exposure(likelihood: Likelihood) -> bool:
+    return getattr(likelihood, "_takes_exposure", False)
 
 
 def _shifted(latent: Tensor, per_row: PerRow, sign: int = 1) -> Tensor:

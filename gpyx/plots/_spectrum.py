@@ -8,8 +8,6 @@ from gpytorch.kernels import ScaleKernel
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..inducing.windows import WaveFeatures
-from ..kernels import CosineNetworkKernel, SparseSpectrumKernel
 from ..models import SSWIM
 from ._drawing import FAINT, axes, legend, to_array
 from ._view import View
@@ -19,20 +17,20 @@ _FREQUENCIES_AT_ONCE = 256
 
 
 def _frequencies(model: Any) -> Tensor:
-    """(..., h, d), in radians per raw unit. They are zero for inputs that the kernel does not see."""
-    kernel, scale = model.kernel, model._x_units.scale
+    """(..., h, d), in radians per raw unit. They are zero for inputs that the kernel does not see.
+
+    A kernel or a kind of inducing features that has frequencies declares where, as ``_frequency_attribute``.
+    """
+    kernel, scale = getattr(model, "kernel", None), model._x_units.scale
     while isinstance(kernel, ScaleKernel):
         kernel = kernel.base_kernel
     source = getattr(kernel, "inducing", kernel)
-    if not isinstance(source, SparseSpectrumKernel | CosineNetworkKernel | WaveFeatures):
+    if not hasattr(source, "_frequency_attribute"):
         raise TypeError(
             "spectrum needs a model with frequencies: SSGP, SSWIM, a cosine network, or InducingGP with frequency "
             f"features. Got {type(model).__name__} with {type(source).__name__}."
         )
-    seen, active = (
-        source.weights if isinstance(source, CosineNetworkKernel) else source.frequencies,
-        model.kernel.active_dims,
-    )
+    seen, active = getattr(source, source._frequency_attribute), model.kernel.active_dims
     frequencies = scale.new_zeros(*scale.shape[:-2], seen.shape[-2], scale.shape[-1])
     frequencies[..., slice(None) if active is None else active] = seen.double()
     return frequencies / scale

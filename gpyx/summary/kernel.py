@@ -9,12 +9,10 @@ from gpytorch import kernels as stock
 from .. import kernels as own
 from ..inducing import Points
 
-_UNIT_VARIANCE = (
+_STOCK_OF_UNIT_VARIANCE = (
     *(stock.RBFKernel, stock.MaternKernel, stock.RQKernel, stock.PeriodicKernel, stock.CosineKernel, stock.RFFKernel),
-    *(stock.PiecewisePolynomialKernel, own.SparseSpectrumKernel, own.WarpedSpectrumKernel),
-    *(own.AdditiveCorrelationKernel, own.ApproximatelyAdditiveKernel),
+    stock.PiecewisePolynomialKernel,
 )
-KNOWN = (*_UNIT_VARIANCE, own.CosineNetworkKernel, own.ErfNetworkKernel, own.ArcSineKernel)
 _JOINS = {stock.AdditiveKernel: " + ", own.FeatureSum: " + ", stock.ProductKernel: " * "}
 
 
@@ -43,10 +41,14 @@ def parts_of(kernel: Any, columns: list[int], *, is_term: bool = True, scale: An
         yield Part(kernel, seen, scale)
 
 
-def has_unit_variance(kernel: Any) -> bool:
+def has_unit_variance(kernel: Any) -> bool | None:
+    """Whether k(x, x) = 1, or ``None`` for a class whose formula is unknown, and so the units of its lengthscales.
+
+    gpyx's kernels declare it as ``_has_unit_variance``. A subclass does not inherit that.
+    """
     if type(kernel) is stock.ProductKernel:
         return all(map(has_unit_variance, kernel.kernels))
-    return type(kernel) in _UNIT_VARIANCE
+    return type(kernel) in _STOCK_OF_UNIT_VARIANCE or vars(type(kernel)).get("_has_unit_variance")
 
 
 def formula(kernel: Any) -> str:

@@ -11,18 +11,17 @@ from .._modules import is_constant
 from ..data.units import Units
 from ..inducing.base import TabulatedFeatures
 from ..kernels import AdditiveCorrelationKernel, WarpedSpectrumKernel
-from ..likelihoods import LaplaceNoiseLikelihood
 from ..transforms import Compose
 from ..transforms.parametric import Parametric
-from .kernel import KNOWN, Part, formula, has_unit_variance, parts_of
+from .kernel import Part, formula, has_unit_variance, parts_of
 from .lines import MOST, Line, counted, listed, short_names, span, table
 
-_NOISES = {
+_STOCK_NOISES = {
     likelihoods.GaussianLikelihood: "noise sd",
-    LaplaceNoiseLikelihood: "noise sd",
     likelihoods.StudentTLikelihood: "noise scale",
     likelihoods.LaplaceLikelihood: "noise scale",
 }
+"""What to call the square root of a likelihood's ``noise``. gpyx's own declare it as ``_noise_label``."""
 _WITHOUT_UNITS = ("alpha", "concentration", "deg_free", "interaction")
 _TABLES = ("raw_unit_frequencies", "raw_unit_weights", "raw_unit_biases", "raw_projection", "warp.")
 """What the kernel's formula stands for."""
@@ -98,7 +97,7 @@ class Summarizer:
 
     def _along_inputs(self, part: Part) -> Iterator[Line]:
         kernel, names = part.kernel, [self._x_names[column] for column in part.columns]
-        if type(kernel) not in KNOWN:
+        if has_unit_variance(kernel) is None:
             return
         self._shown.update(id(raw) for name, raw in kernel.named_parameters() if name.startswith(_TABLES))
         if isinstance(kernel, AdditiveCorrelationKernel):
@@ -143,10 +142,10 @@ class Summarizer:
             yield Line("noise sd", "units of y, known", table(known.sqrt(), 1))
         elif known is not None:
             yield Line("noise", "known for each row")
-        elif type(likelihood) in _NOISES:
+        elif label := _STOCK_NOISES.get(type(likelihood), vars(type(likelihood)).get("_noise_label")):
             noise = self._value(getattr(likelihood, "noise_covar", likelihood), "noise")
             if self._units is not None:
-                yield self._for_each_target(_NOISES[type(likelihood)], noise.sqrt().unsqueeze(-1) * self._units.scale)
+                yield self._for_each_target(label, noise.sqrt().unsqueeze(-1) * self._units.scale)
             else:
                 yield Line("noise", "a variance, on the scale of the kernel", table(noise, 1))
 
