@@ -10,6 +10,7 @@ from .io.model import load
 from .knots import select_knots
 from .linalg.chunks import set_chunk_size
 from .models import BTG, GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture
+from .models.base import Model
 
 __all__ = [
     "BTG",
@@ -23,6 +24,7 @@ __all__ = [
     "InducingGP",
     "JitterWarning",
     "MarginalizedNetwork",
+    "Model",
     "NetworkMixture",
     "NumericalError",
     "PrecisionWarning",

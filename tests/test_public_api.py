@@ -25,7 +25,7 @@ def test_classes_functions_and_methods_have_docstrings():
 
 
 def test_models_take_their_options_by_keyword_and_show_them_all():
-    models = [entry for entry in surface()["gpyx"] if hasattr(entry.source, "log_evidence")]
+    models = [entry for entry in surface()["gpyx"] if hasattr(entry.source, "log_evidence") and entry.name != "Model"]
     assert len(models) == len(gpyx.models.__all__)
     for entry in models:
         parameters = inspect.signature(entry.source).parameters

@@ -4,7 +4,6 @@ from pathlib import Path
 import gpytorch
 
 import gpyx
-from gpyx.models.base import Model
 
 from .suite.kernels import KernelContract
 from .suite.models import ModelContract
@@ -32,4 +31,4 @@ def test_every_kernel_joins_the_suite():
 
 def test_every_model_joins_the_suite():
     tested = {type(case.make(*case.data())) for case in members(ModelContract)}
-    assert exported(gpyx, Model) <= tested
+    assert exported(gpyx, gpyx.Model) - tested == {gpyx.Model}

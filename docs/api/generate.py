@@ -16,7 +16,7 @@ Shapes use n for rows, d for inputs, m for features and k for columns of y, and 
 The [manual](../README.md) explains how the parts go together."""
 _RESULTS = "What methods and attributes give back. There is no need to import these types."
 _FIRST = (
-    *("GP", "SSGP", "MarginalizedNetwork", "NetworkMixture", "InducingGP", "SSWIM", "BTG", "TAG", "TAAG"),
+    *("Model", "GP", "SSGP", "MarginalizedNetwork", "NetworkMixture", "InducingGP", "SSWIM", "BTG", "TAG", "TAAG"),
     *("Prediction", "FeatureKernel", "SparseSpectrumKernel", "InducingFeatures", "Points", "Transform", "KnotSearch"),
 )
 _SPAN = re.compile(r":\w+:`~?([^`]+)`|``(.+?)``", re.DOTALL)

@@ -24,6 +24,8 @@ ADAPTERS = ("plots", "sklearn", "botorch")
 """Public modules that ``import gpyx`` does not load."""
 _PROTOCOLS = (Pointwise, PointwiseLikelihood, Approximation)
 """How likelihoods and approximations talk to each other. What these define is internal on every subclass."""
+_HOOKS = ("_make_kernel", "_initialize", "_optimize")
+"""The private methods of ``GP`` that are there for subclasses to override."""
 _BUILT_BY_HAND = (Mixture, Normal, Transformed)
 """The constructors of the other predictions take internal types, as does the argument ``random`` of these."""
 
@@ -90,7 +92,11 @@ def _entry(name: str, value: Any, *, built: bool = True) -> Entry:
 
 def _constructor(cls: type) -> inspect.Signature | None:
     """How users build a class, if they do."""
-    if issubclass(cls, tuple | Exception) or (issubclass(cls, Prediction) and cls not in _BUILT_BY_HAND):
+    if (
+        cls is gpyx.Model
+        or issubclass(cls, tuple | Exception)
+        or (issubclass(cls, Prediction) and cls not in _BUILT_BY_HAND)
+    ):
         return None
     parameters = list(inspect.signature(cls.__init__).parameters.values())
     if not _is_ours(next(base for base in cls.__mro__ if "__init__" in vars(base))):
@@ -104,7 +110,8 @@ def _members(cls: type) -> Iterator[Entry]:
     theirs = {name for base in cls.__mro__ if not _is_ours(base) for name in vars(base)}
     for name in dict.fromkeys(name for base in ours for name in _declared(base)):
         owner = next((base for base in ours if _declared(base).get(name)), None)
-        if name.startswith(("_", "raw_")) or name in hidden or (owner is None and name in theirs):
+        is_private = name.startswith(("_", "raw_")) and not (cls is gpyx.GP and name in _HOOKS)
+        if is_private or name in hidden or (owner is None and name in theirs):
             continue  # an override without a docstring keeps the contract of PyTorch or GPyTorch
         is_method = inspect.isroutine(getattr(cls, name, None)) and callable(getattr(cls, name))
         signature = inspect.signature(getattr(cls, name)) if is_method else None

@@ -64,7 +64,7 @@ def _stacked(*tables: Tensor) -> Tensor:
 
 def _has_gaussian_values(model: Model) -> bool:
     """Whether y, after any transform, is jointly Gaussian, which under a mixture it is not."""
-    return model._component_models() == [model] and isinstance(model._observation_model(), GaussianObservation)
+    return model._get_components() == [model] and isinstance(model._get_observation(), GaussianObservation)
 
 
 class Surrogate(BoTorchModel, FantasizeMixin):
@@ -129,7 +129,7 @@ class Surrogate(BoTorchModel, FantasizeMixin):
         model, seen, given = self.model, self._seen, isinstance(noise, Tensor)
         keywords = None if given or not noise else self._typical(x)
         if not (self._gaussian or given or seen):
-            return model._joint_distribution(x, keywords)
+            return model._get_joint_distribution(x, keywords)
         if seen is None:
             latent = GaussianJoint.of(model(x))
         else:
@@ -137,7 +137,7 @@ class Surrogate(BoTorchModel, FantasizeMixin):
         if given:
             return latent.plus_noise(self._given_noise(noise, x, columns))
         if not self._gaussian:
-            return model._joint_given_latent(latent, x, keywords)
+            return model._get_joint_given_latent(latent, x, keywords)
         return latent if keywords is None else latent.plus_noise(self._own_noise(x))
 
     def _typical(self, x: Tensor) -> dict[str, Tensor]:
@@ -149,7 +149,7 @@ class Surrogate(BoTorchModel, FantasizeMixin):
     def _own_noise(self, x: Tensor) -> Tensor:
         if not self.model._has_additive_noise():
             raise UnsupportedError("Labels, counts and the like have no Gaussian noise. Leave gaussian=True out.")
-        return self.model._latent_noise_at(x, self._typical(x))
+        return self.model._get_latent_noise(x, self._typical(x))
 
     def _given_noise(self, noise: Any, x: Tensor, columns: list[int]) -> Tensor:
         """A variance for some columns, checked, as one for all."""
@@ -209,7 +209,7 @@ class Surrogate(BoTorchModel, FantasizeMixin):
         require_finite(values, "Y")
         if not self._gaussian and model.transform is not None:
             check_domain(model.transform, Rows(model._rows.head().x, values))
-            values = model._latent_map()(values.squeeze(-1)).view_as(values)
+            values = model._get_latent_map()(values.squeeze(-1)).view_as(values)
         variance = self._own_noise(x) if noise is None else self._given_noise(noise, x, self._columns)
         return _Observations(x, values, variance.expand(*variance.shape[:-2], *values.shape[-2:]))
 

@@ -45,7 +45,7 @@ class Recipe:
 
 def model_recipe(table: Mapping[str, Any], where: str) -> Recipe:
     """The recipe of a ``[model]`` table."""
-    models = {name: cls for name, cls in _classes(gpyx).items() if issubclass(cls, Model)}
+    models = {name: cls for name, cls in _classes(gpyx).items() if issubclass(cls, Model) and cls is not Model}
     return _recipe(table, where, models, without=(*_SET_BY_THE_RUN, "args"))
 
 

@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import gpytorch
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
@@ -22,6 +23,7 @@ from .._random import RandomStream
 from ..data.read import read_x, read_x_variance
 from ..data.rows import PerRow, Rows
 from ..data.units import StoredUnits, Units
+from ..distributions import Prediction
 from ..distributions.joint import GaussianJoint, Joint, TransformedJoint
 from ..exceptions import ConvergenceWarning
 from ..io import records
@@ -54,8 +56,11 @@ class Model(
 ):
     """The base of gpyx's models. A subclass gives :meth:`log_evidence`, and :meth:`_condition` for what it caches."""
 
-    _default_max_iter = 300
+    history: History
+    """The losses of the last :meth:`fit`, and why it stopped."""
     transform: Any
+    """The monotone map of y from :mod:`gpyx.transforms` that the model was built with, or ``None``."""
+    _default_max_iter = 300
     _anchor: Tensor
     _y_labels: tuple[str, ...] | None = None
     """What the data called the columns of y. They are only shown, never matched."""
@@ -136,22 +141,25 @@ class Model(
                 self._prepare_to_predict()
         return self
 
-    def _fit(self, run: Run) -> None:
-        """The model's schedule."""
-        run.minimize(self)
+    @abstractmethod
+    def predict(self, x: Any, latent: bool = False) -> Prediction:
+        """The pointwise distribution of y at new inputs."""
 
-    def _warn_about_fit(self, *, limit_chosen: bool) -> None:
-        with torch.no_grad():
-            self.loss()  # the run dropped the warnings of the points that it tried; those of the result matter
-        losses, reason = self.history.losses, self.history.stop_reason
-        if reason == "failed":
-            message = "The fit's steps led to no finite loss. The best state was kept. Try more noise, or priors."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
-        elif reason == "max_iter" and not limit_chosen:
-            gain = losses[-min(len(losses), 11)] - losses[-1]
-            if gain > _STILL_FALLING_PER_ROW * self._rows.num_targets:
-                message = f"The loss still fell by {gain:.3g} in the last ten iterations. Call fit again to go on."
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    @abstractmethod
+    def loo(self, latent: bool = False) -> Prediction:
+        """The prediction of each training row from all the others."""
+
+    @abstractmethod
+    def condition_on(self, x: Any, y: Any) -> Self:
+        """A new model with these rows added."""
+
+    @abstractmethod
+    def forward(self, x: Any) -> MultivariateNormal:
+        """The joint posterior of the latent function."""
+
+    @abstractmethod
+    def prior(self, x: Any) -> MultivariateNormal:
+        """The joint prior of the latent function."""
 
     def save(self, path: str | os.PathLike[str], *, prediction_only: bool = False) -> None:
         """Write the model to one file, atomically. :func:`gpyx.load` opens it, in this and every later release.
@@ -164,6 +172,10 @@ class Model(
                 number. The loaded model then predicts and samples as this one does, but cannot be fitted.
         """
         save(self, path, prediction_only=prediction_only)
+
+    # What storage, the summary, the plots and the adapters may ask of any model. Apart from these methods they use only
+    # the attributes in the class statement, _anchor and _read_x. The names are verbs, because a stored subclass may
+    # hold a value under any noun.
 
     def _write_record(self, writer: Writer, prefix: str) -> Record:
         return {
@@ -193,52 +205,71 @@ class Model(
             "it whole, or use SSGP, InducingGP or a feature kernel."
         )
 
-    def _component_models(self) -> list["Model"]:
+    def _get_components(self) -> list["Model"]:
         """The models that have a kernel and a likelihood: a mixture's members, or else the model itself."""
         return [self]
 
-    def _observation_model(self) -> ObservationModel | None:
+    def _get_observation(self) -> ObservationModel | None:
         """How y, after any transform, relates to the latent function. ``None`` stands for additive Gaussian noise."""
         return None
 
     def _has_additive_noise(self) -> bool:
         """Whether y, after any transform, is the latent function plus noise, and not a label, a count or the like."""
-        observation = self._observation_model()
+        observation = self._get_observation()
         return observation is None or observation.is_additive
 
-    def _latent_units(self) -> Units | None:
+    def _get_latent_units(self) -> Units | None:
         """The map from what the kernel and the mean see to the reported latent scale, if there is a fixed one."""
         return None
 
-    def _latent_map(self) -> Transform:
+    def _get_latent_map(self) -> Transform:
         """The model's transform as it is now, with constant parameters, for values that are shaped like y."""
         return on_each_column(self._snapshot().transform, self._rows.head().y)
 
-    def _sampled_transforms(self, member: tuple[int, ...], count: int) -> list[Transform]:
+    def _get_node_transforms(self, member: tuple[int, ...], count: int) -> list[Transform]:
         """At most ``count`` likely transforms of one batch member, if the model averages over several."""
         return []
 
     @abstractmethod
-    def _latent_noise_at(self, x: Tensor, keywords: Keywords) -> Tensor:
+    def _get_latent_noise(self, x: Tensor, keywords: Keywords) -> Tensor:
         """The variance of additive noise at raw inputs, on the latent scale. It broadcasts against (..., m, k)."""
 
-    def _joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
+    def _get_joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
         """The joint distribution of y at ``x`` with these per-row ``keywords``, or for ``None`` without its noise.
 
         Under additive noise the function without noise is in the units of y, with any transform undone. Otherwise it
         has the scale of the link.
         """
         x = self._read_x(x)
-        return self._joint_given_latent(GaussianJoint.of(self(x)), x, keywords)
+        return self._get_joint_given_latent(GaussianJoint.of(self(x)), x, keywords)
 
-    def _joint_given_latent(self, latent: GaussianJoint, x: Tensor, keywords: Keywords | None) -> Joint:
-        """What :meth:`_joint_distribution` would be if the latent function at ``x`` had this distribution."""
-        noisy = latent if keywords is None else latent.plus_noise(self._latent_noise_at(x, keywords))
-        return noisy if self.transform is None else TransformedJoint(noisy, self._latent_map())
+    def _get_joint_given_latent(self, latent: GaussianJoint, x: Tensor, keywords: Keywords | None) -> Joint:
+        """What :meth:`_get_joint_distribution` would be if the latent function at ``x`` had this distribution."""
+        noisy = latent if keywords is None else latent.plus_noise(self._get_latent_noise(x, keywords))
+        return noisy if self.transform is None else TransformedJoint(noisy, self._get_latent_map())
 
-    def _summary_notes(self) -> dict[str, str]:
+    def _get_summary_notes(self) -> dict[str, str]:
         """Lines of the model's own for its summary, by label. One for ``"mean"`` takes the place of the usual line."""
         return {}
+
+    # What the families build on.
+
+    def _fit(self, run: Run) -> None:
+        """The model's schedule."""
+        run.minimize(self)
+
+    def _warn_about_fit(self, *, limit_chosen: bool) -> None:
+        with torch.no_grad():
+            self.loss()  # the run dropped the warnings of the points that it tried; those of the result matter
+        losses, reason = self.history.losses, self.history.stop_reason
+        if reason == "failed":
+            message = "The fit's steps led to no finite loss. The best state was kept. Try more noise, or priors."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        elif reason == "max_iter" and not limit_chosen:
+            gain = losses[-min(len(losses), 11)] - losses[-1]
+            if gain > _STILL_FALLING_PER_ROW * self._rows.num_targets:
+                message = f"The loss still fell by {gain:.3g} in the last ten iterations. Call fit again to go on."
+                warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _require_rows(self, action: str) -> None:
         """Refuse a model that was saved for prediction alone. Its rows have their columns, and a length of 0."""

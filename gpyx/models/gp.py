@@ -108,9 +108,7 @@ class GP(
         process_group: Any = None,
     ) -> None:
         per_row = {"noise": noise, "exposure": exposure}
-        observation = choose_observation(
-            likelihood, per_row, inference=inference, transform=transform, min_noise=min_noise
-        )
+        observation = choose_observation(likelihood, per_row, inference, transform, min_noise)
         group, device = Group.of(process_group), resolve_device(x, device)
         names = agreed_names(column_names(x), "x", group)
         observation.read_labels(y, group)
@@ -137,9 +135,7 @@ class GP(
         self._check_size(len(rows))
         self._synchronize()
         started = ((self.kernel, kernel is None), (likelihood, own_likelihood))
-        self._defaults = InitialValues(
-            each for part, is_own in started if is_own and part for each in part.parameters()
-        )
+        self._defaults = InitialValues(raw for part, is_own in started if is_own and part for raw in part.parameters())
         self._check_prior()
 
     @property
@@ -153,23 +149,26 @@ class GP(
         """The model's kernel, given the one that was passed in, if any."""
         return initializer.rbf() if kernel is None else kernel
 
-    def _unset_lengthscales(self) -> Kernel | None:
-        """The kernel whose lengthscales are still as the model started them, if there is one."""
-        parts = (part for part in self.kernel.modules() if getattr(part, "has_lengthscale", False))
-        return next((part for part in parts if self._defaults.untouched(part.raw_lengthscale)), None)
+    def _initialize(self, run: Run, kernel: Kernel) -> None:
+        """Find better starting values, before the first fit of ``kernel``'s default lengthscales."""
+        if kernel.has_lengthscale:
+            scan_lengthscales(self, kernel)
+
+    def _optimize(self, run: Run) -> None:
+        run.minimize(self)
 
     def _fit(self, run: Run) -> None:
         kernel = self._unset_lengthscales()
+        if kernel is None and not any(getattr(part, "has_lengthscale", False) for part in self.kernel.modules()):
+            kernel = self.kernel if any(map(self._defaults.untouched, self.kernel.parameters())) else None
         if kernel is not None and run.max_iter > 0:
             run.checkpointed_step("start", lambda: type(self)._initialize(self, run, kernel))
         type(self)._optimize(self, run)
 
-    def _initialize(self, run: Run, kernel: Kernel) -> None:
-        """Find better starting values, before the first fit of ``kernel``'s default lengthscales."""
-        scan_lengthscales(self, kernel)
-
-    def _optimize(self, run: Run) -> None:
-        run.minimize(self)
+    def _unset_lengthscales(self) -> Kernel | None:
+        """The kernel whose lengthscales are still as the model started them, if there is one."""
+        parts = (part for part in self.kernel.modules() if getattr(part, "has_lengthscale", False))
+        return next((part for part in parts if self._defaults.untouched(part.raw_lengthscale)), None)
 
     def _inputs(self, x: Tensor, per_row: Mapping[str, Any]) -> Inputs:
         """What the kernel sees of rows with raw inputs ``x``."""
@@ -314,7 +313,7 @@ class GP(
     def _joint(self, x: Tensor, posterior: Posterior | None) -> MultivariateNormal:
         inputs = self._inputs(x, {})
         mean, covariance = joint_moments(self.kernel, posterior, *inputs)
-        units = self._latent_units()
+        units = self._get_latent_units()
         mean = units.restore(mean + self._mean_at(inputs[0])).to(self.dtype)
         _require_finite(mean, "The mean")
         variance = units.scale.square().to(self.dtype).expand(*mean.shape[:-2], 1, -1)
@@ -347,22 +346,22 @@ class GP(
             return (torch.einsum("...im,n...mk->n...ik", posterior.feature_map(*take_rows(inputs, rows)).phi, weights),)
 
         (values,) = map_rows(at, row_slices(inputs[0].shape[-2], weights.shape[1:-1].numel(), self.device))
-        return self._latent_units().restore(values + self._mean_at(inputs[0])).squeeze(-1).to(self.dtype)
+        return self._get_latent_units().restore(values + self._mean_at(inputs[0])).squeeze(-1).to(self.dtype)
 
-    def _observation_model(self) -> ObservationModel:
+    def _get_observation(self) -> ObservationModel:
         return self._response.untransformed
 
-    def _latent_units(self) -> Units:
+    def _get_latent_units(self) -> Units:
         return self._response.units(self._rows)
 
-    def _latent_noise_at(self, x: Tensor, keywords: Keywords) -> Tensor:
+    def _get_latent_noise(self, x: Tensor, keywords: Keywords) -> Tensor:
         model, rows = self._snapshot(), self._rows.head()
         known = model._response.read_per_row(x, keywords, rows)
         return model._response.noise_variance(model.likelihood, x, known, rows, self._random)
 
-    def _joint_given_latent(self, latent: GaussianJoint, x: Tensor, keywords: Keywords | None) -> Joint:
-        if keywords is None or isinstance(self._observation_model(), GaussianObservation):
-            return super()._joint_given_latent(latent, x, keywords)
+    def _get_joint_given_latent(self, latent: GaussianJoint, x: Tensor, keywords: Keywords | None) -> Joint:
+        if keywords is None or isinstance(self._get_observation(), GaussianObservation):
+            return super()._get_joint_given_latent(latent, x, keywords)
         model, rows = self._snapshot(), self._rows.head()
         known = model._response.read_per_row(x, keywords, rows)
         return model._response.joint_predictive(model.likelihood, latent, known, rows, self._random)
@@ -396,7 +395,7 @@ class GP(
         model = self._on_rows(self._rows.emptied())
         if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
             model.likelihood.noise_covar.noise = model.likelihood.noise_covar.noise.new_empty(0)
-        model._observation_model().forget_sites()
+        model._get_observation().forget_sites()
         model._stored_posterior = StoredPosterior(model, posterior.mean, posterior.system.factor, posterior.num_rows)
         return model
 

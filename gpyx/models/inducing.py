@@ -261,7 +261,7 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
         covariance = root @ root.mT
         if kernel._has_residual():
             covariance = covariance + targets.covariance(base) - phi @ phi.mT
-        units = self._latent_units()
+        units = self._get_latent_units()
         centre = centre * units.scale
         if check_flag("mean", mean):
             centre = centre + model._mean_of(targets)
@@ -276,7 +276,7 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
 
     def _mean_of(self, targets: InducingFeatures) -> Tensor:
         """The features of the prior mean, (..., m', k), on the reported scale."""
-        units = self._latent_units()
+        units = self._get_latent_units()
         if isinstance(targets, Points):
             return units.restore(self._mean_at(targets.z.to(self.dtype)))
         if isinstance(targets, WindowFeatures) and is_constant(self.mean):

@@ -19,12 +19,12 @@ def is_gaussian(likelihood: Any) -> bool:
 
 
 def choose_observation(
-    likelihood: Likelihood | None, per_row: Mapping[str, Any], *, inference: Any, transform: Any, min_noise: Any
+    likelihood: Likelihood | None, per_row: Mapping[str, Any], inference: Any, transform: Any, min_noise: Any
 ) -> ObservationModel:
     """The observation model that a model's keywords describe."""
     if transform is not None:
         refuse_known_noise(likelihood, per_row.get("noise"), min_noise)
-        inner = choose_observation(likelihood, per_row, inference=inference, transform=None, min_noise=None)
+        inner = choose_observation(likelihood, per_row, inference, transform=None, min_noise=None)
         return TransformedObservation(inner, transform)
     if not is_gaussian(likelihood):
         return approximate_observation(likelihood, inference, min_noise)

@@ -31,7 +31,7 @@ def _node_curves(view: View, line: np.ndarray) -> list[np.ndarray]:
     """Any other transforms that the model averages over, each with its own one's mean and spread over the targets."""
     y, curves = view.data(view.sample(_ROWS_FOR_UNITS))[1], []
     own = transformed(view, y)
-    for g in view.model._sampled_transforms(view.member, _MOST_NODES):
+    for g in view.model._get_node_transforms(view.member, _MOST_NODES):
         curve, at_rows = (transformed(view, values, g) for values in (line, y))
         curves.append(own.mean() + own.std() * (curve - at_rows.mean()) / at_rows.std())
     return curves

@@ -29,7 +29,7 @@ def _per_row(view: View, latent: bool, **given: Any) -> dict[str, float]:
     for name, value in given.items():
         known = view.rows.per_row.get(name)
         if value is not None:
-            if name not in view.rows.per_row and (name == "exposure" or view.model._observation_model() is None):
+            if name not in view.rows.per_row and (name == "exposure" or view.model._get_observation() is None):
                 raise ValueError(f"{name}= does not apply to this model. Leave it out.")
             values[name] = 0.0 if name == "noise" and value == 0 else check_positive(name, value)
         elif known is not None and known.shape[-2] > 1:

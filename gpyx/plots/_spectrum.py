@@ -24,7 +24,7 @@ def _frequencies(model: Any) -> Tensor:
     kernel, scale = getattr(model, "kernel", None), model._x_units.scale
     while isinstance(kernel, ScaleKernel):
         kernel = kernel.base_kernel
-    source = getattr(kernel, "inducing", kernel)
+    source: Any = getattr(kernel, "inducing", kernel)
     if not hasattr(source, "_frequency_attribute"):
         raise TypeError(
             "spectrum needs a model with frequencies: SSGP, SSWIM, a cosine network, or InducingGP with frequency "

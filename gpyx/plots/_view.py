@@ -45,7 +45,7 @@ class View:
         if not isinstance(model, Model):
             raise TypeError(f"model must be one of gpyx's, such as gpyx.GP(x, y), got {type(model).__name__}.")
         self.model: Any = model
-        self.parts: list[Any] = model._component_models()
+        self.parts: list[Any] = model._get_components()
         """The models that have a kernel and a likelihood: those of a mixture, or else the model itself."""
         self.rows = model._rows.sample()
         """The rows that may be shown, and that give ranges and medians. A model saved for prediction has none."""

@@ -61,7 +61,7 @@ class GPClassifier(ClassifierMixin, Estimator):
             self._build(x, codes == code, present(x_variance=x_variance), likelihood=ProbitLikelihood())
             for code in ([1] if len(classes) == 2 else range(len(classes)))
         ]
-        if not isinstance(models[0]._observation_model(), LabelObservation):
+        if not isinstance(models[0]._get_observation(), LabelObservation):
             raise ValueError("likelihood must be one of two classes, such as ProbitLikelihood or LogitLikelihood.")
         self.n_iter_, self.classes_, self.models_ = max(map(self._fit, models)), classes, models
         return self

@@ -130,7 +130,7 @@ class GPRegressor(RegressorMixin, Estimator):
         With ``random_state=None`` they come from the model's own stream, and differ from call to call.
         """
         x, count = self._new_inputs(X), check_count("n_samples", n_samples)
-        values = self.model_._joint_distribution(x, present(noise=noise, exposure=exposure))
+        values = self.model_._get_joint_distribution(x, present(noise=noise, exposure=exposure))
         random: RandomStream = self.model_._random.unless(seed_of(random_state))
         normals = random.normal((count, *values.base_shape), self.model_._anchor.double())
         return to_array(values.draw(normals).squeeze(-1).movedim(0, -1))

@@ -24,7 +24,7 @@ _ENDINGS = {
 def summarize(model: Any) -> str:
     """The text. It never raises, not even for a model whose constructor has not finished."""
     try:
-        tables = [list(Summarizer(member).lines()) for member in model._component_models()]
+        tables = [list(Summarizer(member).lines()) for member in model._get_components()]
         return "\n".join([_title(model), *laid_out([*_merged(tables), Line("fit", _ending(model.history))])])
     except Exception:
         return f"{type(model).__name__}(...)"
@@ -35,7 +35,7 @@ def _title(model: Any) -> str:
     facts = [counted(len(rows), "row") if len(rows) else "for prediction only", counted(num_dims, "input")]
     if rows.group.size > 1:
         facts[0] += f" in {rows.group.size} processes"
-    if (members := model._component_models()) != [model]:
+    if (members := model._get_components()) != [model]:
         facts.append(counted(len(members), "member"))
     if batch:
         facts.append(f"a batch of {' x '.join(map(str, batch))}")

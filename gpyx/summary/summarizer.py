@@ -62,7 +62,7 @@ class Summarizer:
             yield Line("inputs", listed(self._x_names[:MOST], len(self._x_names)))
         if "x_variance" in self._model._rows.head().per_row:
             yield Line("x_variance", "known")
-        self._units = self._model._latent_units()
+        self._units = self._model._get_latent_units()
 
     def _transform(self) -> Iterator[Line]:
         transform = self._model.transform
@@ -118,7 +118,7 @@ class Summarizer:
             yield self._for_each_target(label, size * self._units.scale)
 
     def _mean(self) -> Iterator[Line]:
-        if "mean" in (notes := self._model._summary_notes()):
+        if "mean" in (notes := self._model._get_summary_notes()):
             yield Line("mean", notes["mean"])
             return
         mean = getattr(self._model, "mean", None)
@@ -134,7 +134,7 @@ class Summarizer:
         yield self._for_each_target("mean", self._units.restore(level), digits=6)
 
     def _noise(self) -> Iterator[Line]:
-        likelihood, observation = getattr(self._model, "likelihood", None), self._model._observation_model()
+        likelihood, observation = getattr(self._model, "likelihood", None), self._model._get_observation()
         name = "Gaussian" if likelihood is None else type(likelihood).__name__.removesuffix("Likelihood")
         yield Line("likelihood", ", ".join([name, *([] if observation is None else observation.describe())]))
         known = self._model._rows.head().per_row.get("noise")
@@ -171,4 +171,4 @@ class Summarizer:
             yield Line("not shown", counted(left_out, "parameter"))
 
     def _notes(self) -> Iterator[Line]:
-        return (Line(label, text) for label, text in self._model._summary_notes().items() if label != "mean")
+        return (Line(label, text) for label, text in self._model._get_summary_notes().items() if label != "mean")

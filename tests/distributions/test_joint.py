@@ -52,7 +52,7 @@ def test_draws_have_the_marginals_of_predict(name):
     model = MODELS[name](*regression(12, batch=batch))
     x = regression(2, batch=(3, *batch), seed=1)[0]
     prediction = model.predict(x, **({"mixture": True} if name == "mixture" else {}))
-    values, count = model._joint_distribution(x, {}), 200 if name in ("laplace", "counts") else 2000
+    values, count = model._get_joint_distribution(x, {}), 200 if name in ("laplace", "counts") else 2000
     with torch.no_grad():
         samples = draws(values, count)
     for level in (0.1, 0.7):
@@ -66,11 +66,11 @@ def test_draws_have_the_marginals_of_predict(name):
 def test_draws_have_the_covariance_of_the_model(name):
     model = MODELS[name](*regression(12))
     x = torch.tensor([[1.0, 3.0], [1.2, 3.0], [-1.0, 0.0]], dtype=torch.float64)
-    expected, samples = model(x), draws(model._joint_distribution(x, None), 50_000).flatten(1)
+    expected, samples = model(x), draws(model._get_joint_distribution(x, None), 50_000).flatten(1)
     sizes = expected.stddev.flatten()
     close((samples.mean(0) - expected.mean.flatten()) / sizes, torch.zeros_like(sizes), 0.03)
     close(samples.T.cov() / sizes.outer(sizes), expected.covariance_matrix / sizes.outer(sizes), 0.04)
-    total = GaussianJoint.of(model(x)).variance + model._latent_noise_at(x, {})
+    total = GaussianJoint.of(model(x)).variance + model._get_latent_noise(x, {})
     close(total.squeeze(-1), model.predict(x).variance, 1e-6)
 
 
@@ -89,7 +89,7 @@ def test_one_precision_serves_all_points_of_a_btg_draw():
     kernel, likelihood = gpytorch.kernels.RBFKernel(), gpytorch.likelihoods.GaussianLikelihood()
     model = gpyx.BTG(x, y, kernel.requires_grad_(False), likelihood=likelihood.requires_grad_(False))
     far = torch.tensor([[50.0, 0.0], [0.0, 50.0], [-50.0, 0.0]], dtype=torch.float64)
-    latent, samples = model(far), draws(model._joint_distribution(far, None), 20_000)
+    latent, samples = model(far), draws(model._get_joint_distribution(far, None), 20_000)
     white = torch.linalg.solve_triangular(
         torch.linalg.cholesky(latent.covariance_matrix / 2), (samples - latent.mean).T, upper=False
     )
@@ -100,10 +100,10 @@ def test_one_precision_serves_all_points_of_a_btg_draw():
 @pytest.mark.parametrize("scale", [1e-9, 1e9])
 def test_singular_posteriors_are_drawn_at_any_scale(scale):
     x, y = regression(8)
-    samples = draws(gpyx.GP(x, scale * y, noise=0.0)._joint_distribution(torch.cat([x, x]), None), 5)
+    samples = draws(gpyx.GP(x, scale * y, noise=0.0)._get_joint_distribution(torch.cat([x, x]), None), 5)
     close(samples / scale, y.repeat(5, 2), 1e-5)
     far = torch.full((2, 2), 9.0, dtype=torch.float64)
-    first, second = draws(gpyx.GP(x, scale * y)._joint_distribution(far, None), 5).T / scale
+    first, second = draws(gpyx.GP(x, scale * y)._get_joint_distribution(far, None), 5).T / scale
     close(first, second, 1e-4)
 
 
@@ -112,4 +112,4 @@ def test_negative_weights_are_refused():
     model = gpyx.BTG(*regression(3, 1), quadrature="sparse-grid", num_nodes=30)
     assert model.nodes.weights.min() < 0
     with pytest.raises(ValueError, match="negative weights"):
-        draws(model._joint_distribution([0.0], None), 1)
+        draws(model._get_joint_distribution([0.0], None), 1)

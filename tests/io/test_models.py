@@ -9,7 +9,6 @@ import torch
 
 import gpyx
 from gpyx.io.model import FAMILIES, added_attributes
-from gpyx.models.base import Model
 
 from .cases import CASES, NEW_ROWS, SPARSE
 from .tools import NEW_X, assert_equal, assert_same, reloaded, summary
@@ -62,8 +61,12 @@ def test_a_fitted_model_can_be_pickled(name):
 
 
 def test_every_model_is_among_the_cases():
-    exported = {value for value in vars(gpyx).values() if isinstance(value, type) and issubclass(value, Model)}
-    assert exported == {family.cls for family in FAMILIES.values()} == {type(_fitted(name)) for name in CASES}
+    exported = {value for value in vars(gpyx).values() if isinstance(value, type) and issubclass(value, gpyx.Model)}
+    assert (
+        exported - {gpyx.Model}
+        == {family.cls for family in FAMILIES.values()}
+        == {type(_fitted(name)) for name in CASES}
+    )
 
 
 @pytest.mark.parametrize("name", SPARSE)

@@ -237,7 +237,7 @@ class TAG(
             lower, upper = self._box(bounds).split(1, -2)
             count = check_count("num_points", num_points, minimum=2)
             x = lower.lerp(upper, torch.linspace(0, 1, count, dtype=lower.dtype, device=lower.device).unsqueeze(-1))
-        x, units = self._read_x(x), model._latent_units()
+        x, units = self._read_x(x), model._get_latent_units()
         standardized, effects = self._x_units().standardize(x), MainEffects()
         for k, name in enumerate(self._x_names or range(x.shape[-1])):
             mean, variance = anova.main_effect(k, standardized[..., k])

@@ -298,19 +298,19 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
             return MultivariateNormal(mean.squeeze(-1), to_linear_operator(blocks.squeeze(-3)))
         return MultitaskMultivariateNormal(mean, BlockInterleavedLinearOperator(to_linear_operator(blocks)))
 
-    def _latent_noise_at(self, x: Tensor, keywords: Keywords) -> Tensor:
+    def _get_latent_noise(self, x: Tensor, keywords: Keywords) -> Tensor:
         refuse_unknown(keywords, None, "to BTG")
         return self._snapshot()._posterior.noise()
 
-    def _joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
+    def _get_joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
         refuse_unknown(keywords or {}, None, "to BTG")
         x, model = self._read_x(x), self._snapshot()
         return model._posterior.components(*model._new_rows(x), noisy=keywords is not None)
 
-    def _sampled_transforms(self, member: tuple[int, ...], count: int) -> list[Transform]:
+    def _get_node_transforms(self, member: tuple[int, ...], count: int) -> list[Transform]:
         return self._snapshot()._posterior.transforms(member, count)
 
-    def _summary_notes(self) -> dict[str, str]:
+    def _get_summary_notes(self) -> dict[str, str]:
         (basis,), node_set = self._mean, self._placement
         notes = {"mean": f"{basis if isinstance(basis, str) else 'a given basis'}, integrated out with the scale"}
         if node_set.serves(self):

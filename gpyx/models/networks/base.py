@@ -227,7 +227,7 @@ class HiddenLayerGP(GP, Reducible, settings={"bound_noise": "_bound_noise"}):
         if self._rows.batch_shape:
             raise ValueError(f"to_sequential needs one model, not a batch of {tuple(self._rows.batch_shape)}.")
         weights, biases, activation = self._hidden_layer()
-        x_units, y_units = self._x_units(), self._latent_units()
+        x_units, y_units = self._x_units(), self._get_latent_units()
         weights = weights / x_units.scale
         output = self._output_weights() * y_units.scale
         level = y_units.restore(self._mean_at(self._standardize_x(x_units.shift)))[0]

@@ -145,18 +145,18 @@ class NetworkMixture(
         super()._read_record(record, reader)
         self._adopt([read_model(member, reader) for member in record["members"]])
 
-    def _component_models(self) -> list[Model]:
+    def _get_components(self) -> list[Model]:
         return list(self.members)
 
-    def _observation_model(self) -> ObservationModel:
-        return self.members[0]._observation_model()
+    def _get_observation(self) -> ObservationModel:
+        return self.members[0]._get_observation()
 
-    def _latent_noise_at(self, x: Tensor, keywords: Keywords) -> Tensor:
-        return torch.stack([member._latent_noise_at(x, keywords) for member in self.members]).mean(0)
+    def _get_latent_noise(self, x: Tensor, keywords: Keywords) -> Tensor:
+        return torch.stack([member._get_latent_noise(x, keywords) for member in self.members]).mean(0)
 
-    def _joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
+    def _get_joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
         x = self._read_x(x)
-        return MixtureJoint([member._joint_distribution(x, keywords) for member in self.members])
+        return MixtureJoint([member._get_joint_distribution(x, keywords) for member in self.members])
 
     @property
     def num_networks(self) -> int:
