@@ -1,4 +1,8 @@
-"""Sparse, warped and transformed Gaussian processes for PyTorch and GPyTorch."""
+"""Sparse, warped and transformed Gaussian processes for PyTorch and GPyTorch.
+
+Build a model from inputs and targets in their own units, call ``fit``, and call ``predict``. :class:`Model` describes
+what all models can do, and :class:`GP` the keywords that most of them take.
+"""
 
 import importlib as _importlib
 from types import ModuleType as _ModuleType

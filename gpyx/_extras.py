@@ -1,4 +1,4 @@
-"""Optional dependencies."""
+"""Optional dependencies: a missing one is reported with the command that installs it."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,6 +1,6 @@
 """What saved models and checkpoints share: atomic writing, checked reading, and the values that a file may hold.
 
-Both are ``torch.save`` archives of *plain* values, those that ``torch.load`` reads with ``weights_only=True``, so
+Both are ``torch.save`` archives of plain values, those that ``torch.load`` reads with ``weights_only=True``, so
 opening one runs no code from it.
 """
 

@@ -1,4 +1,4 @@
-"""Labels of two classes, as the codes 0 and 1."""
+"""The labels of two classes, however the user codes them, and their conversion to the codes 0 and 1."""
 
 from dataclasses import dataclass
 from typing import Any

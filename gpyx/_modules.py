@@ -1,4 +1,8 @@
-"""Treating a module's tensors as values: substituting them, copying them and noticing that they changed."""
+"""Treating a module's tensors as values: substituting them, copying them and noticing that they changed.
+
+Substitution lets a backward pass evaluate a kernel again as a pure function of its tensors. Fingerprints tell a model
+when its cached posterior is stale.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence

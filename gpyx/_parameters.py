@@ -1,4 +1,7 @@
-"""GPyTorch's pattern of raw parameter, constraint, prior and setter, written once."""
+"""Parameters in GPyTorch's manner, written once: a raw tensor with a constraint, a prior and a property that sets it.
+
+It also remembers which parameters still have the starting value that a model gave them, and may be started better.
+"""
 
 from collections.abc import Iterable
 from functools import partial

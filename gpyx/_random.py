@@ -1,4 +1,4 @@
-"""Random numbers that leave the global generators alone."""
+"""Random numbers that are repeatable, and that leave the global generators of PyTorch and NumPy alone."""
 
 import zlib
 

@@ -1,4 +1,8 @@
-"""Frequencies drawn from the spectra of stationary kernels, and the Fourier features that they define."""
+"""Frequencies drawn from the spectra of stationary kernels, and the Fourier features that they define.
+
+By Bochner's theorem, a stationary kernel is the expectation of cos ωᵀ(x − x') over its spectrum. The features have
+hand-written backward passes that keep nothing but their result, since they are most of a step's memory traffic.
+"""
 
 import math
 from typing import Any
@@ -62,7 +66,7 @@ class _CosinesAndSines(torch.autograd.Function):
 
 
 class _DampedCosinesAndSines(torch.autograd.Function):
-    """The same, each times the exponential of its ``exponents``, (..., h, n). It too keeps only its result."""
+    """Cosines above sines, each times the exponential of its ``exponents``, (..., h, n). It keeps only its result."""
 
     @staticmethod
     def forward(ctx: Any, angles: Tensor, exponents: Tensor) -> Tensor:

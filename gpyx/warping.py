@@ -1,4 +1,8 @@
-"""Learned maps from Gaussian inputs to Gaussian outputs (Tompkins, Oliveira and Ramos, 2020)."""
+"""Learned warps of the inputs, for non-stationary kernels (Tompkins, Oliveira and Ramos, 2020).
+
+A warp is uncertain, so it maps a point, or a Gaussian, to a Gaussian. :class:`gpyx.SSWIM` builds and trains one for
+you.
+"""
 
 import math
 from collections.abc import Sequence
@@ -24,7 +28,12 @@ _START_VARIANCE = 1e-3
 
 
 class Moments(NamedTuple):
-    """Independent Gaussian coordinates. Both tensors have the shape (..., n, d)."""
+    """The output of a warp: for each row, a Gaussian with independent coordinates.
+
+    Attributes:
+        mean: The means, shape (..., n, d).
+        variance: The variances, of the same shape.
+    """
 
     mean: Tensor
     variance: Tensor
@@ -44,35 +53,41 @@ class _Conditioned(NamedTuple):
 
 
 class WarpLayer(gpytorch.Module):
-    """x ↦ g(x) ⊙ x + h(x), where g and h are sparse spectrum GPs conditioned on learned pseudo-training points.
+    """One layer of an input warp, whose stretch g and shift h are small sparse spectrum GPs.
 
-    g has the prior mean 1 and h the prior mean 0, so the layer starts as the identity, and returns to it far from its
-    points. They share their frequencies, pseudo-inputs and ratio of noise to signal, and so one factorisation.
+        x ↦ g(x) ⊙ x + h(x)
+
+    Both are conditioned on P pseudo-training points, whose inputs and targets are the layer's main parameters
+    (Tompkins, Oliveira and Ramos, 2020). g has the prior mean 1 and h the prior mean 0, so the layer starts as the
+    identity, and returns to it far from its points. They share their frequencies, pseudo-inputs and ratio of noise to
+    signal, and so one factorisation. With m features, twice the frequencies, that costs O(Pm² + m³), and each row
+    O(m² + md).
 
     Args:
-        num_dims: d, the number of columns that go in and come out.
-        num_pseudo_points: P. The pseudo-inputs start as standard normal draws.
+        num_dims: The number of columns that go in and come out, d.
+        num_pseudo_points: The number of pseudo-training points, P. Their inputs start as standard normal draws.
         num_frequencies: The number of frequencies of g and h.
-        learn_frequencies: Whether those are parameters, or a buffer.
-        nu: The smoothness of the Matérn spectrum that they are drawn from. The default is the RBF spectrum.
-        weight_prior: A prior on ``weights``. A normal one of deviation σ expects smooth g − 1 and h of about that size.
-        batch_shape: That of the parameters.
-        seed: For the draws, which all batch members share.
+        learn_frequencies: Whether the frequencies are a parameter. Otherwise they are a buffer.
+        nu: The smoothness ν of the Matérn spectrum that they are drawn from. The default is the RBF spectrum.
+        weight_prior: A GPyTorch prior on :attr:`weights`. A normal one with the standard deviation σ expects g − 1 and
+            h to be smooth and of about that size.
+        batch_shape: The batch shape of the parameters.
+        seed: The seed of the draws, which all batch members share. The default follows ``torch.manual_seed``.
 
     Example:
-        >>> layer = WarpLayer(num_dims=2, seed=0)
-        >>> mean, variance = layer(torch.ones(5, 2))
+        >>> import torch, gpyx
+        >>> mean, variance = gpyx.warping.WarpLayer(num_dims=2, seed=0)(torch.ones(5, 2))
         >>> bool((mean == 1).all()), variance.shape
         (True, torch.Size([5, 2]))
     """
 
-    pseudo_inputs = Constrained("Where g and h are observed, (..., P, d).")
-    pseudo_targets = Constrained("The observations of g − 1 and then those of h, (..., P, 2d).")
+    pseudo_inputs = Constrained("The inputs at which g and h are taken to be observed, shape (..., P, d).")
+    pseudo_targets = Constrained("The observed values of g − 1 and then those of h, shape (..., P, 2d).")
     lengthscale = Constrained("The lengthscales of g and h, (..., 1, d).")
     outputscale = Constrained("The prior variances of g and of h, (..., 1, 2).")
     relative_noise = Constrained("The noise variance of the pseudo-targets over the prior variance, (..., 1, 1).")
     noise = Constrained("A variance that is added to each column of the output, (..., 1, d).")
-    unit_frequencies = Constrained("The frequencies before they are divided by the lengthscales.")
+    unit_frequencies = Constrained("The frequencies of g and h before they are divided by the lengthscales.")
 
     def __init__(
         self,
@@ -117,7 +132,12 @@ class WarpLayer(gpytorch.Module):
         return (weights * math.sqrt(frequencies.shape[-2])).to(frequencies.dtype)
 
     def forward(self, x: Tensor, variance: Tensor | None = None) -> Moments:
-        """The output's moments for inputs of mean ``x``, (..., n, d), and ``variance``, (..., n or 1, d), or none."""
+        """The mean and variance of the layer's output.
+
+        Args:
+            x: The inputs, or their means, shape (..., n, d).
+            variance: The variances of Gaussian inputs, shape (..., n, d) or (..., 1, d). By default they are exact.
+        """
         _check_inputs(self.num_dims, x, variance)
         return _push(self._condition(), x, variance)
 
@@ -152,16 +172,19 @@ def _push(layer: _Conditioned, x: Tensor, variance: Tensor | None) -> Moments:
 
 @checks_keywords(passed_to=WarpLayer)
 class InputWarp(gpytorch.Module):
-    """``depth`` layers of :class:`WarpLayer`, each fed the Gaussian that has the moments of the last one's output.
+    """A stack of :class:`WarpLayer`, in which each layer takes the last one's output as a Gaussian input.
+
+    That output is not exactly Gaussian, so its mean and variance are matched (Tompkins, Oliveira and Ramos, 2020).
 
     Args:
-        num_dims: d, the number of columns that go in and come out.
+        num_dims: The number of columns that go in and come out, d.
         depth: The number of layers. With none the warp is the identity.
-        seed: For the layers' draws.
-        **options: The other keywords of :class:`WarpLayer`.
+        seed: The seed of the layers' draws. The default follows ``torch.manual_seed``.
+        **options: The other keywords of :class:`WarpLayer`, for every layer.
 
     Example:
-        >>> warp = InputWarp(num_dims=3, depth=2, seed=0)
+        >>> import torch, gpyx
+        >>> warp = gpyx.warping.InputWarp(num_dims=3, depth=2, seed=0)
         >>> mean, variance = warp(torch.zeros(5, 3), torch.full((5, 3), 0.1))
         >>> mean.shape, len(warp.layers)
         (torch.Size([5, 3]), 2)
@@ -175,7 +198,7 @@ class InputWarp(gpytorch.Module):
         self.layers: Any = torch.nn.ModuleList(layers[:depth])  # a bad option is refused at depth 0 too
 
     def forward(self, x: Tensor, variance: Tensor | None = None) -> Moments:
-        """The output's moments for inputs of mean ``x``, (..., n, d), and ``variance``, (..., n or 1, d), or none."""
+        """The mean and variance of the last layer's output. The arguments are those of :meth:`WarpLayer.forward`."""
         _check_inputs(self.num_dims, x, variance)
         outputs = self._outputs(self._prepare(), x, variance)
         return outputs[-1] if outputs else Moments(x, torch.zeros_like(x) + (0 if variance is None else variance))

@@ -11,6 +11,7 @@ import pytest
 
 import gpyx
 from docs.api import generate
+from docs.api.surface import surface
 
 ROOT = Path(__file__).resolve().parent.parent
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -29,9 +30,33 @@ def test_page(page, tmp_path, monkeypatch):
 
 
 def test_docstrings():
-    results = [doctest.testmod(importlib.import_module(m.name)) for m in pkgutil.walk_packages(gpyx.__path__, "gpyx.")]
+    """Each example runs as a user would paste it, without the names of its module."""
+    modules = [importlib.import_module(module.name) for module in pkgutil.walk_packages(gpyx.__path__, "gpyx.")]
+    results = [doctest.testmod(module, globs={}) for module in modules]
     assert sum(result.attempted for result in results) > 0
     assert sum(result.failed for result in results) == 0
+
+
+@pytest.mark.parametrize("module", ["gpyx", "gpyx.kernels", "gpyx.likelihoods", "gpyx.transforms", "gpyx.inducing"])
+def test_every_model_and_part_has_an_example_that_runs(module):
+    parts = [entry for entry in surface()[module] if hasattr(entry.source, "state_dict")]
+    examples = {entry.name: doctest.DocTestParser().get_examples(entry.doc) for entry in parts}
+    assert examples
+    assert [name for name, found in examples.items() if not found or any(each.options for each in found)] == []
+
+
+def test_every_argument_of_a_public_class_or_function_is_explained():
+    """A docstring with ``**options`` may leave those of another class to that one."""
+    missing = []
+    for entry in (entry for page in surface().values() for entry in page if "Args:" in entry.doc):
+        headings = re.findall(r"^    ([*\w, ]+):", entry.doc, re.MULTILINE)
+        explained = {name for heading in headings for name in heading.split(", ")}
+        if not any(name.startswith("**") for name in explained):
+            parameters = set(entry.signature.parameters) - {"self"}
+            missing += [
+                f"{entry.name}.{name}" for name in sorted(parameters - {name.lstrip("*") for name in explained})
+            ]
+    assert missing == []
 
 
 def prose(page):

@@ -1,4 +1,8 @@
-"""A gpyx model behind BoTorch's interface."""
+"""A gpyx model behind BoTorch's ``Model`` interface, for Bayesian optimisation.
+
+The wrapper holds no parameters. It asks the model for joint distributions, and keeps fantasies, the imagined
+observations of look-ahead acquisition functions, as an update of the model's Gaussian latent posterior.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
@@ -23,22 +27,22 @@ from .posteriors import SampledPosterior, ScalarizedPosterior, posterior_of
 
 
 def as_botorch_model(model: Model, *, gaussian: bool = False) -> BoTorchModel:
-    """A view of ``model`` for BoTorch's acquisition functions, in the raw units of x and y.
+    """Wrap a gpyx model as a BoTorch model, for its acquisition functions, in the raw units of x and y.
 
     The posterior is that of the function without noise, with any transform undone. Where that is not Gaussian, as for
     BTG, transforms and mixtures, use Monte Carlo acquisition functions: analytic ones warn. For labels and counts it is
     the latent function on the scale of the link. BoTorch neither fits the model nor changes its dtype or device.
 
     Args:
-        model: Any gpyx model. The view follows it if it is fitted again.
+        model: Any gpyx model. It is not copied, so the wrapper follows it if it is fitted again.
         gaussian: Whether the posterior is instead the Gaussian ``model(x)`` on the latent scale, for any model.
             ``best_f`` and new observations are then on that scale too.
 
     Example:
-        >>> import gpyx
+        >>> import torch, gpyx
         >>> from botorch.acquisition import LogExpectedImprovement
         >>> x = torch.linspace(0, 3, 6, dtype=torch.float64)
-        >>> surrogate = as_botorch_model(gpyx.GP(x, torch.sin(x)).fit())
+        >>> surrogate = gpyx.botorch.as_botorch_model(gpyx.GP(x, torch.sin(x)).fit())
         >>> candidates = torch.tensor([0.3, 1.5, 2.7], dtype=torch.float64).view(3, 1, 1)
         >>> LogExpectedImprovement(surrogate, best_f=torch.sin(x).max())(candidates).argmax().item()
         1

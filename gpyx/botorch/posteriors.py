@@ -1,4 +1,8 @@
-"""Joint distributions as BoTorch's posteriors, with their sampler."""
+"""Joint predictive distributions as BoTorch's ``Posterior`` objects.
+
+A Gaussian one serves analytic acquisition functions too. Any other gives samples as a function of normal base samples,
+for which a sampler is registered with BoTorch.
+"""
 
 import warnings
 from typing import Any

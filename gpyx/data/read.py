@@ -1,4 +1,8 @@
-"""Reading and checking the data that a model is given."""
+"""Reading and checking what a user gives as x, y and per-row quantities such as the noise.
+
+Everything becomes a table of shape (..., n, c), and a fault is reported by its argument, row and column before any
+model changes. Large arrays and memory maps are checked a chunk at a time, and are not copied.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress

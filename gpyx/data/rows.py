@@ -1,4 +1,8 @@
-"""A model's rows in raw units, and how they are taken, sampled, split and joined."""
+""":class:`Rows`, a model's training data in raw units, and how it is sliced, sampled, split and extended.
+
+Rows never change, so copies of a model share them. ``streaming`` has the same interface for rows that are not all in
+memory.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -48,7 +52,7 @@ class Rows:
 
     @cached_property
     def statistics(self) -> tuple[ColumnStatistics, ColumnStatistics]:
-        """Those of x and of y."""
+        """The column statistics of x, and those of y, over all rows."""
         return ColumnStatistics.of(self.x), ColumnStatistics.of(self.y)
 
     @property

@@ -1,4 +1,8 @@
-"""Rows that stay where they are: in a memory map, in host memory beside a GPU, or in other processes."""
+"""Training rows that stay where they are: in a memory map, in host memory beside a GPU, or in other processes.
+
+A model reads them a chunk at a time, so its memory does not grow with their number. For starting values and plots,
+every process keeps the same random sample of them.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Sequence
@@ -161,7 +165,7 @@ class StreamedRows(Rows):
         return rows + torch.searchsorted(self._skipped - _indices(0, len(self._skipped)), rows, right=True)
 
     def _own(self, chosen: Tensor) -> Tensor:
-        """Those of the indices among all ranks' rows that are this one's, as its own."""
+        """From indices into all ranks' rows, the ones that this rank holds, as indices into its own rows."""
         start = sum(self._sizes[: self._group.rank])
         return chosen[(chosen >= start) & (chosen < start + self._sizes[self._group.rank])] - start
 

@@ -1,4 +1,8 @@
-"""The map between raw and standardised units."""
+"""Standardisation: the map between the data's raw units and the zero-mean, unit-variance ones that a kernel sees.
+
+It is kept and applied in float64 whatever the model's precision, so that inputs with a large offset, such as
+timestamps, lose nothing.
+"""
 
 from typing import NamedTuple
 
@@ -29,6 +33,7 @@ class Units(NamedTuple):
         return (raw - self.shift) / self.scale
 
     def standardize_variance(self, raw: Tensor) -> Tensor:
+        """A variance in the squared raw units, in the standardised ones."""
         return raw / self.scale.square()
 
     def restore(self, standardized: Tensor) -> Tensor:
@@ -36,7 +41,7 @@ class Units(NamedTuple):
 
 
 class ColumnStatistics(NamedTuple):
-    """What ``num_rows`` rows tell of each column, (..., 1, c)."""
+    """The mean, variance, least and greatest value of each column over ``num_rows`` rows, each of shape (..., 1, c)."""
 
     num_rows: int
     mean: Tensor
@@ -50,7 +55,7 @@ class ColumnStatistics(NamedTuple):
         return cls(table.shape[-2], mean, variance, table.amin(-2, keepdim=True), table.amax(-2, keepdim=True))
 
     def merged(self, other: "ColumnStatistics") -> "ColumnStatistics":
-        """Those of both sets of rows, without a difference of large sums (Chan, Golub and LeVeque, 1979)."""
+        """The statistics of both sets of rows, with no difference of large sums (Chan, Golub and LeVeque, 1979)."""
         num_rows, gap = self.num_rows + other.num_rows, other.mean - self.mean
         share = other.num_rows / num_rows
         variance = (1 - share) * (self.variance + share * gap.square()) + share * other.variance

@@ -1,4 +1,4 @@
-"""What ``predict`` and ``loo`` return."""
+"""The pointwise distributions that ``predict`` and ``loo`` return. :class:`Prediction` is their interface."""
 
 from .base import Prediction
 from .binary import Binary

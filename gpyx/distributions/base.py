@@ -1,4 +1,4 @@
-"""The interface of every predictive distribution."""
+""":class:`Prediction`, the interface of every predictive distribution. It checks arguments, and subclasses compute."""
 
 from abc import ABC, abstractmethod
 from typing import Any
@@ -15,10 +15,18 @@ _FEW_POINTS = 128  # at which a search for quantiles is mostly overhead, so that
 
 
 class Prediction(ABC):
-    """One distribution for each predicted value, in the units of y. Results are tensors shaped like y.
+    """The base of predictive distributions: one distribution for each predicted value, in the units of y.
 
-    Arguments may be numbers, lists, arrays, series or tensors. They broadcast against that shape, so
-    ``quantile([[0.1], [0.9]])`` gives two rows.
+    Whatever the likelihood or the transform, a prediction has these methods, and their results are tensors shaped like
+    y. Their arguments may be numbers, lists, arrays, series or tensors, and broadcast against that shape. It says
+    nothing of the dependence between points, for which there is ``model(x)``.
+
+    Example:
+        >>> import torch, gpyx
+        >>> x = torch.linspace(0, 6, 30)
+        >>> prediction = gpyx.GP(x, torch.sin(x)).predict([1.0, 2.0, 3.0])
+        >>> prediction.mean.shape, prediction.quantile([[0.1], [0.9]]).shape
+        (torch.Size([3]), torch.Size([2, 3]))
     """
 
     discrete: bool = False
@@ -30,35 +38,41 @@ class Prediction(ABC):
 
     @property
     def shape(self) -> torch.Size:
-        """The shape of y at the predicted rows."""
+        """The shape of y at the t predicted rows: (..., t), or (..., t, k) for k columns."""
         return self._shape
 
     @property
     @abstractmethod
     def mean(self) -> Tensor:
-        """The expected value."""
+        """The expected value at each point. Where a heavy tail leaves none, reading it raises a ``ValueError``."""
 
     @property
     @abstractmethod
     def variance(self) -> Tensor:
-        """The variance."""
+        """The variance at each point, in the squared units of y. Like the mean, it raises if it does not exist."""
 
     @property
     def stddev(self) -> Tensor:
-        """The standard deviation."""
+        """The standard deviation at each point, in the units of y."""
         return self.variance.sqrt()
 
     @property
     def median(self) -> Tensor:
-        """The 0.5 quantile."""
+        """The median at each point. Unlike the mean, it always exists."""
         return self.quantile(0.5)
 
     def quantile(self, p: Any) -> Tensor:
-        """The least value whose CDF reaches ``p``."""
+        """The least value at which the CDF reaches the probability ``p``, which lies between 0 and 1.
+
+        ``p`` is one number, one for each point, or several in a new first dimension.
+        """
         return self._quantile(self._probability(p)).to(self._dtype)
 
     def interval(self, level: Any = 0.95) -> tuple[Tensor, Tensor]:
-        """The ends of the equal-tailed interval that holds the probability ``level``."""
+        """The lower and the upper end of the central interval that holds the probability ``level``, such as 0.95.
+
+        It is equal-tailed: (1 − ``level``) / 2 of the probability lies beyond each end.
+        """
         level = self._argument(level, "level")
         require((level > 0) & (level < 1), level, "level", "between 0 and 1, such as 0.95")
         tails, shape = ((1 - level) / 2, (1 + level) / 2), broadcast_shapes(level.shape, self.shape)
@@ -68,15 +82,24 @@ class Prediction(ABC):
         return both[0], both[1]
 
     def log_prob(self, y: Any) -> Tensor:
-        """The log density at ``y``, or the log probability if y is discrete."""
+        """The log density at the values ``y``, in their raw units, or their log probability if y is discrete."""
         return self._log_prob(self._targets(y)).to(self._dtype)
 
     def cdf(self, y: Any) -> Tensor:
-        """The probability of a value at or below ``y``."""
+        """The cumulative distribution function: at each point, the probability of a value at or below ``y``."""
         return self._cdf(self._targets(y)).to(self._dtype)
 
     def sample(self, n: int = 1, *, seed: int | None = None) -> Tensor:
-        """``n`` draws, (n, *shape), independent across points. They come from ``seed``, or else from the model's."""
+        """Random draws that are independent from point to point. For joint draws use ``model(x).sample()``.
+
+        Args:
+            n: The number of draws.
+            seed: The seed of the draws. By default they come from the model's own random stream, and PyTorch's global
+                generator is left alone.
+
+        Returns:
+            A tensor of shape (n, *shape).
+        """
         return self._sample(check_count("n", n), self._random.unless(seed)).to(self._dtype)
 
     @abstractmethod

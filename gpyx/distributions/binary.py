@@ -1,4 +1,4 @@
-"""Predictions of two classes."""
+"""The prediction of a classifier, kept as log odds so that probabilities near 0 and 1 lose no precision."""
 
 from typing import Any
 
@@ -13,9 +13,10 @@ from .base import Prediction
 
 
 class Binary(Prediction):
-    """One of two ``classes`` at each point. ``mean`` is the probability of the second, and ``labels`` the likelier.
+    """A classifier's prediction: at each point, the probabilities of two classes.
 
-    Quantiles and samples are the codes 0 and 1. ``log_prob`` and ``cdf`` take those, or labels as in training.
+    ``mean`` is the probability of the second of the :attr:`classes`, and :attr:`labels` has the likelier one. Quantiles
+    and samples are the codes 0 and 1. ``log_prob`` and ``cdf`` take those codes, or labels as in the training data.
     """
 
     discrete = True
@@ -26,12 +27,12 @@ class Binary(Prediction):
 
     @property
     def classes(self) -> tuple[Any, Any]:
-        """The labels that the codes 0 and 1 stand for."""
+        """The two labels that the codes 0 and 1 stand for. Strings are in alphabetical order."""
         return self._labels.classes
 
     @property
     def labels(self) -> np.ndarray:
-        """The likelier label at each point, as an array, which can hold strings."""
+        """The likelier label at each point. It is a NumPy array, since a tensor cannot hold strings."""
         return np.asarray(self.classes)[self.median.long().cpu().numpy()]
 
     @property

@@ -1,4 +1,4 @@
-"""Predictions through any likelihood."""
+"""The prediction of y through a likelihood that is not Gaussian, given a Gaussian prediction of the latent function."""
 
 import math
 from collections.abc import Callable
@@ -35,9 +35,13 @@ class Conditional(Protocol):
 
 
 class Compound(Prediction):
-    """y = shift + scale · u, where u ~ p(u | f) and f ~ N(mean, variance), worked out in float64.
+    """The prediction of counts, positive values or heavy-tailed noise: the likelihood averaged over f.
 
-    Counts have whole quantiles, which have no gradient. A value that y cannot take has the log probability −∞.
+        p(y) = ∫ p(y | f) N(f; mean, variance) df
+
+    The integrals have closed forms for some likelihoods, and otherwise come from quadrature in float64. Under additive
+    noise the result is moved and scaled back to the units of y. Counts have whole quantiles, which have no gradient. A
+    value that y cannot take has the log probability −∞.
     """
 
     def __init__(

@@ -1,4 +1,4 @@
-"""Posterior draws that are whole functions."""
+"""Posterior draws that are whole functions, as ``sample_functions`` returns them."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -9,10 +9,17 @@ from torch import Tensor
 
 
 class SampledFunctions(Sequence[Any]):
-    """Fixed draws of the latent function, to evaluate and differentiate at any inputs, in raw units.
+    """Fixed posterior draws of the latent function, to evaluate and differentiate at any inputs.
 
-    ``draws(x)`` evaluates all of them and puts the draws first in the shape. ``draws[i]`` is one function on its own.
-    They stay as they are when the model changes.
+    For t inputs in raw units, ``draws(x)`` evaluates all n functions and has the shape (n, ..., t), or (n, ..., t, k)
+    for k columns of y. ``draws[i]`` is one function on its own. The draws stay as they are when the model changes.
+
+    Example:
+        >>> import torch, gpyx
+        >>> x = torch.linspace(0, 6, 50)
+        >>> draws = gpyx.SSGP(x, torch.sin(x), num_frequencies=10).sample_functions(4)
+        >>> draws([1.0, 2.0, 3.0]).shape, draws[0]([1.0, 2.0, 3.0]).shape
+        (torch.Size([4, 3]), torch.Size([3]))
     """
 
     def __init__(self, evaluate: Callable[[Tensor, Any], Tensor], weights: Tensor) -> None:

@@ -1,4 +1,8 @@
-"""Joint distributions of a table of values, (..., m, k), whose draws are functions of standard normal numbers."""
+"""Joint predictive distributions of m points and k columns, for the adapters that need correlated draws.
+
+A draw is a function of standard normal numbers, whatever the model. So BoTorch can hold those numbers fixed and
+differentiate a Monte Carlo estimate in the inputs (the reparametrisation trick).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -53,7 +57,7 @@ def _restored(distribution: Transformed, z: Tensor) -> Tensor:
 
 
 class Joint(ABC):
-    """Draws are in float64, and differentiable in the parameters except where they choose a component."""
+    """The distribution of a table of values. Draws are in float64, and differentiable within a mixture's component."""
 
     shape: torch.Size
     """(..., m, k)."""

@@ -1,4 +1,4 @@
-"""Weighted mixtures of predictions."""
+"""Weighted mixtures of predictions, for models that average over members or over quadrature nodes."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,18 +18,23 @@ _HUGE = 1e300
 
 
 class Mixture(Prediction):
-    """p(y) = Σₖ wₖ pₖ(y) at each point.
+    """A weighted mixture of K predictions at each point.
+
+        p(y) = Σₖ wₖ pₖ(y)
+
+    Moments, densities and the CDF are sums over the components. Quantiles are found numerically, for all points at
+    once.
 
     Args:
-        components: Predictions of one shape, or one prediction of shape (K, *shape).
-        weights: (K,), or any shape that broadcasts against (K, *shape). They are divided by their sum, and are equal
-            by default. Some may be negative, as a quadrature rule's are: the density, the CDF and the variance are
-            then clipped to their ranges, and a quantile is a point where the CDF crosses its level.
-        random: The source of samples.
+        components: A sequence of K predictions of one shape, or one prediction of shape (K, *shape).
+        weights: The wₖ, of shape (K,) or any shape that broadcasts against (K, *shape). They are divided by their sum,
+            and are equal by default. Some may be negative, as a quadrature rule's are: the density, the CDF and the
+            variance are then clipped to their ranges, and a quantile is a point where the CDF crosses its level.
 
     Example:
-        >>> means = torch.tensor([[-1.0], [3.0]])
-        >>> mixture = Mixture(Normal(means, torch.ones(2, 1)))
+        >>> import torch
+        >>> from gpyx.distributions import Mixture, Normal
+        >>> mixture = Mixture(Normal(torch.tensor([[-1.0], [3.0]]), torch.ones(2, 1)))
         >>> mixture.mean.item(), mixture.variance.item()
         (1.0, 5.0)
     """
@@ -60,7 +65,7 @@ class Mixture(Prediction):
 
     @property
     def weights(self) -> Tensor:
-        """The wₖ, (K, *shape)."""
+        """The weights wₖ of the components, which sum to 1 at each point, shape (K, *shape)."""
         return self._weights.to(self._dtype).expand(self._components.shape)
 
     @property
@@ -74,7 +79,7 @@ class Mixture(Prediction):
         return self._average(self._components.variance + spread).clamp_min(0).to(self._dtype)
 
     def matched(self) -> Normal:
-        """The Gaussian with the mixture's mean and variance."""
+        """The Gaussian with the same mean and variance as the mixture at each point."""
         return Normal(self.mean, self.variance, self._random)
 
     def _average(self, values: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""One transform at many parameter values."""
+"""One transform at the parameter values of many quadrature nodes, so that BTG's mixture needs no loop over them."""
 
 from collections.abc import Callable, Mapping
 

@@ -10,7 +10,17 @@ from .base import Prediction
 
 
 class Normal(Prediction):
-    """N(``mean``, ``variance``) at each point. A variance of zero is allowed."""
+    """A Gaussian at each point: the prediction under Gaussian noise, and that of any GP's latent function.
+
+    Args:
+        mean: The means, of any shape.
+        variance: The variances, which broadcast against the means. A variance of zero is allowed.
+
+    Example:
+        >>> import torch, gpyx
+        >>> gpyx.distributions.Normal(torch.zeros(1), torch.ones(1)).interval(0.95)
+        (tensor([-1.9600]), tensor([1.9600]))
+    """
 
     def __init__(self, mean: Tensor, variance: Tensor, random: RandomStream | None = None) -> None:
         self._mean, self._variance = (tensor.contiguous() for tensor in torch.broadcast_tensors(mean, variance))

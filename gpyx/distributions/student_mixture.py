@@ -167,12 +167,14 @@ class _Chunk(Mixture):
 
 
 class StudentMixture(Prediction):
-    """p(y) = Σₖ wₖ t_ν((gₖ(y) − mₖ) / sₖ) gₖ′(y) / sₖ at each point (Zhu et al., 2023, equation 8).
+    """The prediction of :class:`gpyx.BTG`: at each point, a mixture of transformed Student-t distributions.
 
-    It is what :class:`gpyx.BTG` predicts. ``location`` and ``scale`` are (K, ..., n, k) in float64, and the ``weights``
-    broadcast against them. Results are shaped like y, in ``dtype``. As in :class:`Transformed`, a component drops any
-    mass that has no inverse, and as in :class:`Mixture`, weights may be negative. ``cdf_error`` is the most by which
-    dropping nodes has moved the CDF.
+        p(y) = Σₖ wₖ t_ν((gₖ(y) − mₖ) / sₖ) gₖ′(y) / sₖ
+
+    Quadrature node k has the weight wₖ, the transform gₖ, the location mₖ and the scale sₖ (Zhu et al., 2023, equation
+    8). The tails are heavy, so the mean and variance often do not exist, and the median and intervals are the summaries
+    to use. As in :class:`Transformed`, a component drops any probability that has no inverse, and as in
+    :class:`Mixture`, weights may be negative.
     """
 
     def __init__(
@@ -222,7 +224,10 @@ class StudentMixture(Prediction):
         return self._moment(2, "variance")
 
     def quantile_bounds(self, p: Any) -> tuple[Tensor, Tensor]:
-        """Values between which the quantile would lie if no node had been dropped (Zhu et al., 2023, section 4.2)."""
+        """Two values between which the ``p`` quantile would lie if no light node had been dropped.
+
+        They tell whether the model's ``drop_weight`` is small enough for a purpose (Zhu et al., 2023, section 4.2).
+        """
         p = self._probability(p)
         return self.quantile((p - self._cdf_error).clamp_min(0)), self.quantile((p + self._cdf_error).clamp_max(1))
 

@@ -1,4 +1,4 @@
-"""The distribution of y, given that of g(y)."""
+"""The prediction of a warped GP: the distribution of y, given that of the transformed target g(y)."""
 
 import math
 from functools import cached_property
@@ -76,17 +76,25 @@ class _Restricted:
 
 
 class Transformed(Prediction):
-    """The distribution of y where g(y) has the distribution ``base``, for an increasing ``transform`` g.
+    """The prediction under a transform: the distribution of y when g(y) has a known distribution, with the density q.
 
-    Where g's image has an end, as Box-Cox's has at −1/λ, the mass beyond it has no inverse. That mass is dropped and
-    the rest scaled up to 1, so the density integrates to the CDF, which the quantiles invert and the samples follow.
+        p(y) = q(g(y)) g′(y)
+
+    Quantiles are those of g(y), mapped back. Where g's image has an end, as Box-Cox's has at −1/λ, the probability
+    beyond it has no inverse. That is dropped and the rest scaled up to 1, so the density, the CDF, the quantiles and
+    the samples all agree.
 
     The mean and variance come from quadrature over all but about 1e-13 of the probability. Where the outermost part of
     that still matters, they are taken not to exist, and raise a ``ValueError``.
 
+    Args:
+        base: The distribution of g(y).
+        transform: The increasing map g, from :mod:`gpyx.transforms`.
+
     Example:
-        >>> from gpyx.transforms import Log
-        >>> prediction = Transformed(Normal(torch.zeros(1), torch.ones(1)), Log())
+        >>> import torch, gpyx
+        >>> from gpyx.distributions import Normal, Transformed
+        >>> prediction = Transformed(Normal(torch.zeros(1), torch.ones(1)), gpyx.transforms.Log())
         >>> prediction.median, prediction.mean
         (tensor([1.]), tensor([1.6487]))
     """

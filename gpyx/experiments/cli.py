@@ -1,4 +1,4 @@
-"""The ``gpyx`` command."""
+"""The ``gpyx`` command: its arguments, its printed tables and its exit status. docs/configs.md describes it."""
 
 import argparse
 import io

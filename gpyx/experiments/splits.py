@@ -1,4 +1,4 @@
-"""Training and test rows."""
+"""Dividing an experiment's data into training and test rows: as the data set does, or at random."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field

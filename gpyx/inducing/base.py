@@ -1,4 +1,4 @@
-"""What a set of inducing variables must supply."""
+"""The interface of a set of inducing variables, and the base of those that are given by tables of numbers."""
 
 from typing import Any, Self
 
@@ -16,12 +16,15 @@ from ..linalg.chunks import broadcast_shapes
 
 
 class InducingFeatures(gpytorch.Module):
-    """m linear functionals u of a GP f. A subclass gives :meth:`covariance` and :meth:`cross_covariance`.
+    """The base of inducing variables: m linear functionals u of a GP f, such as its values at m points.
 
-    Its parameters are learned with the kernel's. Multiplying a variable by a constant leaves every model unchanged.
+    A sparse GP needs only their covariances with each other and with f, so a subclass gives :meth:`covariance` and
+    :meth:`cross_covariance` (Lázaro-Gredilla, 2010, chapter 4). Any parameters that it registers are learned with the
+    kernel's. Multiplying a variable by a constant leaves every model unchanged.
 
     Example:
-        >>> class Differences(InducingFeatures):  # u = f(a) − f(b)
+        >>> import torch, gpytorch, gpyx
+        >>> class Differences(gpyx.inducing.InducingFeatures):  # u = f(a) − f(b)
         ...     def __init__(self, a, b):
         ...         super().__init__()
         ...         self.a, self.b = torch.nn.Parameter(a), torch.nn.Parameter(b)
@@ -41,11 +44,19 @@ class InducingFeatures(gpytorch.Module):
                 setattr(cls, name, getattr(InducingFeatures, name))
 
     def covariance(self, kernel: Kernel) -> Tensor:
-        """K_uu, (..., m, m), when f has the covariance ``kernel``."""
+        """The covariance K_uu of the inducing variables, shape (..., m, m), when f has the covariance ``kernel``."""
         raise NotImplementedError(f"{type(self).__name__} must define covariance(self, kernel).")
 
     def cross_covariance(self, kernel: Kernel, x: Tensor) -> Tensor:
-        """K_xu, (..., n, m), for ``x`` of shape (..., n, d). It must treat each row alone."""
+        """The covariance K_xu between the function's values at ``x`` and the inducing variables.
+
+        Args:
+            kernel: The covariance function of f.
+            x: The inputs, shape (..., n, d). They may be one chunk of many, so each row must be treated alone.
+
+        Returns:
+            A tensor of shape (..., n, m).
+        """
         raise NotImplementedError(f"{type(self).__name__} must define cross_covariance(self, kernel, x).")
 
     def check_kernel(self, kernel: Kernel) -> None:
@@ -103,7 +114,7 @@ class TabulatedFeatures(InducingFeatures):
 
     @property
     def num_dims(self) -> int:
-        """d."""
+        """The number of input columns, d."""
         return max(table.shape[-1] for table in self._tables())
 
     @property

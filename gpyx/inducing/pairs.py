@@ -1,4 +1,8 @@
-"""The covariance between two different sets of inducing variables."""
+"""The covariance between two different sets of inducing variables.
+
+A model needs it to give the posterior of other features than its own. It has a closed form if either set is points, or
+if both are Gaussian windows.
+"""
 
 from gpytorch.kernels import Kernel
 from torch import Tensor

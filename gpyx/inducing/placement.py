@@ -1,4 +1,8 @@
-"""Where inducing features start (Lázaro-Gredilla, 2010, section 4.4), in standardised units."""
+"""The starting places of inducing features, in standardised units (Lázaro-Gredilla, 2010, section 4.4).
+
+Points are placed in inputs that are divided by the lengthscales, so that they spread along the inputs that matter.
+Frequencies are drawn from the kernel's spectrum.
+"""
 
 import math
 import warnings

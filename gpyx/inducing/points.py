@@ -1,4 +1,4 @@
-"""Inducing points."""
+""":class:`Points`, the usual inducing variables. Under an RBF kernel their covariance is one matrix product."""
 
 from typing import Any
 
@@ -15,19 +15,22 @@ from .rbf import check_lengthscales, exp_, is_rbf, rbf_parameters, side_by_side,
 
 
 class Points(TabulatedFeatures):
-    """u = f(z): the pseudo-inputs of Snelson and Ghahramani (2006), for any kernel.
+    """Inducing points: the function's values u = f(z) at m places, for any kernel.
+
+    They are the pseudo-inputs of Snelson and Ghahramani (2006), with K_uu = k(z, z) and K_xu = k(x, z).
 
     Args:
-        z: The points, (m,) or (..., m, d).
-        learn: Whether they are a parameter, or a buffer.
+        z: The points, shape (m,) or (..., m, d), in the units of the inputs.
+        learn: Whether they are a parameter. Otherwise they are a buffer, and stay where they are.
 
     Example:
-        >>> import gpytorch
-        >>> Points(torch.zeros(5, 2)).cross_covariance(gpytorch.kernels.MaternKernel(), torch.ones(3, 2)).shape
+        >>> import torch, gpytorch, gpyx
+        >>> points = gpyx.inducing.Points(torch.zeros(5, 2))
+        >>> points.cross_covariance(gpytorch.kernels.MaternKernel(), torch.ones(3, 2)).shape
         torch.Size([3, 5])
     """
 
-    z = Constrained("The points, (..., m, d).")
+    z = Constrained("The places of the points, shape (..., m, d).")
 
     def __init__(self, z: Any, *, learn: bool = True) -> None:
         super().__init__()

@@ -1,4 +1,8 @@
-"""Gaussian bumps as the exponential of one matrix product, and the kernels that are such bumps."""
+"""The RBF kernel taken apart, for inducing variables whose covariances with f are Gaussian bumps.
+
+The logarithm of such a bump is linear in (1, x, x²), so a whole matrix of them is the exponential of one matrix
+product. That is much faster than going through distances.
+"""
 
 from typing import NamedTuple
 

@@ -111,10 +111,10 @@ def _evaluate(state: State, x: Tensor) -> Tensor:
 
 
 class WindowFeatures(TabulatedFeatures):
-    """The base of the three kinds."""
+    """The base of the features that integrate f under a Gaussian window, with or without a wave."""
 
-    centers = Constrained("The windows' centers μ, (..., m, d), or (..., 1, d) if they share one.")
-    widths = Constrained("The windows' standard deviations c, (..., m, d), or (..., 1, d) if they share them.")
+    centers = Constrained("The windows' centres μ, shape (..., m, d), or (..., 1, d) if they share one.")
+    widths = Constrained("The windows' standard deviations c, shape (..., m, d), or (..., 1, d) if shared.")
 
     def _windows(self) -> Windows:
         return Windows(self.centers, self.widths)
@@ -178,17 +178,21 @@ def _spread(value: Any, argument: str, like: Tensor, rows: int) -> Tensor:
 
 
 class Multiscale(WindowFeatures):
-    """g(x) = N(x; μ, diag c²): local averages of f, each with its own widths (Walder, Kim and Schölkopf, 2008).
+    """Multiscale features: local averages of f under Gaussian windows, each with its own centre and widths.
 
-    A basis function has the lengthscales √(ℓ² + c²).
+        u = ∫ f(x) N(x; μ, diag c²) dx
+
+    The basis function of one has the lengthscales √(ℓ² + c²), so a few wide ones can cover a smooth region (Walder, Kim
+    and Schölkopf, 2008). They need an RBF kernel, and K_uu takes O(m²d) time and memory.
 
     Args:
-        centers: μ, (m,) or (..., m, d).
-        widths: c: one number, one for each column, or one for each entry of ``centers``.
-        learn: Whether they are parameters, or buffers.
+        centers: The centres μ, shape (m,) or (..., m, d), in the units of the inputs.
+        widths: The standard deviations c in the same units: a scalar, shape (d,), or the shape of ``centers``.
+        learn: Whether both are parameters. Otherwise they are buffers.
 
     Example:
-        >>> Multiscale(torch.zeros(5, 2), widths=0.5).widths.shape
+        >>> import torch, gpyx
+        >>> gpyx.inducing.Multiscale(torch.zeros(5, 2), widths=0.5).widths.shape
         torch.Size([5, 2])
     """
 
@@ -201,13 +205,13 @@ class Multiscale(WindowFeatures):
 class WaveFeatures(WindowFeatures):
     """The base of the two kinds that have a wave under the window."""
 
-    frequencies = Constrained("The angular frequencies ω, (..., m, d).")
+    frequencies = Constrained("The angular frequencies ω in radians per unit of the inputs, shape (..., m, d).")
     _phases = Constrained("φ, (..., m, 1).")
     _frequency_attribute = "frequencies"
 
     @property
     def phases(self) -> Tensor:
-        """φ, (..., m)."""
+        """The phases φ of the waves at their windows' centres, in radians, shape (..., m)."""
         return self._phases.squeeze(-1)
 
     @phases.setter
@@ -234,17 +238,23 @@ class WaveFeatures(WindowFeatures):
 
 
 class Frequency(WaveFeatures):
-    """g(x) = N(x; μ, diag c²) · cos(φ + ωᵀ(x − μ)): f's spectrum through one window (Lázaro-Gredilla, 2010, 4.3.3).
+    """Frequency features: the strength of m waves in f, seen through one Gaussian window that they share.
+
+        u = ∫ f(x) N(x; μ, diag c²) cos(φ + ωᵀ(x − μ)) dx
+
+    They have the global reach of :class:`gpyx.SSGP`'s basis functions, but approximate a fixed kernel, so they are less
+    prone to overfit (Lázaro-Gredilla, 2010, section 4.3.3). They need an RBF kernel.
 
     Args:
-        frequencies: The angular frequencies ω, (m,) or (..., m, d).
-        phases: φ: one number, or (..., m).
-        widths: c: one number, or one for each column.
-        center: μ: one number, or one for each column. It is never learned.
-        learn: Whether the others are parameters, or buffers.
+        frequencies: The angular frequencies ω in radians per unit of the inputs, shape (m,) or (..., m, d).
+        phases: The phases φ in radians: a scalar, or shape (..., m).
+        widths: The window's standard deviations c in the units of the inputs: a scalar, or shape (d,).
+        center: The window's centre μ: a scalar, or shape (d,). It is never learned.
+        learn: Whether the frequencies, phases and widths are parameters. Otherwise they are buffers.
 
     Example:
-        >>> len(Frequency([1.0, 1.0], phases=[0.0, -torch.pi / 2], widths=3.0))
+        >>> import torch, gpyx
+        >>> len(gpyx.inducing.Frequency([1.0, 1.0], phases=[0.0, -torch.pi / 2], widths=3.0))  # a cosine and a sine
         2
     """
 
@@ -258,17 +268,21 @@ class Frequency(WaveFeatures):
 
 
 class TimeFrequency(WaveFeatures):
-    """As :class:`Frequency`, but each window has its own center (Lázaro-Gredilla, 2010, 4.3.4).
+    """Time-frequency features: as :class:`Frequency`, but each wave has a window with its own centre.
+
+    They are local in both the inputs and the spectrum, and include points and frequency features as limits
+    (Lázaro-Gredilla, 2010, section 4.3.4). They need an RBF kernel.
 
     Args:
-        centers: μ, (m,) or (..., m, d).
-        frequencies: The angular frequencies ω, of the same shape.
-        phases: φ: one number, or (..., m).
-        widths: c, which the windows share: one number, or one for each column.
-        learn: Whether they are all parameters, or buffers.
+        centers: The windows' centres μ in the units of the inputs, shape (m,) or (..., m, d).
+        frequencies: The angular frequencies ω in radians per unit of the inputs, of the same shape.
+        phases: The phases φ in radians: a scalar, or shape (..., m).
+        widths: The standard deviations c, which the windows share: a scalar, or shape (d,).
+        learn: Whether all of these are parameters. Otherwise they are buffers.
 
     Example:
-        >>> TimeFrequency(torch.zeros(5, 2), torch.ones(5, 2), widths=[1.0, 2.0]).phases.shape
+        >>> import torch, gpyx
+        >>> gpyx.inducing.TimeFrequency(torch.zeros(5, 2), torch.ones(5, 2), widths=[1.0, 2.0]).phases.shape
         torch.Size([5])
     """
 

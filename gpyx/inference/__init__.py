@@ -1,6 +1,8 @@
-"""A prior, a likelihood and data in; the evidence and the sites of the posterior out.
+"""Approximate inference, for likelihoods that are not Gaussian.
 
-The public classes hold the options of an approximation, for a model's ``inference=``.
+Both methods replace each row's likelihood by a Gaussian factor, its site, and give an approximate evidence and
+posterior. Pass ``inference="ep"`` or ``"laplace"`` to a model for the defaults, or an object from here for other
+options.
 """
 
 from .ep import EP

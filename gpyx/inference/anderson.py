@@ -1,4 +1,7 @@
-"""Anderson's acceleration of a fixed-point iteration."""
+"""Anderson acceleration of a fixed-point iteration, which EP uses to converge in fewer sweeps.
+
+It combines the last few iterates with the weights under which their residuals cancel best, in the least-squares sense.
+"""
 
 import torch
 from torch import Tensor

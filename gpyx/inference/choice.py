@@ -1,4 +1,4 @@
-"""From a user's ``inference=`` to an approximation."""
+"""Turning a user's ``inference=``, which is a name, an object or ``None``, into EP or Laplace's method."""
 
 from typing import Any
 

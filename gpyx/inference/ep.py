@@ -37,18 +37,28 @@ class _Sweep(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class EP(Approximation):
-    """Expectation propagation: Gaussian sites under which each marginal has the moments of its cavity times p(y | f).
+    """Expectation propagation, with the options of its iteration. Give it to a model as ``inference=``.
 
-    A sweep updates all sites at once, in O(nm²) on a low-rank prior, and the last few sweeps are extrapolated.
+    EP replaces each likelihood term p(yᵢ | fᵢ) by a Gaussian site. The cavity of a row is the posterior of fᵢ without
+    its own site. At convergence each posterior marginal has the mean and variance of its cavity times the true
+    likelihood (Rasmussen and Williams, 2006, section 3.6).
+
+    A sweep updates all sites at once, in O(nm²) under a kernel with m features and O(n³) under any other. The last few
+    sweeps are extrapolated, which saves sweeps and leaves the fixed point as it is.
 
     Args:
-        damping: The share of its full update that a site takes in a sweep. It is lowered while the sweeps oscillate.
-        tolerance: The norm over all rows of the mismatch in moments, relative to each marginal, at which to stop.
-        max_sweeps: After these, a :class:`gpyx.ConvergenceWarning` comes with the best sites found.
+        damping: The share of its full update that a site takes in a sweep, above 0 and at most 1. It is lowered while
+            the sweeps oscillate.
+        tolerance: The mismatch in moments at which to stop: relative to each marginal, and as a norm over all rows.
+        max_sweeps: The most sweeps. If they run out, the best sites found are used, with a
+            :class:`gpyx.ConvergenceWarning`.
 
     Example:
-        >>> EP(damping=0.5)
-        EP(damping=0.5, tolerance=1e-06, max_sweeps=200)
+        >>> import torch, gpyx
+        >>> x, inference = torch.linspace(-2, 2, 20), gpyx.inference.EP(damping=0.5)
+        >>> model = gpyx.GP(x, x > 0, likelihood=gpyx.likelihoods.LogitLikelihood(), inference=inference)
+        >>> bool(model.predict([1.5]).mean > 0.5)
+        True
     """
 
     damping: float = 0.8

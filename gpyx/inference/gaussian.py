@@ -1,4 +1,4 @@
-"""Exact inference under Gaussian noise."""
+"""The exact log evidence under Gaussian noise, from the quadratic form and determinant that a covariance supplies."""
 
 import math
 

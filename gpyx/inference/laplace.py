@@ -1,4 +1,4 @@
-"""Laplace's approximation."""
+"""Laplace's approximation: Newton's method for the posterior mode, and the gradient of the evidence there."""
 
 import math
 from dataclasses import dataclass
@@ -38,18 +38,28 @@ class _Point(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Laplace(Approximation):
-    """Laplace's approximation: the Gaussian with the posterior's mode and its curvature there.
+    """Laplace's approximation, with the options of its iteration. Give it to a model as ``inference=``.
 
-    Newton steps find the mode, in O(nm²) each on a low-rank prior, and are shortened until they climb. The gradient of
-    the evidence includes the movement of the mode.
+    The posterior is replaced by the Gaussian with its mode f̂ and its curvature there. With W = −∇∇ log p(y | f̂), and
+    for a zero mean, the evidence is (Rasmussen and Williams, 2006, section 3.4)
+
+        log p(y) ≈ log p(y | f̂) − ½ f̂ᵀK⁻¹f̂ − ½ log|I + W K|
+
+    and its gradient includes the movement of the mode. Newton steps find the mode, and are shortened until they climb.
+    Each takes O(nm²) under a kernel with m features, and O(n³) under any other. The log likelihood must be twice
+    differentiable.
 
     Args:
-        tolerance: The length of a Newton step, in posterior standard deviations, after which to stop.
-        max_steps: After these, a :class:`gpyx.ConvergenceWarning` comes with the highest point found.
+        tolerance: The length of a Newton step, in posterior standard deviations, below which to stop.
+        max_steps: The most Newton steps. If they run out, the highest point found is used, with a
+            :class:`gpyx.ConvergenceWarning`.
 
     Example:
-        >>> Laplace(max_steps=20)
-        Laplace(tolerance=1e-06, max_steps=20)
+        >>> import torch, gpyx
+        >>> x, inference = torch.linspace(-2, 2, 20), gpyx.inference.Laplace(max_steps=50)
+        >>> model = gpyx.GP(x, x > 0, likelihood=gpyx.likelihoods.ProbitLikelihood(), inference=inference)
+        >>> bool(model.predict([1.5]).mean > 0.5)
+        True
     """
 
     tolerance: float = 1e-6

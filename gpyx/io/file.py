@@ -1,4 +1,4 @@
-"""The file itself: one dictionary of plain values and tensors, with a version."""
+"""The file of a saved model: one dictionary of plain values and tensors, with a format version and its migrations."""
 
 import os
 from collections.abc import Callable

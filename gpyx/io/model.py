@@ -1,6 +1,6 @@
 """Saving and loading a model, of which this module knows only the :class:`Storable` interface.
 
-A file names its model's *family*: one of gpyx's model classes, each of which enters itself in a table when it is
+A file names its model's family: one of gpyx's model classes, each of which enters itself in a table when it is
 defined. A name from a file is only looked up there. A user's subclass is stored as its family, with whatever it has
 added to that. docs/saving.md describes the format.
 """
@@ -108,20 +108,24 @@ def save(model: Storable, path: str | os.PathLike[str], *, prediction_only: bool
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str | None = None, **parts: Any) -> Any:
-    """The model that ``model.save(path)`` wrote, in this release or an earlier one. No code that a file names is run.
+    """Open a model that ``model.save(path)`` wrote, in this release or an earlier one.
+
+    The model predicts as the saved one did, and can go on with ``fit`` unless it was saved for prediction only. No code
+    that a file names is imported or run.
 
     Args:
-        path: The file.
-        device: Where to put the model. The default is the CPU, wherever it was saved.
-        **parts: What gpyx cannot rebuild, under the keywords that ``save`` warned about, such as ``kernel=``, or
-            ``model_class=`` for a subclass. A part is used, not copied, and receives the stored state.
+        path: The file to read.
+        device: The device to put the model on. The default is the CPU, wherever it was saved.
+        **parts: Whatever gpyx cannot rebuild, under the keywords that ``save`` warned about: such as ``kernel=`` for a
+            kernel of your own class, or ``model_class=`` for a subclass of a model. A part is used, not copied, and
+            receives the stored state.
 
     Raises:
         ValueError: If the file is damaged, foreign or from a later release, or a part does not suit it.
         TypeError: If a part is missing, or the file has no such part.
 
     Example:
-        >>> import tempfile, gpyx
+        >>> import tempfile, torch, gpyx
         >>> x = torch.linspace(0, 6, 30)
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     gpyx.SSGP(x, torch.sin(x), num_frequencies=8).save(f"{folder}/model.gpyx")

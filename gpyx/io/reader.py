@@ -1,4 +1,4 @@
-"""From the records of a file to modules."""
+"""Turning the records of a file back into modules: rebuilding known parts, and filling those that the user passed."""
 
 from collections.abc import Mapping
 from typing import Any

@@ -1,4 +1,8 @@
-"""From modules to the records of a file."""
+"""Turning a model's parts, the modules such as kernels and priors, into the records of a file.
+
+A part of a known class is stored by its name and options, so that ``load`` can rebuild it. Of any other, only the state
+is stored, and the user passes an instance to ``load``.
+"""
 
 from collections.abc import Collection, Iterator
 from typing import Any

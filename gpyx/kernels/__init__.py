@@ -1,4 +1,9 @@
-"""GPyTorch kernels."""
+"""GPyTorch kernels, for gpyx's models and for your own ``ExactGP``.
+
+Most are feature kernels, k(x, x') = φ(x)ᵀφ(x') with m features, which train in O(nm²) time where others take O(n³). A
+kernel sees whatever inputs it is given: inside a gpyx model those are standardised. None has a signal variance of its
+own, so put it in a ``ScaleKernel``.
+"""
 
 from .additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
 from .arcsine import ArcSineKernel

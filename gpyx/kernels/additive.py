@@ -29,26 +29,30 @@ def _log_weights(weights: Tensor) -> Tensor:
 
 @checks_keywords()
 class AdditiveCorrelationKernel(Kernel):
-    """k(x, x') = Σₖ ωₖ r((xₖ − x'ₖ) / ℓₖ), with weights ω that are not negative and sum to 1.
+    """An additive kernel of unit variance: a weighted sum of one correlation function for each input.
 
-    r(h) is exp(−h²/2), as in GPyTorch's ``RBFKernel``, or a Matérn correlation. Memory is O(n²) for any number of
-    inputs, in the backward pass too.
+        k(x, x') = Σₖ ωₖ r((xₖ − x'ₖ) / ℓₖ)        ωₖ ≥ 0        Σₖ ωₖ = 1
+
+    The correlation r(h) is exp(−h²/2), as in GPyTorch's ``RBFKernel``, or a Matérn one (Lin and Joseph, 2020). An n × n
+    matrix takes O(n²d) time, and O(n²) memory for any number of inputs, in the backward pass too.
 
     Args:
-        num_dims: The number of inputs. Each has a weight and a lengthscale.
-        nu: 0.5, 1.5 or 2.5 for a Matérn correlation. ``None`` or infinity gives the Gaussian one.
-        weight_prior: A prior on ω.
-        **kwargs: Those of any GPyTorch kernel, such as ``batch_shape``, ``active_dims`` and ``lengthscale_prior``.
+        num_dims: The number of inputs, d. Each has a weight and a lengthscale. It may be left out if ``active_dims`` is
+            given.
+        nu: The smoothness of a Matérn correlation: 0.5, 1.5 or 2.5. ``None`` or infinity gives the Gaussian one.
+        weight_prior: A GPyTorch prior on the weights ω, which start equal.
+        **kwargs: The keywords of GPyTorch's ``Kernel``, such as ``batch_shape`` and ``lengthscale_prior``.
 
     Example:
-        >>> kernel = AdditiveCorrelationKernel(2)
+        >>> import torch, gpyx
+        >>> kernel = gpyx.kernels.AdditiveCorrelationKernel(2)
         >>> kernel.weights = [0.75, 0.25]
         >>> round(kernel(torch.tensor([[0.0, 0.0]]), torch.tensor([[0.0, 99.0]])).to_dense().item(), 2)
         0.75
     """
 
     has_lengthscale = True
-    weights = Constrained("ω, (..., p). Values that are set are scaled to sum to 1.")
+    weights = Constrained("The inputs' weights ω, shape (..., d). Values that are set are scaled to sum to 1.")
     _has_unit_variance = True
 
     def __init__(
@@ -89,23 +93,30 @@ class AdditiveCorrelationKernel(Kernel):
 
 @checks_keywords()
 class ApproximatelyAdditiveKernel(AdditiveCorrelationKernel):
-    """k(x, x') = (1 − η) Σₖ ωₖ r((xₖ − x'ₖ) / ℓₖ) + η Πₖ r((xₖ − x'ₖ) / θₖ), which can interpolate any function.
+    """An additive kernel mixed with a product kernel, which adds interactions and can interpolate any function.
+
+        k(x, x') = (1 − η) Σₖ ωₖ r((xₖ − x'ₖ) / ℓₖ) + η Πₖ r((xₖ − x'ₖ) / θₖ)
+
+    The first term is :class:`AdditiveCorrelationKernel`, and the cost is of the same order (Lin and Joseph, 2020).
 
     Args:
-        num_dims: The number of inputs.
-        interaction_prior, interaction_constraint: For η, which lies in (0, 1) and starts at 0.1.
-        interaction_lengthscale_prior, interaction_lengthscale_constraint: For θ, which starts at 1.
-        **kwargs: Those of :class:`AdditiveCorrelationKernel`.
+        num_dims: The number of inputs, d.
+        interaction_prior, interaction_constraint: A GPyTorch prior and constraint on the weight η of the product, which
+            lies between 0 and 1 and starts at 0.1.
+        interaction_lengthscale_prior, interaction_lengthscale_constraint: A prior and a constraint on the product's
+            lengthscales θ, which start at 1.
+        **kwargs: The other keywords of :class:`AdditiveCorrelationKernel`.
 
     Example:
-        >>> kernel = ApproximatelyAdditiveKernel(2)
+        >>> import torch, gpyx
+        >>> kernel = gpyx.kernels.ApproximatelyAdditiveKernel(2)
         >>> kernel.interaction = 0.2
         >>> round(kernel(torch.tensor([[0.0, 0.0]]), torch.tensor([[0.0, 99.0]])).to_dense().item(), 2)
         0.4
     """
 
-    interaction = Constrained("η, (...).")
-    interaction_lengthscale = Constrained("θ, (..., 1, p).")
+    interaction = Constrained("The weight η of the product part, between 0 and 1, shape (...).")
+    interaction_lengthscale = Constrained("The lengthscales θ of the product part, shape (..., 1, d).")
     _has_unit_variance = True
 
     def __init__(

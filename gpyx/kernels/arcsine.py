@@ -15,22 +15,26 @@ from .._parameters import Constrained, log_scale, register
 
 @checks_keywords()
 class ArcSineKernel(Kernel):
-    """k(x, x') = (2/π) asin(q(x, x') / √((1 + q(x, x))(1 + q(x', x')))), with q(a, b) = 2/ℓ₀² + 2 Σ aⱼbⱼ/ℓⱼ².
+    """The kernel of an infinitely wide network of sigmoid units, also called the neural network kernel.
 
-    It is the limit of :class:`ErfNetworkKernel` as the units grow in number (Lázaro-Gredilla, 2010, section 5.1.2).
-    It is not stationary, so centre the inputs, as gpyx's models do.
+        k(x, x') = (2/π) asin(q(x, x') / √((1 + q(x, x)) (1 + q(x', x'))))        q(a, b) = 2/ℓ₀² + 2 Σⱼ aⱼbⱼ/ℓⱼ²
+
+    It is the limit of :class:`ErfNetworkKernel` as the units grow in number (Lázaro-Gredilla, 2010, section 5.1.2). It
+    has no finite features, so a GP with it takes O(n³) time. It is not stationary, so centre the inputs, as gpyx's
+    models do.
 
     Args:
-        bias_lengthscale_prior, bias_lengthscale_constraint: On ℓ₀, which starts at 1.
-        **kwargs: Those of GPyTorch's ``Kernel``. With ``ard_num_dims`` each column has its own lengthscale.
+        bias_lengthscale_prior, bias_lengthscale_constraint: A GPyTorch prior and constraint on ℓ₀, which starts at 1.
+        **kwargs: The keywords of GPyTorch's ``Kernel``. With ``ard_num_dims`` each column has its own lengthscale.
 
     Example:
-        >>> round(ArcSineKernel()(torch.zeros(1, 3), diag=True).item(), 4)  # (2/π) asin(2/3)
+        >>> import torch, gpyx
+        >>> round(gpyx.kernels.ArcSineKernel()(torch.zeros(1, 3), diag=True).item(), 4)  # (2/π) asin(2/3)
         0.4646
     """
 
     has_lengthscale = True
-    bias_lengthscale = Constrained("ℓ₀, the inverse standard deviation of the units' biases, (..., 1, 1).")
+    bias_lengthscale = Constrained("The inverse standard deviation ℓ₀ of the units' biases, shape (..., 1, 1).")
     _has_unit_variance = False
 
     def __init__(

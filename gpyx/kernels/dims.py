@@ -1,4 +1,7 @@
-"""The number of input columns of a kernel whose weights depend on it."""
+"""The number of input columns of a kernel that has a weight or a frequency for each.
+
+Such a kernel must know that number when it is built. GPyTorch has two other ways to state it, which must agree.
+"""
 
 from collections.abc import Mapping
 from typing import Any

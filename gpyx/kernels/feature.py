@@ -1,4 +1,4 @@
-"""Kernels given by finitely many features, and their sums."""
+""":class:`FeatureKernel`, the base of kernels with finitely many features, and :class:`FeatureSum`, their sum."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -16,25 +16,41 @@ from .strategy import feature_strategy
 
 
 class FeatureKernel(LowRankKernel):
-    """A kernel k(x, x') = φ(x)ᵀφ(x'). A subclass gives :meth:`features`, and trains in O(nm²) wherever it is used.
+    """The base of kernels that are an inner product of m features. A subclass gives :meth:`features`.
+
+        k(x, x') = φ(x)ᵀφ(x')
+
+    A GP with this kernel is Bayesian linear regression on φ (Rasmussen and Williams, 2006, section 2.1). So it trains
+    in O(nm²) time and predicts a point in O(m²), in gpyx's models and in GPyTorch's ``ExactGP`` alike. gpyx's models
+    also stream its rows in chunks, and draw whole functions from its posterior.
+
+    The constructor is that of GPyTorch's ``Kernel``. Set ``has_lengthscale = True`` on the subclass to get a
+    ``lengthscale`` parameter.
 
     Example:
-        >>> class QuadraticKernel(FeatureKernel):
+        >>> import torch, gpyx
+        >>> class QuadraticKernel(gpyx.kernels.FeatureKernel):
         ...     def features(self, x):
         ...         return torch.cat([x, x**2], dim=-1)
-        >>> QuadraticKernel()(torch.ones(3, 2)).to_dense().shape
-        torch.Size([3, 3])
-
-    gpyx's own kernels give three private hooks instead: :meth:`_prepare`, :meth:`_features` and :meth:`_residual`.
+        >>> QuadraticKernel()(torch.tensor([[1.0], [2.0]])).to_dense()
+        tensor([[ 2.,  6.],
+                [ 6., 20.]])
     """
 
     _residual_role = "diagonal"
     """The field of :class:`gpyx.linalg.Features` that :meth:`_residual` fills."""
 
     def features(self, x: Tensor) -> Tensor:
-        """φ(x): (..., n, d) to (..., n, m), deterministic and for each row alone.
+        """The features φ(x) of each row.
 
-        As in ``forward``, ``x`` holds only the columns in ``active_dims``.
+        An override must be deterministic and treat each row alone, because it is called on chunks of rows, and again in
+        the backward pass.
+
+        Args:
+            x: The inputs, shape (..., n, d). As in ``forward``, they hold only the columns in ``active_dims``.
+
+        Returns:
+            The features, shape (..., n, m).
         """
         return Features(self._features(self._prepare(), x)).scaled(self._multiplier()).phi
 
@@ -43,7 +59,10 @@ class FeatureKernel(LowRankKernel):
         return False  # GPyTorch would conclude it from a lengthscale
 
     def _prepare(self) -> State:
-        """Tensors that all chunks need. They are computed once for each evaluation, and differentiated once."""
+        """The tensors that all chunks need. They are computed once for each evaluation, and differentiated once.
+
+        gpyx's own kernels give this, :meth:`_features` and :meth:`_residual` in place of :meth:`features`.
+        """
         return ()
 
     def _features(self, state: State, x: Tensor, *more: Tensor) -> Tensor:
@@ -76,16 +95,22 @@ class FeatureKernel(LowRankKernel):
 
 
 class FeatureSum(FeatureKernel, AdditiveKernel):
-    """A sum of feature kernels, or of scales and sums of them, whose features stand side by side.
+    """A sum of feature kernels, which is the feature kernel with all their features side by side.
 
-    gpyx's models and objectives keep any such sum low-rank. A stock ``ExactGP`` trains in O(nm²) with GPyTorch's
-    ``AdditiveKernel`` too, but predicts at a cost free of n only with this subclass.
+        k(x, x') = Σⱼ kⱼ(x, x')        φ(x) = [φ₁(x), φ₂(x), …]
+
+    gpyx's models and objectives keep any such sum low-rank, however it was written. GPyTorch's ``ExactGP`` trains in
+    O(nm²) with a plain ``AdditiveKernel`` too, but only with this class does a prediction cost the same for any n.
+
+    Args:
+        *kernels: The terms: feature kernels, or ``ScaleKernel`` and sums of them.
+        active_dims: The columns of x that the terms see. The default is all.
 
     Example:
-        >>> from gpytorch.kernels import ScaleKernel
-        >>> from gpyx.kernels import SparseSpectrumKernel
-        >>> parts = [ScaleKernel(SparseSpectrumKernel(10, active_dims=[i], seed=i)) for i in range(2)]
-        >>> FeatureSum(*parts).features(torch.zeros(5, 2)).shape
+        >>> import torch, gpytorch, gpyx
+        >>> parts = [gpyx.kernels.SparseSpectrumKernel(10, active_dims=[i], seed=i) for i in range(2)]
+        >>> kernel = gpyx.kernels.FeatureSum(*map(gpytorch.kernels.ScaleKernel, parts))
+        >>> kernel.features(torch.zeros(5, 2)).shape
         torch.Size([5, 40])
     """
 
@@ -124,7 +149,7 @@ class FeatureSum(FeatureKernel, AdditiveKernel):
 
 
 def _terms(kernel: Kernel) -> Sequence[Kernel]:
-    """Those of a plain sum. A subclass, or a sum that selects columns, is more than its terms and stays whole."""
+    """The terms of a plain sum. A subclass, or a sum that selects columns, is more than its terms and stays whole."""
     return kernel.kernels if type(kernel) in (AdditiveKernel, FeatureSum) and kernel.active_dims is None else [kernel]
 
 

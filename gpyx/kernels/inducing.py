@@ -1,4 +1,4 @@
-"""Any kernel, made low-rank through inducing variables."""
+""":class:`InducingFeatureKernel`: any kernel, made low-rank through inducing variables."""
 
 from collections.abc import Callable
 from functools import partial
@@ -27,31 +27,36 @@ APPROXIMATIONS = {"fitc": "diagonal", "vfe": "penalized", "dtc": "omitted", "sor
 
 @checks_keywords(hidden=["ard_num_dims", "lengthscale_prior", "lengthscale_constraint"])
 class InducingFeatureKernel(FeatureKernel):
-    """Q(x, x') = K_xu K_uu⁻¹ K_ux', for m inducing variables u of a GP with the covariance K = ``base_kernel``.
+    """The low-rank approximation of any kernel K through m inducing variables u.
 
-    =========  ====================  =====================================
-    name       training covariance   predictive covariance has besides
-    =========  ====================  =====================================
-    ``fitc``   Q + diag(K − Q)       diag(K − Q)
-    ``vfe``    Q, at a penalty       K − Q
-    ``dtc``    Q                     K − Q
-    ``sor``    Q                     nothing
-    =========  ====================  =====================================
+        Q(x, x') = K_xu K_uu⁻¹ K_ux'
 
-    VFE's penalty, tr(K − Q) over twice the noise (Titsias, 2009), is part of the objective, so in a stock ``ExactGP``
-    it needs :class:`gpyx.mlls.StreamedMarginalLogLikelihood`.
+    Its features cost O(m³) once and O(m²) a row. The four approximations differ in what they do with the variance K − Q
+    that the inducing variables miss (Lázaro-Gredilla, 2010, chapter 4):
+
+        name    training covariance    what predictions add
+        fitc    Q + diag(K − Q)        diag(K − Q)
+        vfe     Q, at a penalty        K − Q
+        dtc     Q                      K − Q
+        sor     Q                      nothing
+
+    VFE's penalty is tr(K − Q) over twice the noise variance, and makes the evidence a lower bound on the exact one
+    (Titsias, 2009). It is part of the objective, so in GPyTorch's ``ExactGP`` it needs
+    :class:`gpyx.mlls.StreamedMarginalLogLikelihood`.
 
     Args:
-        base_kernel: Any GPyTorch kernel that ``features`` can serve.
-        features: The inducing variables, from :mod:`gpyx.inducing`. They are kept as ``inducing``.
-        approximation: One of the four names.
-        jitter: The share by which K_uu's diagonal is raised. The default is 1e-11, or 1e-6 in float32.
-        **kwargs: ``active_dims`` and ``batch_shape``.
+        base_kernel: The kernel K to approximate: any GPyTorch kernel that ``features`` can serve.
+        features: The inducing variables, from :mod:`gpyx.inducing`, in the units of the kernel's inputs. They are kept
+            as the attribute ``inducing``.
+        approximation: ``"fitc"``, ``"vfe"``, ``"dtc"`` or ``"sor"``.
+        jitter: The share of itself by which the diagonal of K_uu is raised, so that it can be factorised. The default
+            is 1e-11, or 1e-6 in float32.
+        **kwargs: GPyTorch's ``active_dims`` and ``batch_shape``.
 
     Example:
-        >>> from gpytorch.kernels import MaternKernel
-        >>> from gpyx.inducing import Points
-        >>> kernel = InducingFeatureKernel(MaternKernel(), Points(torch.linspace(0, 1, 10)))
+        >>> import torch, gpytorch, gpyx
+        >>> points = gpyx.inducing.Points(torch.linspace(0, 1, 10))
+        >>> kernel = gpyx.kernels.InducingFeatureKernel(gpytorch.kernels.MaternKernel(), points)
         >>> kernel.features(torch.zeros(7, 1)).shape
         torch.Size([7, 10])
     """
@@ -120,7 +125,7 @@ class InducingFeatureKernel(FeatureKernel):
         return FeatureMap(Whitened(function, self._residual_role), (*prepared, *slots.tensors()))
 
     def features(self, x: Tensor) -> Tensor:
-        """φ(x) = L⁻¹ K_ux, where L Lᵀ = K_uu: (..., n, d) to (..., n, m)."""
+        """The whitened features φ(x) = L⁻¹ K_ux, where L Lᵀ = K_uu, from shape (..., n, d) to (..., n, m)."""
         return self._whitened_map()(x).phi
 
     def _omitted_covariance(self, x: Tensor) -> LinearOperator | None:

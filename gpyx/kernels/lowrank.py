@@ -1,4 +1,8 @@
-"""Finding the low-rank form of a tree of kernels: feature kernels under scales, sums and ``active_dims``."""
+"""Finding the low-rank form Φ Φᵀ + diag(d) of feature kernels under any scales, sums and ``active_dims``.
+
+This is where a tree of GPyTorch kernels becomes a covariance for :mod:`gpyx.linalg`: a low-rank one if every leaf of
+the tree has features, and otherwise a dense one.
+"""
 
 from collections.abc import Iterable
 from typing import Any
@@ -24,7 +28,7 @@ from ..linalg import (
 
 
 class LowRankKernel(Kernel):
-    """A leaf of such a tree. Its methods see inputs whose ``active_dims`` are already selected."""
+    """A leaf of such a tree, which gives its own feature map. Its methods see inputs with ``active_dims`` selected."""
 
     _takes_input_variance = False
     """Whether the features can be given the variance of each input after the inputs themselves."""

@@ -21,12 +21,16 @@ from .feature import FeatureKernel
 
 
 class NetworkKernel(FeatureKernel):
-    """A kernel whose m features are g(wᵢᵀx + bᵢ), with wᵢ = ωᵢ/ℓ, or Pᵀωᵢ/ℓ under a projection P."""
+    """The base of kernels whose m features are hidden units g(wᵢᵀx + bᵢ).
+
+    The weights are wᵢ = ωᵢ/ℓ, or Pᵀωᵢ/ℓ under a projection P. Keeping the lengthscales ℓ apart lets a few parameters
+    adapt all weights to the data's scale, whether or not the ωᵢ are learned.
+    """
 
     has_lengthscale = True
-    unit_weights = Constrained("The ωᵢ, (..., m, d), or (..., m, r) under a projection.")
-    unit_biases = Constrained("The biases before any scale, (..., m).")
-    projection = Constrained("P, (..., r, d), which acts on x/ℓ. Only a kernel with ``projection_dims`` has it.")
+    unit_weights = Constrained("The weights ωᵢ before division by ℓ, shape (..., m, d), or (..., m, r) if projected.")
+    unit_biases = Constrained("The units' biases before any division by a lengthscale, shape (..., m).")
+    projection = Constrained("The matrix P that acts on x/ℓ, shape (..., r, d), if there are ``projection_dims``.")
 
     def __init__(
         self,
@@ -66,13 +70,13 @@ class NetworkKernel(FeatureKernel):
 
     @property
     def weights(self) -> Tensor:
-        """The input weights wᵢ, (..., m, d)."""
+        """The input weights wᵢ that multiply the kernel's inputs, shape (..., m, d)."""
         weights = self.unit_weights if self.projection_dims is None else self.unit_weights @ self.projection
         return weights / self.lengthscale
 
     @property
     def biases(self) -> Tensor:
-        """The biases bᵢ, (..., m)."""
+        """The biases bᵢ that are added to the weighted inputs, shape (..., m)."""
         return self.unit_biases
 
     def _layer(self, offset: float = 0.0) -> Tensor:
@@ -80,29 +84,37 @@ class NetworkKernel(FeatureKernel):
         return torch.cat([self.weights, self.biases.unsqueeze(-1) + offset], -1)
 
     def _unit_inputs(self, layer: Tensor, x: Tensor) -> Tensor:
-        """(..., m, n)."""
+        """wᵢᵀx + bᵢ for each unit and row, shape (..., m, n)."""
         check_num_dims(self, x)
         return layer @ torch.nn.functional.pad(x, (0, 1), value=1.0).mT
 
 
 @checks_keywords()
 class CosineNetworkKernel(NetworkKernel):
-    """k(x, x') = (2/m) Σᵢ cos(wᵢᵀx + bᵢ) cos(wᵢᵀx' + bᵢ), with wᵢ = ωᵢ/ℓ (Lázaro-Gredilla, 2010, section 3.1.2).
+    """The kernel of a network with m cosine units whose output weights are integrated out.
 
-    The ωᵢ start as standard normal draws and the phases bᵢ as uniform ones, so it tends to the RBF kernel as m grows.
+        k(x, x') = (2/m) Σᵢ cos(wᵢᵀx + bᵢ) cos(wᵢᵀx' + bᵢ)        wᵢ = ωᵢ / ℓ
+
+    The ωᵢ start as standard normal draws and the phases bᵢ as uniform ones, so it tends to the RBF kernel as m grows
+    (Lázaro-Gredilla, 2010, section 3.1.2). Unlike :class:`SparseSpectrumKernel` it has a frequency for each feature,
+    and is not exactly stationary. The features cost O(md) a row.
 
     Args:
-        num_units: m.
-        num_dims: The number of input columns that the kernel sees. It may be left to ``active_dims``.
-        learn_weights: Whether the ωᵢ are parameters, or a buffer.
-        learn_biases: The same for the bᵢ. By default they go with the weights.
-        projection_dims: r, to make wᵢ = Pᵀωᵢ/ℓ with a learned r × d matrix P, so that x acts in r directions only.
-        weight_prior, weight_constraint: On ``unit_weights``, the ωᵢ.
-        seed: For the draws, which all batch members share.
-        **kwargs: Those of GPyTorch's ``Kernel``. Each column has its own lengthscale unless ``ard_num_dims=None``.
+        num_units: The number of hidden units, m, which is the number of features.
+        num_dims: The number of input columns that the kernel sees, d. It may be left out if ``active_dims`` or
+            ``ard_num_dims`` is given.
+        learn_weights: Whether the ωᵢ are a parameter. Otherwise they are a buffer, and only ℓ is learned.
+        learn_biases: Whether the bᵢ are a parameter. By default they are if the weights are.
+        projection_dims: A number of directions r, to make wᵢ = Pᵀωᵢ / ℓ with a learned r × d matrix P. The function
+            then varies along r directions of x only.
+        weight_prior, weight_constraint: A GPyTorch prior and constraint on the ωᵢ, ``unit_weights``.
+        seed: The seed of the draws, which all batch members share. The default follows ``torch.manual_seed``.
+        **kwargs: The keywords of GPyTorch's ``Kernel``. Each column has its own lengthscale unless
+            ``ard_num_dims=None``.
 
     Example:
-        >>> CosineNetworkKernel(num_units=50, num_dims=3).features(torch.zeros(7, 3)).shape
+        >>> import torch, gpyx
+        >>> gpyx.kernels.CosineNetworkKernel(num_units=50, num_dims=3).features(torch.zeros(7, 3)).shape
         torch.Size([7, 50])
     """
 
@@ -124,21 +136,26 @@ class CosineNetworkKernel(NetworkKernel):
 
 @checks_keywords()
 class ErfNetworkKernel(NetworkKernel):
-    """k(x, x') = (1/m) Σᵢ erf(wᵢᵀx + bᵢ) erf(wᵢᵀx' + bᵢ): a perceptron (Lázaro-Gredilla, 2010, section 5.1.3).
+    """The kernel of a perceptron with m sigmoid units whose output weights are integrated out.
 
-    Here wᵢ = ωᵢ/ℓ and bᵢ = βᵢ/ℓ₀. The ωᵢ and βᵢ start as standard normal draws, so it tends to :class:`ArcSineKernel`
-    as m grows.
+        k(x, x') = (1/m) Σᵢ erf(wᵢᵀx + bᵢ) erf(wᵢᵀx' + bᵢ)        wᵢ = ωᵢ / ℓ        bᵢ = βᵢ / ℓ₀
+
+    The ωᵢ and βᵢ start as standard normal draws, so it tends to :class:`ArcSineKernel` as m grows (Lázaro-Gredilla,
+    2010, section 5.1.3). The features cost O(md) a row.
 
     Args:
-        num_units, num_dims, **kwargs: As for :class:`CosineNetworkKernel`.
-        bias_lengthscale_prior, bias_lengthscale_constraint: On ℓ₀, which starts at 1.
+        num_units: The number of hidden units, m, which is the number of features.
+        num_dims: The number of input columns that the kernel sees, d.
+        bias_lengthscale_prior, bias_lengthscale_constraint: A GPyTorch prior and constraint on ℓ₀, which starts at 1.
+        **kwargs: The other keywords of :class:`CosineNetworkKernel`.
 
     Example:
-        >>> ErfNetworkKernel(num_units=50, num_dims=3, projection_dims=2).weights.shape
+        >>> import gpyx
+        >>> gpyx.kernels.ErfNetworkKernel(num_units=50, num_dims=3, projection_dims=2).weights.shape
         torch.Size([50, 3])
     """
 
-    bias_lengthscale = Constrained("ℓ₀, which the biases are divided by, (..., 1, 1).")
+    bias_lengthscale = Constrained("The lengthscale ℓ₀ by which the biases are divided, shape (..., 1, 1).")
     _has_unit_variance = False
 
     def __init__(

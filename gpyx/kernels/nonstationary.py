@@ -1,4 +1,4 @@
-"""Non-stationary Fourier features."""
+""":class:`NonstationarySpectrumKernel`: Fourier features from pairs of frequencies."""
 
 from typing import Any
 
@@ -14,29 +14,31 @@ from .spectrum import SparseSpectrumKernel
 
 @checks_keywords()
 class NonstationarySpectrumKernel(SparseSpectrumKernel):
-    """The kernel of the features [cos ωᵣᵀx + cos ω'ᵣᵀx, sin ωᵣᵀx + sin ω'ᵣᵀx] / √(4h), for h pairs of frequencies.
+    """A non-stationary kernel from h pairs of frequencies (ωᵣ, ω'ᵣ), with the 2h features
 
-    This is the baseline RFFNS of Tompkins et al. (2020). Each side of the pairs has its own learned center and width:
-    ω = (center + width · draw) / ℓ. The variance is one at the origin and about a half far from it, and the kernel is
-    stationary if both sides are equal.
+        φᵣ(x) = [cos ωᵣᵀx + cos ω'ᵣᵀx, sin ωᵣᵀx + sin ω'ᵣᵀx] / √(4h)
+
+    This is the baseline RFFNS of Tompkins, Oliveira and Ramos (2020). Each side of the pairs has its own learned centre
+    and width: ω = (center + width · draw) / ℓ. The variance is one at the origin and about a half far from it, and the
+    kernel is stationary if the two sides are equal. The features cost O(hd) a row.
 
     Args:
-        num_frequencies: h, the number of pairs, which gives 2h features.
-        num_dims: The number of input columns that the kernel sees. It may be left to ``active_dims``.
-        nu: The smoothness of the Matérn spectrum of the draws. ``None`` or infinity gives the RBF spectrum.
-        learn_frequencies: Whether the draws are parameters too. ``unit_frequencies`` holds them, one side after the
-            other, (..., 2h, d).
+        num_frequencies: The number of pairs of frequencies, h.
+        num_dims: The number of input columns that the kernel sees, d, as for :class:`SparseSpectrumKernel`.
+        nu: The smoothness ν of the Matérn spectrum of the draws. ``None`` or infinity gives the RBF spectrum.
+        learn_frequencies: Whether the draws are learned too. ``unit_frequencies`` holds them, one side after the other,
+            with shape (..., 2h, d).
         **kwargs: The other keywords of :class:`SparseSpectrumKernel`.
 
     Example:
-        >>> import torch
-        >>> kernel = NonstationarySpectrumKernel(num_frequencies=50, num_dims=3)
-        >>> kernel.features(torch.zeros(7, 3)).shape
-        torch.Size([7, 100])
+        >>> import torch, gpyx
+        >>> kernel = gpyx.kernels.NonstationarySpectrumKernel(num_frequencies=50, num_dims=3)
+        >>> round(kernel(torch.zeros(1, 3), diag=True).item(), 4)
+        1.0
     """
 
-    centers = Constrained("The center of each side's spectrum, before it is divided by the lengthscales, (..., 2, d).")
-    widths = Constrained("The width of each side's spectrum, likewise, (..., 2, d).")
+    centers = Constrained("The centre of each side's spectrum, before division by ℓ, shape (..., 2, d).")
+    widths = Constrained("The width of each side's spectrum, before division by ℓ, shape (..., 2, d).")
 
     def __init__(
         self,
@@ -56,7 +58,7 @@ class NonstationarySpectrumKernel(SparseSpectrumKernel):
 
     @property
     def frequencies(self) -> Tensor:
-        """The angular frequencies, all ωᵣ and then all ω'ᵣ, (..., 2h, d)."""
+        """The angular frequencies, first all ωᵣ and then all ω'ᵣ, shape (..., 2h, d)."""
         sides = self.centers.unsqueeze(-2) + self.widths.unsqueeze(-2) * self.unit_frequencies.unflatten(-2, (2, -1))
         return sides.flatten(-3, -2) / self.lengthscale
 

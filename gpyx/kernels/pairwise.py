@@ -1,4 +1,8 @@
-"""Σₖ wₖ f(aₖ − bₖ) for all pairs of rows, one input at a time, so that no n × m × p array exists in either pass."""
+"""The matrix of an additive kernel, Σₖ wₖ f(aₖ − bₖ) for all pairs of rows, with a hand-written backward pass.
+
+Autograd would keep an n × n matrix for each of the p inputs. Here both passes go over tiles of the result, one input at
+a time, so memory does not grow with p.
+"""
 
 import math
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-"""The kernel of the sparse spectrum GP."""
+""":class:`SparseSpectrumKernel`: a stationary kernel from Fourier features, whose frequencies can be learned."""
 
 import math
 from typing import Any
@@ -19,32 +19,38 @@ from .feature import FeatureKernel
 
 @checks_keywords()
 class SparseSpectrumKernel(FeatureKernel):
-    """k(x, x') = (1/h) Σᵣ cos(ωᵣᵀ(x − x') / ℓ): a stationary kernel of unit variance with m = 2h features.
+    """A stationary kernel of unit variance whose spectrum is h frequencies, which can be learned.
 
-    The frequencies ωᵣ start as draws from the spectrum of an RBF or Matérn kernel, which the sum approaches as h grows.
-    Learning them learns the kernel itself (Lázaro-Gredilla, 2010, chapter 2).
+        k(x, x') = (1/h) Σᵣ cos(ωᵣᵀ(x − x') / ℓ)
 
-    In a model with ``x_variance`` the features are their expectations over the inputs. The variance that this takes
-    from them returns on the diagonal, so each row keeps a prior variance of one.
+    Its m = 2h features are the cosine and the sine at each frequency, and cost O(hd) a row. The ωᵣ start as draws from
+    the spectrum of an RBF or Matérn kernel, which the sum approaches as h grows. Learning them learns the shape of the
+    kernel itself (Lázaro-Gredilla, 2010, chapter 2).
+
+    In a model with ``x_variance``, the features are their expectations over the uncertain inputs. The variance that
+    this takes from them returns on the diagonal, so each row keeps a prior variance of one.
 
     Args:
-        num_frequencies: h.
-        num_dims: The number of input columns that the kernel sees. It may be left to ``active_dims``.
-        nu: The Matérn smoothness, any number above 0. ``None`` or infinity gives the RBF spectrum.
-        learn_frequencies: Whether the ωᵣ are parameters, or a buffer.
-        frequency_prior, frequency_constraint: On ``unit_frequencies``, the ωᵣ, of shape (..., h, d).
-        seed: For the draws, which all batch members share.
-        **kwargs: Those of GPyTorch's ``Kernel``. Each column has its own lengthscale unless ``ard_num_dims=None``.
+        num_frequencies: The number of spectral frequencies, h.
+        num_dims: The number of input columns that the kernel sees, d. It may be left out if ``active_dims`` or
+            ``ard_num_dims`` is given.
+        nu: The smoothness ν of the Matérn kernel from whose spectrum the frequencies are drawn, any number above 0.
+            ``None`` or infinity gives the spectrum of the RBF kernel.
+        learn_frequencies: Whether the ωᵣ are a parameter. Otherwise they are a buffer, and only ℓ is learned.
+        frequency_prior, frequency_constraint: A GPyTorch prior and constraint on the ωᵣ, ``unit_frequencies``.
+        seed: The seed of the draws, which all batch members share. The default follows ``torch.manual_seed``.
+        **kwargs: The keywords of GPyTorch's ``Kernel``. Each column has its own lengthscale unless
+            ``ard_num_dims=None``.
 
     Example:
-        >>> import torch
-        >>> kernel = SparseSpectrumKernel(num_frequencies=50, num_dims=3, nu=1.5)
+        >>> import torch, gpyx
+        >>> kernel = gpyx.kernels.SparseSpectrumKernel(num_frequencies=50, num_dims=3, nu=1.5)
         >>> kernel.features(torch.zeros(7, 3)).shape
         torch.Size([7, 100])
     """
 
     has_lengthscale = True
-    unit_frequencies = Constrained("The frequencies ωᵣ before they are divided by the lengthscales, (..., h, d).")
+    unit_frequencies = Constrained("The frequencies before they are divided by the lengthscales, one in each row.")
     _has_unit_variance = True
     _frequency_attribute = "frequencies"
 
@@ -77,7 +83,7 @@ class SparseSpectrumKernel(FeatureKernel):
 
     @property
     def frequencies(self) -> Tensor:
-        """The angular frequencies ωᵣ / ℓ, (..., h, d)."""
+        """The angular frequencies ωᵣ / ℓ, in radians per unit of the kernel's inputs, shape (..., h, d)."""
         return self.unit_frequencies / self.lengthscale
 
     @property

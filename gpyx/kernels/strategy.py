@@ -1,4 +1,8 @@
-"""How a stock ``ExactGP`` predicts with a feature kernel: from the weights' posterior, without the training rows."""
+"""How GPyTorch's own ``ExactGP`` predicts with a feature kernel.
+
+Its default strategy works with the covariance between test and training rows, at a cost that grows with n. This one
+keeps the posterior of the m feature weights, and needs the training rows no more.
+"""
 
 from typing import Any
 

@@ -19,29 +19,37 @@ from .spectrum import SparseSpectrumKernel
 
 @checks_keywords()
 class WarpedSpectrumKernel(SparseSpectrumKernel):
-    """k(x, x') = E[φ(m(x))]ᵀ E[φ(m(x'))], for Fourier features φ and a Gaussian warp m (Tompkins et al., 2020).
+    """A sparse spectrum kernel on inputs that first pass through learned, uncertain warps.
+
+        k(x, x') = E[φ(w(x))]ᵀ E[φ(w(x'))]
+
+    Here φ are 2h Fourier features, and w(x) is the Gaussian output of a :class:`gpyx.warping.InputWarp`, over which the
+    expectations have a closed form (Tompkins, Oliveira and Ramos, 2020). The cost is linear in the number of rows.
 
     The warp starts as the identity, and expects inputs of about unit scale. It is flexible enough to overfit, which
-    :class:`gpyx.SSWIM` guards against with a prior and a stopping rule.
+    :class:`gpyx.SSWIM` guards against with a prior and early stopping.
 
     Args:
-        num_frequencies, num_dims: As for :class:`SparseSpectrumKernel`.
-        depth: The number of layers in ``warp``, a :class:`gpyx.warping.InputWarp`. With none the kernel is stationary.
-        num_pseudo_points, num_warp_frequencies, weight_prior: Those of each layer.
-        nu: The Matérn smoothness of the spectrum of φ. ``None`` or infinity gives the RBF spectrum.
-        warp_nu: The same for the layers.
+        num_frequencies: The number of frequencies of φ, h.
+        num_dims: The number of input columns that the kernel sees, d, as for :class:`SparseSpectrumKernel`.
+        depth: The number of layers in the kernel's ``warp``. With none the kernel is stationary.
+        num_pseudo_points: The number of pseudo-training points in each layer.
+        num_warp_frequencies: The number of frequencies in each layer.
+        weight_prior: A prior on the weights of each layer, as for :class:`gpyx.warping.WarpLayer`.
+        nu: The smoothness ν of the Matérn spectrum of φ. ``None`` or infinity gives the RBF spectrum.
+        warp_nu: The smoothness of the layers' spectrum, likewise.
         correct_diagonal: Whether the variance that an uncertain warp takes from the features returns on the diagonal.
             Without it, as in the paper, the prior variance falls to zero where the warp is very uncertain.
-        learn_frequencies: Whether the frequencies of φ are parameters.
-        learn_warp_frequencies: The same for the layers.
-        seed: For the draws, which all batch members share.
+        learn_frequencies: Whether the frequencies of φ are learned.
+        learn_warp_frequencies: Whether the frequencies of the layers are learned.
+        seed: The seed of the draws, which all batch members share. The default follows ``torch.manual_seed``.
         **kwargs: The other keywords of :class:`SparseSpectrumKernel`.
 
     Example:
-        >>> import torch
-        >>> kernel = WarpedSpectrumKernel(num_frequencies=50, num_dims=3, depth=2)
-        >>> kernel.features(torch.zeros(7, 3)).shape
-        torch.Size([7, 100])
+        >>> import torch, gpyx
+        >>> kernel = gpyx.kernels.WarpedSpectrumKernel(num_frequencies=50, num_dims=3, depth=2)
+        >>> kernel.features(torch.zeros(7, 3)).shape, len(kernel.warp.layers)
+        (torch.Size([7, 100]), 2)
     """
 
     _has_unit_variance = True

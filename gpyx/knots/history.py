@@ -9,21 +9,25 @@ from ..training import History
 
 
 class Round(NamedTuple):
-    """One proposal."""
+    """One round of a search for knots, in which one knot was proposed and optimised."""
 
     knot: Tensor
-    """Where it was after its optimisation, (d,), in the raw units of x."""
+    """The place of the knot after its optimisation, shape (d,), in the raw units of x."""
     log_evidence: float
-    """That of the best model so far, with the log priors if there are any. It never falls."""
+    """The log evidence of the best model so far, with the log priors if there are any. It never falls."""
     kept: bool
     """Whether the knot is in the final model."""
 
 
 @dataclass(repr=False)
 class KnotHistory(History):
-    """What a search did. ``losses`` has the best loss after each step, and ``stop_reason`` may be ``"max_knots"``."""
+    """The ``history`` of a model whose last fit was a search for knots.
+
+    Its ``losses`` are the best loss after each step of the search, and its ``stop_reason`` may be ``"max_knots"``.
+    """
 
     rounds: list[Round] = field(default_factory=list)
+    """A :class:`Round` for each knot that was proposed, in order, whether or not it was kept."""
 
     def __repr__(self) -> str:
         kept = sum(entry.kept for entry in self.rounds)

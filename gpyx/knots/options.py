@@ -1,4 +1,4 @@
-"""The options of a search for knots, and the function that runs one."""
+"""The public side of the search for knots, or inducing points: its options, and the function that runs one."""
 
 import os
 from dataclasses import dataclass
@@ -13,23 +13,28 @@ AnyModel = TypeVar("AnyModel")
 
 @dataclass(frozen=True, kw_only=True)
 class KnotSearch:
-    """How to search for knots. Give it to ``InducingGP`` as ``num_inducing``, where ``"auto"`` stands for the defaults.
+    """The options of a search that adds inducing points, or knots, one at a time. :func:`select_knots` describes it.
+
+    Give it to :class:`gpyx.InducingGP` as ``num_inducing``, where ``"auto"`` stands for the defaults.
 
     Args:
-        proposal: ``"bayes"``, expected improvement under a GP of the evidence; ``"random"``, the best of some random
-            rows; or a function ``(x, knots, gain)`` that returns a knot of shape (d,). It gets the training inputs,
-            the present knots, and a function from candidates (c, d) to what each would add to the log evidence, all in
-            raw units.
-        max_knots: The most knots, the starting ones included. The default is 200, with a warning if it is too few.
-        tol: The least that a knot must add to the total log evidence to be kept.
-        patience: The search ends after this many rounds in a row keep no knot.
-        num_candidates: How many candidates the two named proposals score in a round.
-        num_starting: How many knots a new model starts with, unless it is given ``Points``.
-        refine: Whether to end by optimising all knots together.
+        proposal: How to choose the training row at which a new knot starts. ``"bayes"`` searches the rows by Bayesian
+            optimisation of the evidence, and ``"random"`` takes the best of some random rows. A function
+            ``(x, knots, gain)`` may return any knot of shape (d,). It gets the training inputs, the present knots, and
+            a function from candidates of shape (c, d) to what each would add to the log evidence, all in raw units.
+        max_knots: The most knots, the starting ones included. The default is 200, with a warning if that is too few.
+        tol: The least gain in the total log evidence, in nats, for which a knot is kept.
+        patience: The number of rounds in a row without a kept knot after which the search ends.
+        num_candidates: The number of rows that either named proposal scores in a round.
+        num_starting: The number of knots that a new model starts with, unless it is given ``Points``.
+        refine: Whether to end by optimising all knots together with the hyperparameters.
 
     Example:
-        >>> KnotSearch(proposal="random", max_knots=50).patience
-        5
+        >>> import torch, gpyx
+        >>> x = torch.linspace(0, 6, 100)
+        >>> search = gpyx.knots.KnotSearch(proposal="random", num_starting=2, max_knots=4)
+        >>> gpyx.InducingGP(x, torch.sin(2 * x), num_inducing=search, noise=0.01, seed=0).fit().num_inducing
+        4
     """
 
     proposal: str | Proposal = "bayes"
@@ -66,19 +71,26 @@ def select_knots(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> AnyModel:
-    """Add knots to an ``InducingGP`` on points while they raise its evidence, and return the model.
+    """Add inducing points, or knots, to a model one at a time, for as long as they raise its evidence.
 
-    The hyperparameters are fitted to the model's present knots. Each round then proposes one more, and optimises it
-    with the hyperparameters while the others stay (Garton, Niemi and Carriquiry, 2020, algorithm 1). The model ends at
-    the best evidence that was seen, also after Ctrl-C, and ``model.history`` is a :class:`KnotHistory`.
+    The hyperparameters are first fitted to the model's present knots. Each round then proposes one more knot, and
+    optimises it with the hyperparameters while the other knots stay where they are (Garton, Niemi and Carriquiry, 2020,
+    algorithm 1). That chooses their number as well as their places. A round with m knots takes a few iterations of
+    O(nm²).
 
-    The last four options are those of ``fit``, and the others those of :class:`KnotSearch`.
+    Args:
+        model: An :class:`gpyx.InducingGP` on points, usually built with only a few. It is changed in place.
+        proposal, max_knots, tol, patience, num_candidates, refine: As for :class:`KnotSearch`.
+        max_iter, optimizer, progress, checkpoint: As for :meth:`gpyx.Model.fit`.
+
+    Returns:
+        The model, at the best evidence that was seen, also after Ctrl-C. Its ``history`` is a :class:`KnotHistory`.
 
     Example:
         >>> import torch, gpyx
         >>> x = torch.linspace(0, 6, 100)
         >>> model = gpyx.InducingGP(x, torch.sin(2 * x), num_inducing=2, noise=0.01, seed=0)
-        >>> select_knots(model, max_knots=4).num_inducing
+        >>> gpyx.select_knots(model, max_knots=4).num_inducing
         4
     """
     search = KnotSearch(

@@ -1,4 +1,8 @@
-"""Proposing the next knot from among the training rows."""
+"""Proposing the next knot from among the training rows, by a few evaluations of what each would add to the evidence.
+
+A proposal is only a start, which the search then optimises. The evidence has many local optima in a knot's place, so
+the start matters.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""The search itself: rounds of one knot, and a second attempt if the lengthscales ended far too long."""
+"""The search for knots itself, on any model that can score candidates (Garton, Niemi and Carriquiry, 2020).
+
+Lengthscales that are fitted to a few knots can explain all fine detail as noise, and then no single knot gains
+anything. So if they end far longer than an exact GP's, the search makes a second attempt under those.
+"""
 
 import math
 import warnings

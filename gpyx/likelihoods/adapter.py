@@ -1,4 +1,8 @@
-"""Any one-dimensional GPyTorch likelihood as a :class:`Pointwise` one."""
+"""Any one-dimensional GPyTorch likelihood, adapted to the :class:`Pointwise` interface that inference uses.
+
+Only its ``forward`` is needed: derivatives come from autograd, and integrals from quadrature. A few of GPyTorch's own
+likelihoods get exact formulas in their place.
+"""
 
 import math
 from collections.abc import Callable

@@ -1,4 +1,8 @@
-"""gpyx's likelihoods as GPyTorch sees them."""
+"""The base of gpyx's likelihoods, which gives them GPyTorch's interface.
+
+A likelihood states its formulas once, as a :class:`Pointwise` one for EP and Laplace's method. GPyTorch's ``forward``,
+``expected_log_prob`` and ``log_marginal`` follow from those, so it serves variational models too.
+"""
 
 from typing import Any
 

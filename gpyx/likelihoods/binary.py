@@ -1,4 +1,4 @@
-"""Likelihoods for two classes."""
+"""Likelihoods for two classes, in which the latent function sets the probability of the second."""
 
 from typing import Any
 
@@ -35,11 +35,20 @@ class BinaryLikelihood(PointwiseLikelihood):
 
 
 class ProbitLikelihood(BinaryLikelihood):
-    """P(y = 1 | f) = Φ(f), the normal CDF, exact far into the tails. Its default inference is EP.
+    """The probit likelihood for two classes, with Φ the standard normal CDF.
+
+        P(y = 1 | f) = Φ(f)
+
+    Its integrals against a Gaussian have a closed form, so its default inference is EP (Rasmussen and Williams, 2006,
+    section 3.6). Its log probabilities are exact far into the tails, where GPyTorch's ``BernoulliLikelihood`` clips
+    them. It has no parameters. A model takes labels as booleans, 0 and 1, −1 and 1, or two strings.
 
     Example:
-        >>> ProbitLikelihood()(torch.tensor([-10.0])).log_prob(torch.ones(1))
-        tensor([-53.2313])
+        >>> import torch, gpyx
+        >>> x = torch.linspace(-2, 2, 20)
+        >>> model = gpyx.GP(x, x > 0, likelihood=gpyx.likelihoods.ProbitLikelihood()).fit(max_iter=5)
+        >>> model.predict([-1.0, 1.0]).labels.tolist()
+        [False, True]
     """
 
     prefers_ep = True
@@ -61,10 +70,16 @@ class ProbitLikelihood(BinaryLikelihood):
 
 
 class LogitLikelihood(BinaryLikelihood):
-    """P(y = 1 | f) = 1 / (1 + exp(−f)). Its default inference is Laplace's method.
+    """The logistic likelihood for two classes, under which the latent function is the log odds of the second.
+
+        P(y = 1 | f) = 1 / (1 + exp(−f))
+
+    Its default inference is Laplace's method (Rasmussen and Williams, 2006, section 3.4), and its integrals against a
+    Gaussian come from quadrature. It has no parameters, and takes the same labels as :class:`ProbitLikelihood`.
 
     Example:
-        >>> LogitLikelihood()(torch.tensor([0.0, 2.0])).probs
+        >>> import torch, gpyx
+        >>> gpyx.likelihoods.LogitLikelihood()(torch.tensor([0.0, 2.0])).probs
         tensor([0.5000, 0.8808])
     """
 

@@ -1,4 +1,4 @@
-"""Noise with exponential tails."""
+"""Laplace-distributed noise, whose exponential tails make regression robust to outliers."""
 
 import math
 from abc import abstractmethod
@@ -23,7 +23,7 @@ class LaplaceNoise(Pointwise):
 
     @abstractmethod
     def _scale(self) -> Tensor:
-        """b."""
+        """The scale b of the Laplace distribution, shape (..., 1)."""
 
     def conditional(self, f: Tensor) -> Laplace:
         return Laplace(f, self._scale().to(f.dtype))
@@ -65,21 +65,28 @@ class LaplaceNoise(Pointwise):
 
 
 class LaplaceNoiseLikelihood(LaplaceNoise, PointwiseLikelihood):
-    """y = f + ε, where ε has the density exp(−|ε| / b) / 2b, for regression with outliers. Its inference is EP.
+    """Additive noise with exponential tails, for regression with outliers.
+
+        p(y | f) = exp(−|y − f| / b) / 2b
+
+    A far target pulls on the fit with a bounded force, where under Gaussian noise the force grows with the distance
+    (Lázaro-Gredilla, 2010, section 5.3). The density has a kink, so inference is by EP, whose moments have a closed
+    form. Inside a model, ``noise`` is on the scale of the standardised targets.
 
     Args:
-        batch_shape: That of ``noise``, the variance 2b², which starts at 0.25.
-        noise_prior: A prior on it.
-        noise_constraint: A constraint on it. The default keeps it above 1e-8.
+        batch_shape: The batch shape of ``noise``, to give each model of a batch its own.
+        noise_prior: A GPyTorch prior on the noise variance 2b², which starts at 0.25.
+        noise_constraint: A GPyTorch constraint on it. The default keeps it above 1e-8.
 
     Example:
-        >>> likelihood = LaplaceNoiseLikelihood()
+        >>> import torch, gpyx
+        >>> likelihood = gpyx.likelihoods.LaplaceNoiseLikelihood()
         >>> likelihood.noise = 2.0
         >>> round(likelihood(torch.zeros(1)).variance.item(), 3)
         2.0
     """
 
-    noise = Constrained("The variance of the noise, (..., 1).")
+    noise = Constrained("The variance of the noise, 2b², shape (..., 1).")
     _noise_label = "noise sd"
 
     def __init__(

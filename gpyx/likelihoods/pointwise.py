@@ -1,4 +1,9 @@
-"""What inference and prediction ask of p(y | f), with answers by quadrature and autograd where no formula is given."""
+"""The interface through which inference and prediction see a likelihood p(y | f), one row at a time.
+
+Laplace's method needs its derivatives in f, EP the moments of its product with a Gaussian (the tilted distribution),
+and prediction its integrals over a Gaussian f. Each has a default by autograd or quadrature, which a likelihood
+replaces where it has a formula.
+"""
 
 import math
 from abc import ABC, abstractmethod

@@ -1,4 +1,4 @@
-"""Counts and positive values whose mean is exp(f)."""
+"""Likelihoods with a log link, for counts and for positive values: the mean of y is exp(f)."""
 
 from typing import Any
 
@@ -25,12 +25,17 @@ class _LogLinkLikelihood(PointwiseLikelihood):
 
 
 class PoissonLikelihood(_LogLinkLikelihood):
-    """y ~ Poisson(exposure · exp(f)). Its default inference is Laplace's method.
+    """The Poisson likelihood for counts, under which the latent function is the logarithm of the rate.
 
-    ``exposure``, one number or one for each row, is a keyword of the models, the objectives and GPyTorch's methods.
+        y ~ Poisson(exposure · exp(f))
+
+    The exposure is a known positive factor, such as the time or the area in which events were counted. Give it as
+    ``exposure=``, a scalar or one for each row, to a model, an objective, or the likelihood's GPyTorch methods. The
+    default inference is Laplace's method. The likelihood has no parameters.
 
     Example:
-        >>> PoissonLikelihood()(torch.zeros(2), exposure=torch.tensor([1.0, 4.0])).mean
+        >>> import torch, gpyx
+        >>> gpyx.likelihoods.PoissonLikelihood()(torch.zeros(2), exposure=torch.tensor([1.0, 4.0])).mean
         tensor([1., 4.])
     """
 
@@ -74,20 +79,25 @@ class PoissonLikelihood(_LogLinkLikelihood):
 
 
 class GammaLikelihood(_LogLinkLikelihood):
-    """y ~ Gamma with the mean exp(f) and the variance exp(2f) / concentration. Its default inference is Laplace's.
+    """The gamma likelihood for positive values whose spread is in proportion to their mean.
+
+        y ~ Gamma(α, rate = α exp(−f))        E y = exp(f)        Var y = exp(2f) / α
+
+    The concentration α is learned. The default inference is Laplace's method.
 
     Args:
-        batch_shape: That of ``concentration``, the gamma distribution's shape, which starts at 2.
-        concentration_prior: A prior on it.
-        concentration_constraint: A constraint on it. The default keeps it below 1e8, as a noise floor would.
+        batch_shape: The batch shape of ``concentration``, to give each model of a batch its own.
+        concentration_prior: A GPyTorch prior on α, which starts at 2.
+        concentration_constraint: A GPyTorch constraint on α. The default keeps it below 1e8, as a noise floor would.
 
     Example:
-        >>> round(GammaLikelihood()(torch.zeros(1)).variance.item(), 3)
+        >>> import torch, gpyx
+        >>> round(gpyx.likelihoods.GammaLikelihood()(torch.zeros(1)).variance.item(), 3)
         0.5
     """
 
     support = constraints.positive
-    concentration = Constrained("The shape of the gamma distribution, (..., 1).")
+    concentration = Constrained("The concentration α, which is the gamma distribution's shape parameter: (..., 1).")
 
     def __init__(
         self,

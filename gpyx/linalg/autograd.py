@@ -1,4 +1,8 @@
-"""What the hand-written backward passes have in common."""
+"""What the hand-written backward passes have in common.
+
+They save memory by computing each chunk again and handing its gradient to autograd. That gives first derivatives only,
+so for second derivatives they fall back to plain autograd through the whole forward pass.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any

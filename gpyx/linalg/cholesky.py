@@ -1,4 +1,4 @@
-"""Cholesky factors that either exist or say why not."""
+"""Cholesky factorisation that adds the least jitter that works, warns when it does, and otherwise says what failed."""
 
 import warnings
 

@@ -1,4 +1,4 @@
-"""Cutting per-row tensors into chunks of rows."""
+"""Cutting per-row tensors into chunks of rows, so that the n × m features are never held at once."""
 
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -23,17 +23,24 @@ _DEVICE_SHARE = 1 / 16
 
 
 class set_chunk_size:
-    """Set how many rows are worked on at once, for good or for the length of a ``with`` block. No result depends on it.
+    """Set how many rows a sparse model works on at once, which trades memory for speed. No result depends on it.
 
-    Without arguments it restores the default, which is 48 MiB on a CPU, and 1 GiB or a sixteenth of a GPU.
+    It applies to all models, from now on or for the length of a ``with`` block. Without arguments it restores the
+    default, which is 48 MiB on a CPU, and 1 GiB or a sixteenth of the memory on a GPU.
 
     Args:
         rows: The most rows in a chunk.
-        memory: Or about how many bytes the work on a chunk may take, which gives fewer rows for more features.
+        memory: In place of ``rows``, about how many bytes the work on a chunk may take. A model with more features then
+            gets fewer rows.
 
     Example:
-        >>> with set_chunk_size(memory=256e6):
-        ...     pass
+        >>> import torch, gpyx
+        >>> x = torch.linspace(0, 6, 1000)
+        >>> model = gpyx.SSGP(x, torch.sin(x), num_frequencies=10)
+        >>> with gpyx.set_chunk_size(rows=100):
+        ...     loss = model.loss()
+        >>> torch.allclose(loss, model.loss())
+        True
     """
 
     _rows: ClassVar[int | None] = None
@@ -106,7 +113,7 @@ def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:
 
 
 def take_rows(tensors: Iterable[Tensor], rows: slice) -> tuple[Tensor, ...]:
-    """Those rows of each tensor. A tensor with one row is shared by all rows, and passes whole."""
+    """A range of the rows of each tensor. A tensor with one row is shared by all rows, and passes whole."""
     return tuple(tensor if tensor.shape[-2] == 1 else tensor[..., rows, :] for tensor in tensors)
 
 

@@ -136,7 +136,7 @@ class _Backward:
 
 
 class _FoldedBackward(_Backward):
-    """The same for chunks that hold K_xu and k(x, x) in place of Φ and the residual, under one weight for all rows."""
+    """The backward pass for chunks that hold K_xu and k(x, x) in place of Φ and the residual. Rows share one weight."""
 
     def __init__(
         self, system: System, arrived: Sequence[Tensor], layout: Layout, whitening: Tensor, role: str | None

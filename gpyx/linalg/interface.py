@@ -1,4 +1,8 @@
-"""The small interface that the low-rank algebra and its dense twin share."""
+"""The interface that the low-rank algebra and its dense twin share, so that inference is written once for both.
+
+A :class:`Covariance` is the prior at the training rows. Given Gaussian sites, one for each row, it yields the terms of
+the evidence, a :class:`Posterior` for new rows, and the leave-one-out marginals.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
@@ -41,7 +45,7 @@ class Solution(Protocol):
 
     @property
     def logdet(self) -> Tensor:
-        """log|I + T K|, (...)."""
+        """The determinant term of the evidence, log|I + T K| for the site precisions T, shape (...)."""
 
     @property
     def strength(self) -> Tensor:
@@ -49,7 +53,7 @@ class Solution(Protocol):
 
     @property
     def mean(self) -> Tensor:
-        """(..., n, k)."""
+        """The posterior mean of the latent function at the training rows, shape (..., n, k)."""
 
     @property
     def alpha(self) -> Tensor:
@@ -57,7 +61,7 @@ class Solution(Protocol):
 
     @property
     def variance(self) -> Tensor:
-        """(..., n, 1). It costs as much as all the rest, and is computed when first read."""
+        """The posterior variance, shape (..., n, 1). It costs as much as all the rest, so it is computed on demand."""
 
 
 Solver = Callable[[NaturalSites], Solution]

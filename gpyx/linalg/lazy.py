@@ -1,4 +1,7 @@
-"""Per-row tensors that are never held whole, and their way from the host to a device."""
+"""Per-row tensors that are read a range of rows at a time and never held whole, and their way to a device.
+
+They let the algebra run on a memory map, or on more rows than a GPU can hold, with no code of its own for that.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache

@@ -1,4 +1,4 @@
-"""Refusing dense algebra that cannot fit in a device's memory."""
+"""Refusing O(n²) memory that a device cannot have, with advice, before the allocator fails or the system swaps."""
 
 import os
 from contextlib import suppress

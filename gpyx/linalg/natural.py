@@ -68,7 +68,7 @@ class DenseSolution:
         return variance + (self._matrix @ self.widening.mT).square().sum(-1, keepdim=True)
 
     def reduction(self) -> Tensor:
-        """R."""
+        """The matrix R = (K + T⁻¹)⁻¹, by which the sites reduce the prior covariance K to K − K R K."""
         return self._narrowing() if self.widening is None else self._narrowing() - self.widening.mT @ self.widening
 
 

@@ -28,7 +28,7 @@ class LowRankPosterior:
 
     @property
     def mean(self) -> Tensor:
-        """(..., m, k), in float64."""
+        """The posterior mean of the m weights for each of the k columns of y, shape (..., m, k), in float64."""
         return self.system.mean
 
     def reading(self, feature_map: FeatureMap) -> "LowRankPosterior":

@@ -1,4 +1,4 @@
-"""How finely a device's matrix products are rounded."""
+"""How finely a device's matrix products are rounded, from which the algebra tells when float32 is too coarse."""
 
 import torch
 

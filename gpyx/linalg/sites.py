@@ -1,4 +1,8 @@
-"""Gaussian factors, one for each row, that multiply the prior. Noise, EP and Laplace's method all give such factors."""
+"""Sites: Gaussian factors, one for each row, whose product with the prior is the posterior.
+
+Gaussian noise gives them as observed values with a variance. EP and Laplace's method give them in natural parameters, a
+precision and a precision-weighted mean, which stay defined where the precision is zero or negative.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace

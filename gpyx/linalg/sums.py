@@ -1,4 +1,8 @@
-"""The sums over rows through which a low-rank model sees its data, and the m × m system that they define."""
+"""The sums over rows through which a low-rank model sees its data, and the m × m system that they define.
+
+With the sites' precisions on the diagonal of W, they are the Gram matrix ΦᵀWΦ, the projection ΦᵀWy and a few scalars.
+Sums can be taken a chunk at a time, added across processes, and extended by new rows.
+"""
 
 import warnings
 from collections.abc import Callable, Iterable

@@ -1,4 +1,7 @@
-"""Features Φ = K_xu L⁻ᵀ, where L Lᵀ = K_uu: covariances with inducing variables, times a triangular matrix."""
+"""The features of inducing variables, Φ = K_xu L⁻ᵀ with L Lᵀ = K_uu, and their hand-written backward pass.
+
+Multiplying by L⁻ᵀ whitens the inducing variables: the weights of these features have a standard normal prior.
+"""
 
 from dataclasses import dataclass
 from typing import Any

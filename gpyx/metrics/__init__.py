@@ -1,7 +1,8 @@
 """Scores of a prediction against held-out targets. Lower is better, except for ``coverage``.
 
-Each takes what ``predict`` or ``loo`` returned and then the targets, and gives a float: the average over all rows,
-columns and batch members. Scores of point predictions also take plain values in place of the prediction.
+Each takes what ``predict`` or ``loo`` returned, and then the true targets ``y`` in the same shape and in raw units. It
+returns a float, the average over all rows, columns and batch members. Scores of point predictions also take plain
+values in place of the prediction.
 """
 
 from .classification import brier_score, error_rate

@@ -19,11 +19,11 @@ def _require_binary(prediction: Any) -> Binary:
 
 @torch.no_grad()
 def error_rate(prediction: Binary, y: Any) -> float:
-    """The share of the labels ``y`` that are not the likelier class."""
+    """The share of the true labels ``y`` that differ from the class that the prediction finds likelier."""
     return (_require_binary(prediction).median != aligned(y, prediction)).double().mean().item()
 
 
 @torch.no_grad()
 def brier_score(prediction: Binary, y: Any) -> float:
-    """The mean squared difference between the probability of the second class and whether it occurred."""
+    """The Brier score: the mean of (p − y)², for the probability p of the second class and its indicator y."""
     return (_require_binary(prediction).mean - aligned(y, prediction)).square().mean().item()

@@ -1,4 +1,7 @@
-"""gpyx's evidences as GPyTorch objectives. Like GPyTorch's own, they include the priors and are divided by n."""
+"""Objectives for your own GPyTorch models: marginal log likelihoods that use gpyx's algebra and inference.
+
+Like GPyTorch's own, each includes the log priors, is divided by the number of rows, and is to be maximised.
+"""
 
 from .approximate import EPMarginalLogLikelihood, LaplaceMarginalLogLikelihood
 from .streamed import StreamedMarginalLogLikelihood

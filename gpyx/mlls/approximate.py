@@ -1,4 +1,4 @@
-"""The evidences of EP and of Laplace's method."""
+"""The approximate evidences of EP and of Laplace's method, as objectives for a GPyTorch model that gives a prior."""
 
 from typing import Any
 
@@ -61,9 +61,15 @@ class _ApproximateMarginalLogLikelihood(MarginalLogLikelihood):
         return total / problem.covariance.num_rows
 
     def posterior(self, x: Tensor, y: Tensor, x_new: Tensor, *params: Any, **kwargs: Any) -> MultivariateNormal:
-        """The approximate posterior of the latent function at ``x_new``, given the training rows ``x`` and ``y``.
+        """The approximate joint posterior of the latent function at new inputs.
 
-        Further arguments are those of the objective, such as the training rows' ``exposure``. The sites are constants.
+        The sites count as constants. Pass the result to the likelihood for a prediction of y.
+
+        Args:
+            x: The training inputs, as the model takes them, shape (..., n, d).
+            y: The training targets, shape (..., n).
+            x_new: The t new inputs, shape (..., t, d).
+            *params, **kwargs: Any further arguments of the objective, such as the training rows' ``exposure``.
         """
         with settings.lazily_evaluate_kernels(True):
             with torch.no_grad():
@@ -97,19 +103,30 @@ class _ApproximateMarginalLogLikelihood(MarginalLogLikelihood):
 
 @checks_keywords(passed_to=EP)
 class EPMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
-    """(EP's log evidence + log priors) / n, for a ``gpytorch.models.GP`` whose ``forward`` gives the prior.
+    """The marginal log likelihood under expectation propagation, plus the log priors, divided by n.
 
-    It takes O(nm²) a sweep for scales and sums of feature kernels, and O(n³) for any other covariance.
+    It trains a ``gpytorch.models.GP`` whose ``forward`` gives the prior, with no variational parameters. Each call runs
+    :class:`gpyx.inference.EP` from the sites of the last. A sweep takes O(nm²) for feature kernels, and scales and sums
+    of them, and O(n³) for any other covariance. Predict with :meth:`posterior`.
 
     Args:
-        likelihood: Any one-dimensional GPyTorch likelihood.
-        model: The model, whose priors and added loss terms count.
-        **options: Those of :class:`gpyx.inference.EP`.
+        likelihood: Any one-dimensional GPyTorch likelihood, such as one from :mod:`gpyx.likelihoods`.
+        model: The model. Its priors and added loss terms count.
+        **options: The options of :class:`gpyx.inference.EP`.
 
     Example:
-        >>> mll = EPMarginalLogLikelihood(likelihood, model)  # doctest: +SKIP
-        >>> loss = -mll(model(x), y)  # doctest: +SKIP
-        >>> probabilities = likelihood(mll.posterior(x, y, x_new)).probs  # doctest: +SKIP
+        >>> import torch, gpytorch, gpyx
+        >>> class Prior(gpytorch.models.GP):
+        ...     def __init__(self):
+        ...         super().__init__()
+        ...         self.kernel = gpytorch.kernels.RBFKernel()
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+        >>> x, model, likelihood = torch.linspace(-2, 2, 20)[:, None], Prior(), gpyx.likelihoods.ProbitLikelihood()
+        >>> y, mll = x[:, 0] > 0, gpyx.mlls.EPMarginalLogLikelihood(likelihood, model)
+        >>> (-mll(model(x), y)).backward()
+        >>> (likelihood(mll.posterior(x, y, torch.tensor([[-1.0], [1.0]]))).probs > 0.5).tolist()
+        [False, True]
     """
 
     def __init__(self, likelihood: Likelihood, model: GP, **options: Any) -> None:
@@ -118,13 +135,15 @@ class EPMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
 
 @checks_keywords(passed_to=Laplace)
 class LaplaceMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
-    """(Laplace's log evidence + log priors) / n. It is used as :class:`EPMarginalLogLikelihood` is.
+    """The marginal log likelihood under Laplace's approximation, plus the log priors, divided by n.
 
-    Its ``options`` are those of :class:`gpyx.inference.Laplace`.
+    It is used as :class:`EPMarginalLogLikelihood` is, whose example shows a whole model. Keywords such as ``exposure=``
+    go in the call, after the targets.
 
-    Example:
-        >>> mll = LaplaceMarginalLogLikelihood(PoissonLikelihood(), model)  # doctest: +SKIP
-        >>> loss = -mll(model(x), counts, exposure=hours)  # doctest: +SKIP
+    Args:
+        likelihood: Any one-dimensional GPyTorch likelihood whose log density is twice differentiable.
+        model: A ``gpytorch.models.GP`` whose ``forward`` gives the prior.
+        **options: The options of :class:`gpyx.inference.Laplace`.
     """
 
     def __init__(self, likelihood: Likelihood, model: GP, **options: Any) -> None:

@@ -12,14 +12,30 @@ from ..kernels.strategy import gaussian_observations
 
 
 class StreamedMarginalLogLikelihood(ExactMarginalLogLikelihood):
-    """(log N(y; μ, K + S) + log priors) / n, as ``ExactMarginalLogLikelihood`` gives, without an n × m matrix.
+    """The exact marginal log likelihood of an ``ExactGP``, computed a chunk of rows at a time.
 
-    It streams any scales and sums of feature kernels under diagonal noise, and adds the trace term for a VFE kernel.
-    For any other model it is GPyTorch's objective.
+        (log N(y; μ, K + S) + log priors) / n
+
+    It is a drop-in replacement for ``ExactMarginalLogLikelihood``, with the same value and gradients. For feature
+    kernels, and scales and sums of them, under a diagonal noise covariance S, it takes O(nm²) time and never holds the
+    n × m features at once. For a VFE kernel it adds the trace term. For any other model it is GPyTorch's objective.
+
+    Args:
+        likelihood: The model's Gaussian likelihood.
+        model: The ``ExactGP``. Its priors and added loss terms count.
 
     Example:
-        >>> mll = StreamedMarginalLogLikelihood(likelihood, model)  # doctest: +SKIP
-        >>> loss = -mll(model(x), y)  # doctest: +SKIP
+        >>> import torch, gpytorch, gpyx
+        >>> class Regression(gpytorch.models.ExactGP):
+        ...     def __init__(self, x, y):
+        ...         super().__init__(x, y, gpytorch.likelihoods.GaussianLikelihood())
+        ...         self.kernel = gpyx.kernels.SparseSpectrumKernel(num_frequencies=10, num_dims=1)
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+        >>> x = torch.linspace(0, 6, 100, dtype=torch.float64)
+        >>> model = Regression(x, x.sin()).double()
+        >>> mll = gpyx.mlls.StreamedMarginalLogLikelihood(model.likelihood, model)
+        >>> (-mll(model(x), x.sin())).backward()
     """
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:

@@ -1,4 +1,8 @@
-"""``GP`` and the named models."""
+"""The models: :class:`GP`, and the named families, which choose its parts, starting values and schedule.
+
+A family is one file or folder here, and its export below and in ``gpyx/__init__.py``. Families build on ``base``,
+``gp`` and the helpers beside them, and never import each other.
+"""
 
 from .additive import TAAG, TAG
 from .btg import BTG

@@ -1,4 +1,8 @@
-"""What every model has, whatever its mathematics: data in raw units, a precision, ``fit``, and a safe cache."""
+""":class:`Model`, the base of all models, and the checks of the arguments that their constructors share.
+
+Whatever its mathematics, a model keeps its rows in raw units, has one precision and one device, is fitted by the same
+loop, and predicts from a cached snapshot: a conditioned copy of itself that is made again after any change.
+"""
 
 import copy
 import os
@@ -54,12 +58,34 @@ class Model(
     gpytorch.Module,
     attributes=["_rows", "_x_names", "_y_labels", "_x_units", "_random", "_given_seed", "_cache", "history"],
 ):
-    """The base of gpyx's models. A subclass gives :meth:`log_evidence`, and :meth:`_condition` for what it caches."""
+    """The type of every gpyx model, and the methods that they all have.
+
+    A model is built from its training data, fitted in place by :meth:`fit`, and queried by :meth:`predict`. It takes
+    and reports values in the data's own units, which it standardises internally. It is a ``gpytorch.Module``, so
+    ``.to(device)``, ``.float()``, ``state_dict()``, priors and constraints work as in GPyTorch. No result depends on
+    whether it is in training or evaluation mode, and predictions follow any change of a parameter at once.
+
+    The latent function f is the Gaussian process itself, without observation noise. Its latent scale is the units
+    of y under additive noise, those of the transformed target under a ``transform``, and otherwise that of the
+    likelihood's link, such as the log of a rate.
+
+    This class is for ``isinstance`` and for annotations. To write a model of your own, subclass :class:`GP`.
+
+    Example:
+        >>> import torch, gpyx
+        >>> x = torch.linspace(0, 6, 40)
+        >>> model = gpyx.GP(x, torch.sin(x), min_noise=1e-4).fit()
+        >>> isinstance(model, gpyx.Model)
+        True
+        >>> lower, upper = model.predict([1.5, 4.0]).interval(0.95)
+        >>> lower.shape
+        torch.Size([2])
+    """
 
     history: History
     """The losses of the last :meth:`fit`, and why it stopped."""
     transform: Any
-    """The monotone map of y from :mod:`gpyx.transforms` that the model was built with, or ``None``."""
+    """The increasing map of y from :mod:`gpyx.transforms` that the model was built with, or ``None``."""
     _default_max_iter = 300
     _anchor: Tensor
     _y_labels: tuple[str, ...] | None = None
@@ -82,20 +108,46 @@ class Model(
 
     @property
     def dtype(self) -> torch.dtype:
-        """The precision that the model computes and answers in."""
+        """The precision of the model's parameters and results: float64, unless it was built or cast otherwise."""
         return self._anchor.dtype
 
     @property
     def device(self) -> torch.device:
-        """The device of the model, its data and its answers."""
+        """The device on which the model computes and returns its results. New inputs are moved there."""
         return self._anchor.device
 
     @abstractmethod
     def log_evidence(self) -> Tensor:
-        """The log marginal likelihood of y in its own units, without priors: one value for each batch member."""
+        """The log marginal likelihood of the training targets, as a density in their own units.
+
+        With a prior mean μ, a prior covariance K and Gaussian noise of covariance S, it is
+
+            log p(y) = −½ (y − μ)ᵀ(K + S)⁻¹(y − μ) − ½ log|K + S| − (n/2) log 2π
+
+        (Rasmussen and Williams, 2006, section 2.2). Other likelihoods give the approximation of EP or Laplace's method,
+        VFE gives its lower bound, and a transform g adds Σᵢ log g′(yᵢ). It leaves out the priors on the parameters and,
+        unlike GPyTorch's objectives, is not divided by n. It costs O(nm²) for a kernel with m features, and O(n³) for
+        any other.
+
+        Returns:
+            One value for each batch member, shape (...), summed over the columns of y and differentiable in the
+            parameters.
+
+        Example:
+            >>> import torch, gpyx
+            >>> x = torch.linspace(0, 6, 40).expand(3, 40).unsqueeze(-1)  # a batch of three data sets
+            >>> gpyx.GP(x, torch.sin(x[..., 0])).log_evidence().shape
+            torch.Size([3])
+        """
 
     def loss(self) -> Tensor:
-        """The scalar that :meth:`fit` minimises: minus the log evidence and the log priors, summed over the batch."""
+        """The scalar that :meth:`fit` minimises: minus the log evidence and the log priors, summed over the batch.
+
+        Call ``backward`` on it in a training loop of your own, or override it in a subclass to add a penalty.
+
+        Raises:
+            NumericalError: If the parameters give no finite value, or one lies outside the support of its prior.
+        """
         return minus_log_priors(-self.log_evidence().sum(), self)
 
     def fit(
@@ -106,18 +158,24 @@ class Model(
         progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
     ) -> Self:
-        """Minimise :meth:`loss` over the parameters that require a gradient, and return the model.
+        """Minimise :meth:`loss` over the parameters that require a gradient.
 
-        Each stage ends at the lowest finite loss that it saw, also after Ctrl-C, unless the model has a stopping rule
-        of its own. ``history`` tells how it went.
+        A fit runs in one or more stages, which each model describes. The first call also searches for better starting
+        values, and a later call goes on from where the model is. Each stage ends at the lowest finite loss that it saw,
+        also after Ctrl-C, unless the model stops on held-out rows. ``history`` records how it went.
 
         Args:
-            max_iter: The most iterations for each stage of the fit. The default suits the model; for most it is 300.
-            optimizer: ``"lbfgs"``, ``"adam"``, any torch optimiser or its class, or a function that builds one from
-                a list of parameters.
+            max_iter: The most iterations for each stage. The default is 300 for most models. An iteration costs one or
+                a few evaluations of :meth:`log_evidence` and its gradient.
+            optimizer: ``"lbfgs"``, ``"adam"``, any torch optimiser or its class, or a function that builds one from a
+                list of parameters.
             progress: Whether to show a progress bar. By default terminals and notebooks get one.
-            checkpoint: A file in which to keep the fit's progress. If it exists, the fit goes on from there, also to a
-                larger ``max_iter``. One of another model, other data or another version of gpyx is refused.
+            checkpoint: The path of a file in which to keep the fit's progress. If it exists, the fit resumes from
+                there, also to a larger ``max_iter``. A checkpoint of another model, other data or another version of
+                gpyx is refused.
+
+        Returns:
+            The model itself.
         """
         self._require_rows("fit")
         tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows.num_targets
@@ -143,33 +201,81 @@ class Model(
 
     @abstractmethod
     def predict(self, x: Any, latent: bool = False) -> Prediction:
-        """The pointwise distribution of y at new inputs."""
+        """The predictive distribution of y at each new input, given the training rows.
+
+        It is pointwise: for the covariance between points, call the model instead. The first prediction after a change
+        of the model factorises the training covariance. Each point then costs O(m²) under a kernel with m features, and
+        O(n²) under any other.
+
+        Args:
+            x: The t new inputs in the units of the training inputs, shape (t,) or (..., t, d). The columns of a data
+                frame are matched by name.
+            latent: Whether to predict the latent function, without observation noise, in place of y.
+
+        Returns:
+            A distribution whose mean, variance, quantiles and densities have shape (..., t), or (..., t, k) for k
+            columns of y. They are differentiable in ``x``, and not in the parameters.
+        """
 
     @abstractmethod
     def loo(self, latent: bool = False) -> Prediction:
-        """The prediction of each training row from all the others."""
+        """The leave-one-out predictions: the distribution of each training target given all the other rows.
+
+        The hyperparameters and the standardisation stay those of all rows, so nothing is fitted again, and the n
+        predictions together cost about as much as predicting at the training inputs (Rasmussen and Williams, 2006,
+        section 5.4.2). Under EP or Laplace's method they come from the cavity distributions. In a process group, each
+        rank gets the predictions of its own rows.
+
+        Args:
+            latent: Whether to predict the latent function, without observation noise, in place of y.
+
+        Returns:
+            A distribution as from :meth:`predict`, shaped like the training targets.
+        """
 
     @abstractmethod
     def condition_on(self, x: Any, y: Any) -> Self:
-        """A new model with these rows added."""
+        """A new model that has also seen these rows. This one does not change.
+
+        The new model has copies of the present hyperparameters and standardisation. Call its :meth:`fit` to adapt the
+        hyperparameters to the added rows.
+
+        Args:
+            x: The inputs of the t new rows in raw units, shape (t,) or (..., t, d), with the model's batch shape.
+            y: Their targets in raw units, shape (..., t), or (..., t, k) for k columns.
+        """
 
     @abstractmethod
     def forward(self, x: Any) -> MultivariateNormal:
-        """The joint posterior of the latent function."""
+        """The joint posterior of the latent function at new inputs. Call it as ``model(x)``.
+
+        Args:
+            x: The t new inputs in raw units, shape (t,) or (..., t, d).
+
+        Returns:
+            GPyTorch's ``MultivariateNormal`` over the t points, on the latent scale. For k columns of y it is a
+            ``MultitaskMultivariateNormal``.
+        """
 
     @abstractmethod
     def prior(self, x: Any) -> MultivariateNormal:
-        """The joint prior of the latent function."""
+        """The joint prior of the latent function at ``x``, under the present hyperparameters.
+
+        The argument and the result are as for :meth:`forward`, and the result is differentiable in the parameters.
+        """
 
     def save(self, path: str | os.PathLike[str], *, prediction_only: bool = False) -> None:
         """Write the model to one file, atomically. :func:`gpyx.load` opens it, in this and every later release.
 
-        It warns if ``load`` will need a part that gpyx cannot rebuild, such as a kernel of your own class.
+        The file holds the training rows, the parameters with their constraints and priors, and ``history``. There is a
+        warning if ``load`` will need to be given something that gpyx cannot rebuild, such as a kernel of your own
+        class.
 
         Args:
-            path: The file. Any that is there is replaced.
-            prediction_only: Whether a sparse model leaves its rows out, so that the size does not depend on their
-                number. The loaded model then predicts and samples as this one does, but cannot be fitted.
+            path: The file to write. Any that is there is replaced.
+            prediction_only: Whether a sparse model stores the posterior of its m weights in place of its rows, so that
+                the size does not depend on n. The loaded model then predicts and samples as this one does, but cannot
+                be fitted.
         """
         save(self, path, prediction_only=prediction_only)
 
@@ -255,10 +361,11 @@ class Model(
     # What the families build on.
 
     def _fit(self, run: Run) -> None:
-        """The model's schedule."""
+        """Run the stages of a fit. A family with a schedule of its own overrides this."""
         run.minimize(self)
 
     def _warn_about_fit(self, *, limit_chosen: bool) -> None:
+        """Warn if the fit failed, or if the default number of iterations ran out while the loss was falling fast."""
         with torch.no_grad():
             self.loss()  # the run dropped the warnings of the points that it tried; those of the result matter
         losses, reason = self.history.losses, self.history.stop_reason
@@ -303,6 +410,7 @@ class Model(
             raise ValueError(f"x of shape {tuple(x.shape)} does not suit a batch of {tuple(batch)} models.") from None
 
     def _standardize_x(self, x: Tensor) -> Tensor:
+        """Raw inputs as the kernel and the mean see them."""
         return self._x_units().standardize(x).to(self.dtype)
 
     def _snapshot(self) -> Self:
@@ -315,6 +423,7 @@ class Model(
         return self._take_snapshot(None) if current is None else current
 
     def _current_snapshot(self) -> Self | None:
+        """The cached snapshot, unless a parameter, buffer or setting has changed since it was taken."""
         if self._cache is None or not self._cache[0].matches(self):
             return None
         return self._cache[1]
@@ -330,6 +439,7 @@ class Model(
         """Compute and store what predictions need. ``earlier`` is the snapshot of the same model on its first rows."""
 
     def _copy(self) -> Self:
+        """A copy with parameters of its own. It shares the rows, which never change, and the random stream."""
         return copy_module(self, share=[self._rows, self._random])
 
     def _on_rows(self, rows: Rows, *, shared: bool = False) -> Self:
@@ -365,7 +475,7 @@ class Model(
 
 
 def without_kernel(model: object, options: dict[str, Any]) -> dict[str, Any]:
-    """The keywords of a model that builds its own kernel."""
+    """Return the keywords of a model that builds its own kernel, unless ``kernel`` is among them."""
     if "kernel" in options:
         raise TypeError(f"{type(model).__name__} builds its own kernel. Pass yours to gpyx.GP instead.")
     return options
@@ -374,16 +484,19 @@ def without_kernel(model: object, options: dict[str, Any]) -> dict[str, Any]:
 def input_variance(
     value: Any, x: Tensor, names: Names | None, kernel: Kernel | None, *, in_place: bool = False
 ) -> PerRow:
+    """A user's ``x_variance`` for the rows ``x``, checked, as their per-row quantities. They are empty without one."""
     check_takes_variance(kernel, value)
     return {} if value is None else {"x_variance": read_x_variance(value, x, names, in_place=in_place)}
 
 
 def check_takes_variance(kernel: Kernel | None, x_variance: Any) -> None:
+    """Raise if the inputs have a variance and the kernel has no expected features."""
     if x_variance is not None and kernel is not None and not takes_input_variance(kernel):
         raise ValueError("x_variance needs a kernel with features for uncertain inputs. Use SSGP or SSWIM.")
 
 
 def check_parts(kernel: Kernel | None, mean: Mean | None, x: Tensor) -> None:
+    """Raise unless the kernel and the mean are GPyTorch's kind, and the kernel's batch shape suits that of ``x``."""
     if mean is not None and not isinstance(mean, torch.nn.Module):
         raise TypeError(f"mean must be a GPyTorch mean, got {mean!r}.")
     if kernel is None:

@@ -1,4 +1,9 @@
-"""A GP's prior at its training rows, and the evidence and sites that follow: for rows in memory, and streamed."""
+"""One evaluation of a GP on its training rows: the prior there, and the evidence and sites that follow from it.
+
+*Sites* are the Gaussian factors, one for each row, that turn the prior into the posterior. :class:`Evaluation` serves
+rows that are in memory. :class:`StreamedEvaluation` gives the same results for rows that must be read a chunk at a
+time, so that memory does not grow with their number.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -40,7 +45,7 @@ def mean_at(mean: Mean, x: Tensor) -> Tensor:
 
 
 class Evaluation:
-    """One evaluation at the model's present parameters, on rows in memory."""
+    """The prior mean and covariance of ``rows`` under the present parameters. ``inputs`` are what the kernel sees."""
 
     covariance: Covariance
 
@@ -66,7 +71,11 @@ class Evaluation:
 
 
 class StreamedEvaluation(Evaluation):
-    """The same with x read a chunk at a time. Under Gaussian noise so is y, and nothing is kept for each row."""
+    """An evaluation that reads x a chunk at a time. Under Gaussian noise it reads y so too, and keeps nothing per row.
+
+    The backward pass reads each chunk again. The tensors of the mean and the observation model are therefore passed to
+    the chunks as explicit state, which ``_slots`` puts back in their places.
+    """
 
     _rows: StreamedRows
 
@@ -82,6 +91,8 @@ class StreamedEvaluation(Evaluation):
         self._state = self._slots.tensors()
 
     def _read(self, span: slice, place: int) -> Tensor:
+        """A range of rows of the kernel's standardised inputs: of x for the ``place`` 0, and of its variance for 1."""
+
         def only(part: Rows) -> Rows:
             if place:
                 return Rows(part.x[..., :0], part.y[..., :0], {"x_variance": part.per_row["x_variance"]})
@@ -94,6 +105,8 @@ class StreamedEvaluation(Evaluation):
         return self._x_units.standardize(chunk.x).to(self._dtype)
 
     def _targets_at(self, span: slice) -> Rows:
+        """A range of rows, without reading their inputs."""
+
         def only(part: Rows) -> Rows:
             return Rows(part.x[..., :0], part.y, {k: value for k, value in part.per_row.items() if k != "x_variance"})
 

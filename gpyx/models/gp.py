@@ -1,4 +1,8 @@
-"""The general model: any kernel, mean and observation."""
+""":class:`GP`, the general model: any kernel, mean, likelihood and transform.
+
+It holds the parts and converts between raw and standardised units. The algebra is in :mod:`gpyx.linalg`, and all that
+depends on the kind of target is in the model's observation model, from :mod:`gpyx.observation`.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -51,39 +55,66 @@ _PREDICTION_WIDTH = 64
 class GP(
     Model, family="GP", attributes=["kernel", "mean", "likelihood", "_response", "_defaults", "_stored_posterior"]
 ):
-    """y = f(x) + ε with f ~ GP(mean, kernel): in O(nm²) for feature kernels, their scales and sums, else in O(n³).
+    """A Gaussian process with any GPyTorch kernel, mean and likelihood.
 
-    The model takes and reports raw units. Its kernel, mean and likelihood see standardised data; those passed in are
-    used, not copied, and keep their starting values.
+        f ~ GP(mean, kernel)        yᵢ = f(xᵢ) + εᵢ        εᵢ ~ N(0, σ²)
+
+    Another ``likelihood`` replaces the Gaussian noise, and a ``transform`` g puts g(yᵢ) in the place of yᵢ. Feature
+    kernels with m features, and scales and sums of them, take O(nm²) time and read the rows in chunks. All other
+    kernels take O(n³) time and O(n²) memory.
+
+    The kernel, the mean and the likelihood see standardised data, so their parameters and priors are on that scale.
+    Those that you pass in are used, not copied, and keep their starting values.
+
+    To write a model of your own, subclass this one and override any of :meth:`_make_kernel`, :meth:`_initialize` and
+    :meth:`_optimize`.
 
     Args:
-        x: Inputs, (n,) or (..., n, d): a tensor, array, list or data frame. Leading dimensions make a batch of models.
-            Under a low-rank kernel, memory maps and large arrays stay where they are, and are read in chunks.
-        y: Targets, (..., n), or (..., n, k) for k columns that share the kernel and the standardised noise.
-        kernel: Any GPyTorch kernel. The default is a scaled RBF kernel with a lengthscale for each input.
-        mean: Any GPyTorch mean. The default is a constant.
-        likelihood: The default is GPyTorch's ``GaussianLikelihood``.
-        inference: For other noise than Gaussian: ``"ep"``, ``"laplace"`` or an object with options.
-        transform: A monotone map of y from :mod:`gpyx.transforms`, learned with the kernel.
-        noise: A known noise variance, one or one for each row, which is then not learned.
-        min_noise: A floor for the learned noise variance. The default is 1e-8 of y's variance, or 1e-4 in float32.
-        exposure: What each row's rate is multiplied by, for counts.
-        x_variance: The known variance of the inputs: one number, one for each column, or one for each entry of x.
-        standardize: Whether to centre and scale each column of x and y.
-        dtype: ``torch.float64``, the default whatever the data's type, or ``torch.float32``.
-        device: The default is that of x.
-        seed: For random starting values and samples. The default follows ``torch.manual_seed``.
-        process_group: A ``torch.distributed`` group whose ranks each give their own rows, under a low-rank kernel.
+        x: The n training inputs, shape (n,) or (..., n, d), in any units: a tensor, array, list or data frame. Leading
+            dimensions make a batch of independent models. Under a feature kernel, memory maps and large arrays are not
+            copied.
+        y: The training targets, shape (..., n), or (..., n, k) for k columns that share the kernel and the standardised
+            noise. They are real numbers, or the labels or counts that the likelihood takes.
+        kernel: The prior covariance function. The default is a scaled RBF kernel with a lengthscale for each input.
+        mean: The prior mean function. The default is a learned constant for each column of y.
+        likelihood: The distribution of y given f: one from :mod:`gpyx.likelihoods`, or any one-dimensional likelihood
+            of GPyTorch's. The default is Gaussian noise of a learned variance.
+        inference: How to approximate the posterior under a likelihood that is not Gaussian: ``"ep"``, ``"laplace"``, or
+            an object from :mod:`gpyx.inference` with options. The default is the likelihood's own choice.
+        transform: An increasing map of y from :mod:`gpyx.transforms`, learned with the kernel (Snelson et al., 2004).
+            It does not go with ``noise`` or ``min_noise``.
+        noise: The known noise variance in the squared units of y: a scalar, or shape (..., n). It is then not learned.
+        min_noise: A floor for the learned noise variance, in the squared units of y. The default is 1e-8 of the
+            variance of y, or 1e-4 of it in float32.
+        exposure: For counts, the known factor on each row's rate, such as the time observed: a scalar, or shape
+            (..., n).
+        x_variance: The known variance of uncertain inputs, in the squared units of x: a scalar, shape (d,), or the
+            shape of x. It needs a spectral kernel, such as that of :class:`SSGP`.
+        standardize: Whether to give each column of x and y the mean 0 and the variance 1 inside the model.
+        dtype: The precision to compute in: ``torch.float64``, the default whatever the data's type, or
+            ``torch.float32``.
+        device: The device to compute on. The default is that of x.
+        seed: The seed of the random starting values and of samples. The default follows ``torch.manual_seed``.
+        process_group: A ``torch.distributed`` group, each of whose ranks passes its own share of the rows. It needs a
+            feature kernel.
 
     Example:
+        >>> import torch, gpytorch, gpyx
         >>> x = torch.linspace(0, 6, 50)
-        >>> model = GP(x, torch.sin(x), min_noise=1e-4).fit()
+        >>> kernel = gpytorch.kernels.ScaleKernel(gpytorch.kernels.MaternKernel(nu=2.5))
+        >>> model = gpyx.GP(x, torch.sin(x), kernel, min_noise=1e-4).fit()
         >>> round(model.predict([1.5]).mean.item(), 1)
         1.0
     """
 
+    kernel: Any
+    """The GPyTorch kernel, on standardised inputs. Its ``outputscale`` is in units of the standardised targets."""
+    mean: Any
+    """The GPyTorch mean function, from standardised inputs to the standardised latent function."""
+    likelihood: Any
+    """The GPyTorch likelihood of the standardised targets, or ``None`` if the noise was given as ``noise=``."""
     _posterior: Posterior
-    """Only a snapshot has one."""
+    """The posterior of the latent function. Only a snapshot has one."""
     _stored_posterior: StoredPosterior | None = None
     """What stands in for the rows of a model that was saved for prediction alone."""
 
@@ -140,21 +171,53 @@ class GP(
 
     @property
     def transform(self) -> Any:
-        """The map of y, or ``None``."""
+        """The increasing map of y that the model was built with, or ``None``."""
         return getattr(self._response, "transform", None)
 
     # The three hooks are looked up on the class, since a stored subclass may hold values under the same names.
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
-        """The model's kernel, given the one that was passed in, if any."""
+        """A hook for subclasses: build the model's kernel. The constructor calls it once.
+
+        The default returns the kernel that was passed in, or else a scaled RBF kernel. Set any option that your version
+        reads before you call ``super().__init__``.
+
+        Args:
+            initializer: A sample of the standardised data, with methods that start a kernel from it.
+                ``initializer.scaled(base)`` puts a kernel under a scale and starts both, and
+                ``initializer.kernel_options()`` has the keywords for a lengthscale for each input and batch member.
+            kernel: The constructor's ``kernel`` argument, which may be ``None``.
+
+        Returns:
+            Any GPyTorch kernel, for standardised inputs.
+        """
         return initializer.rbf() if kernel is None else kernel
 
     def _initialize(self, run: Run, kernel: Kernel) -> None:
-        """Find better starting values, before the first fit of ``kernel``'s default lengthscales."""
+        """A hook for subclasses: find better starting values, in place, before the first fit optimises them.
+
+        The default multiplies the lengthscales by the common factor, from 3 down to 0.01, with the best evidence. So
+        that no choice of the user's is overwritten, ``fit`` calls this only if the constructor was given no kernel, and
+        only while some of the kernel's lengthscales are trainable and unchanged. For a kernel without lengthscales, any
+        of its parameters counts.
+
+        Args:
+            run: The fit in progress. ``run.subrun(max_iter)`` gives one for fitting a helper model.
+            kernel: The first part of ``self.kernel`` that has such lengthscales, or else the whole kernel.
+        """
         if kernel.has_lengthscale:
             scan_lengthscales(self, kernel)
 
     def _optimize(self, run: Run) -> None:
+        """A hook for subclasses: run the stages of a fit. Every call of ``fit`` ends with it.
+
+        The default is the one stage ``run.minimize(self)``. Each stage gets the user's optimiser and ``max_iter``, adds
+        to ``history``, and can resume from a checkpoint.
+
+        Args:
+            run: The fit in progress. ``run.minimize(self, frozen=parameters, max_iter=count)`` runs a stage that holds
+                some parameters fixed, for at most that many iterations.
+        """
         run.minimize(self)
 
     def _fit(self, run: Run) -> None:
@@ -189,6 +252,7 @@ class GP(
         require_dense_fits(num_rows, _DENSE_MATRICES * self._rows.batch_shape.numel(), torch.float64, self.device, name)
 
     def _evaluation(self) -> Evaluation:
+        """The prior at the training rows under the present parameters. For a dense kernel, streamed rows are loaded."""
         parts = Parts(self.kernel, self.mean, self.likelihood, self._response)
         if isinstance(self._rows, StreamedRows):
             if is_low_rank(self.kernel):
@@ -210,9 +274,10 @@ class GP(
         return evidence.to(self.dtype)
 
     def loss(self) -> Tensor:
-        """The scalar that :meth:`fit` minimises: minus the log evidence and the log priors, summed over the batch.
+        """The scalar that :meth:`fit` minimises, as for :meth:`Model.loss`.
 
-        Where targets repeat, a learned transform that has a spike at one of them adds a penalty.
+        Where targets repeat, a learned transform can raise their density without limit by growing steep at one value.
+        Such a spike adds a penalty to the loss.
         """
         return (super().loss() + self._response.penalty(self._rows)).to(self.dtype)
 
@@ -228,14 +293,14 @@ class GP(
     def predict(
         self, x: Any, latent: bool = False, *, noise: Any = None, exposure: Any = None, x_variance: Any = None
     ) -> Prediction:
-        """The pointwise distribution of y at new inputs, differentiable in ``x``.
+        """The predictive distribution of y at each new input. See :meth:`Model.predict` for ``x`` and ``latent``.
 
         Args:
-            x: (n,) or (..., n, d), in raw units. The columns of a data frame are matched by name.
-            latent: Whether to predict the function f alone, without observation noise.
-            noise: The new rows' noise variance. It is needed if the training rows each had their own.
-            exposure: The new rows' exposure, for counts.
-            x_variance: The variance of the new inputs, if they are uncertain.
+            noise: The noise variance of the t new rows in the squared units of y: a scalar, or shape (..., t). It is
+                needed if the training rows each had their own, and otherwise takes the place of the model's.
+            exposure: For counts, the exposure of the new rows: a scalar, or shape (..., t). It is needed if the
+                training rows each had their own.
+            x_variance: The variance of the new inputs, if they are uncertain, in the form that the constructor takes.
         """
         in_place = stays_in_place(x)
         x, per_row = self._read_x(x, in_place=in_place), {"noise": noise, "exposure": exposure}
@@ -258,10 +323,6 @@ class GP(
         return Marginals(mean + self._mean_at(inputs[0]), variance)
 
     def loo(self, latent: bool = False) -> Prediction:
-        """The prediction of each training row from all the others, with the same hyperparameters and units.
-
-        In a process group, each rank gets that of its own rows.
-        """
         self._require_rows("loo")
         model, group = self._snapshot(), self._rows.group
         with group.agreement():
@@ -279,10 +340,14 @@ class GP(
         return self._response.predictive(self.likelihood, latent, per_row, self._rows.head(), self._random)
 
     def condition_on(self, x: Any, y: Any, *, noise: Any = None, exposure: Any = None, x_variance: Any = None) -> Self:
-        """A new model with these rows added, and with copies of the hyperparameters and units.
+        """A new model that has also seen these rows. See :meth:`Model.condition_on` for ``x`` and ``y``.
 
-        A low-rank model that has predicted since it last changed computes features for the new rows only. In a
-        process group, each rank gives its own new rows, or empty arrays, and all rows are read again.
+        Under a feature kernel and Gaussian noise, a model that has predicted since it last changed computes features
+        for the new rows only. In a process group each rank gives its own new rows, or empty arrays, and all rows are
+        read again.
+
+        Args:
+            noise, exposure, x_variance: The known quantities of the new rows, as for :meth:`predict`.
         """
         self._require_rows("condition_on")
         group, per_row = self._rows.group, {"noise": noise, "exposure": exposure}
@@ -291,6 +356,7 @@ class GP(
             return self._with_rows(self._read_more(x, y, per_row, x_variance) if has_rows else None)
 
     def _read_more(self, x: Any, y: Any, per_row: Mapping[str, Any], x_variance: Any) -> Rows:
+        """The rows that a user adds, checked against the training rows."""
         earlier = self._rows.head()
         new = self._response.read(self._read_x(x).detach(), y, per_row, earlier)
         uncertain = input_variance(x_variance, new.x, self._x_names, self.kernel)
@@ -302,15 +368,14 @@ class GP(
         return new
 
     def forward(self, x: Any) -> MultivariateNormal:
-        """The joint posterior of the latent function at ``x``, in either mode."""
         model = self._snapshot()
         return model._joint(self._read_x(x), model._posterior)
 
     def prior(self, x: Any) -> MultivariateNormal:
-        """The joint prior of the latent function at ``x``."""
         return self._joint(self._read_x(x), None)
 
     def _joint(self, x: Tensor, posterior: Posterior | None) -> MultivariateNormal:
+        """The joint distribution of the latent function at raw inputs, under this ``posterior`` or else the prior."""
         inputs = self._inputs(x, {})
         mean, covariance = joint_moments(self.kernel, posterior, *inputs)
         units = self._get_latent_units()
@@ -323,9 +388,15 @@ class GP(
         return MultitaskMultivariateNormal(mean, BlockInterleavedLinearOperator(blocks * variance.mT.unsqueeze(-1)))
 
     def sample_functions(self, n: int = 1, *, seed: int | None = None) -> SampledFunctions:
-        """``n`` posterior draws of the latent function, as functions that can be evaluated and differentiated anywhere.
+        """Posterior draws of the latent function, as functions that can be evaluated and differentiated anywhere.
 
-        They are combinations of the kernel's features, so they lack any variance that the features miss.
+        A draw is f(x) = μ(x) + φ(x)ᵀw, with the weights w of the kernel's m features drawn from their posterior. So it
+        needs a feature kernel, costs O(m) a point once the features are computed, and lacks any variance that the
+        features miss, such as FITC's diagonal. Its main use is Thompson sampling.
+
+        Args:
+            n: The number of draws.
+            seed: The seed of the draws. By default they come from the model's own random stream.
         """
         n, model = check_count("n", n), self._snapshot()
         posterior = model._posterior
@@ -377,6 +448,7 @@ class GP(
         }
 
     def _write_kernel(self, writer: Writer, path: str) -> Record:
+        """The kernel's entry in the model's record."""
         return writer.argument("kernel", self.kernel, path)
 
     def _read_record(self, record: Record, reader: Reader) -> None:

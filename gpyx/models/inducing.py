@@ -1,4 +1,8 @@
-"""Sparse GPs on inducing points or inter-domain features."""
+""":class:`InducingGP`: sparse GPs on inducing points or inter-domain features.
+
+The approximations themselves are in :class:`gpyx.kernels.InducingFeatureKernel`. The model adds what needs the data:
+placing the features, converting them between raw and standardised units, and answering a search for knots.
+"""
 
 from dataclasses import dataclass
 from functools import cache, partial
@@ -43,7 +47,7 @@ _SEARCH_OPTIONS = ("max_knots", "tol", "patience", "num_candidates", "num_starti
 
 @dataclass(frozen=True)
 class _Request:
-    """What the keywords ask of the features."""
+    """What the constructor's keywords ask of the features. It is kept because a first fit places them again."""
 
     features: str | InducingFeatures
     count: int | None
@@ -55,29 +59,39 @@ class _Request:
 @built_together
 @checks_keywords(hidden=["x_variance"])
 class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_placed", "_placement_seed"]):
-    """A GP seen through m inducing variables, fitted in O(nm²) (Lázaro-Gredilla, 2010, chapter 4; Titsias, 2009).
+    """A sparse GP that summarises the data through m inducing variables u, such as the function's values at m points.
 
-    With the default kernel, the first ``fit`` takes its starting lengthscales from an exact GP on a sample of the rows.
+    The prior covariance K of the rows is approximated through
+
+        Q = K_xu K_uu⁻¹ K_ux
+
+    and ``approximation`` says what becomes of the rest, K − Q (Titsias, 2009; Lázaro-Gredilla, 2010, chapter 4). The
+    inducing variables are learned with the hyperparameters, at O(nm²) an iteration. With the default kernel, the first
+    ``fit`` takes its starting lengthscales from an exact GP on a sample of the rows.
 
     Args:
-        x, y: As for :class:`GP`.
-        kernel: The kernel to approximate: any for points, and a scaled or plain ``RBFKernel`` for the other features.
-        num_inducing: m. The default is 64 for each column, up to 256 and the number of rows. With ``"auto"`` or a
-            :class:`gpyx.knots.KnotSearch`, ``fit`` chooses the number of points, as :func:`gpyx.select_knots` does.
-        features: ``"points"``, ``"multiscale"``, ``"frequency"``, ``"time-frequency"``, or an object from
-            :mod:`gpyx.inducing` in the raw units of x, of which the model takes a standardised copy. Features of your
-            own class are used as they are, and see what the kernel sees.
-        approximation: ``"vfe"``, the default for Gaussian noise; ``"fitc"``, the default otherwise; ``"dtc"``; or
-            ``"sor"``. See :class:`gpyx.kernels.InducingFeatureKernel`.
-        placement: Where points and multiscale centres initializer: ``"kmeans"``, which takes two classes one at a time;
-            ``"grid"``; or ``"random"`` rows.
-        **options: The keywords of :class:`GP`.
+        x, y: The training inputs and targets, as for :class:`GP`.
+        kernel: The kernel to approximate. Points serve any kernel, and the other features need a scaled or plain
+            ``RBFKernel``. The default is that of :class:`GP`.
+        num_inducing: The number of inducing variables, m. The default is 64 for each input, up to 256 and the number of
+            rows. With ``"auto"`` or a :class:`gpyx.knots.KnotSearch`, ``fit`` chooses the number of points, as
+            :func:`gpyx.select_knots` does.
+        features: The kind of inducing variable: ``"points"``, ``"multiscale"``, ``"frequency"`` or
+            ``"time-frequency"``. It may also be an object from :mod:`gpyx.inducing` in the raw units of x, of which the
+            model takes a standardised copy. Features of your own class are used as they are, and see standardised
+            inputs.
+        approximation: ``"vfe"``, the default under Gaussian noise; ``"fitc"``, the default otherwise; ``"dtc"``; or
+            ``"sor"``. :class:`gpyx.kernels.InducingFeatureKernel` defines them.
+        placement: Where points and the centres of multiscale features start: at ``"kmeans"`` centres, which for two
+            classes are found in each class; on a ``"grid"``; or at ``"random"`` rows.
+        **options: The other keywords of :class:`GP`, except ``x_variance``.
 
     Example:
+        >>> import torch, gpyx
         >>> x = torch.linspace(0, 6, 200)
-        >>> model = InducingGP(x, torch.sin(x), num_inducing=10, min_noise=1e-4).fit()
-        >>> round(model.predict([1.5]).mean.item(), 1)
-        1.0
+        >>> model = gpyx.InducingGP(x, torch.sin(x), num_inducing=10, min_noise=1e-4).fit()
+        >>> round(model.predict([1.5]).mean.item(), 1), model.inducing_points.shape
+        (1.0, torch.Size([10, 1]))
     """
 
     kernel: InducingFeatureKernel
@@ -121,13 +135,13 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
 
     @property
     def num_inducing(self) -> int:
-        """m."""
+        """The number of inducing variables, m. A search for knots changes it."""
         inducing = self.kernel.inducing
         return len(inducing) if isinstance(inducing, TabulatedFeatures) else self.kernel._prepare()[0].shape[-1]
 
     @property
     def approximation(self) -> str:
-        """``"vfe"``, ``"fitc"``, ``"dtc"`` or ``"sor"``."""
+        """The name of the sparse approximation: ``"vfe"``, ``"fitc"``, ``"dtc"`` or ``"sor"``."""
         return self.kernel.approximation
 
     @property
@@ -138,7 +152,7 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
 
     @property
     def inducing_points(self) -> Tensor:
-        """The points, (..., m, d), in the raw units of x."""
+        """The inducing points in the raw units of x, shape (..., m, d). Other features raise a ``TypeError``."""
         inducing = self.kernel.inducing
         if not isinstance(inducing, Points):
             raise TypeError(f"{type(inducing).__name__} features are not points. Read model.features instead.")
@@ -178,13 +192,17 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
         return features._in_units(*self._x_units())
 
     def _exact_kernel(self, run: Run) -> RBF:
+        """The signal variance and the lengthscales of an exact GP on a sample of the rows."""
         return RBF(*(value.detach().to(self.dtype) for value in rbf_parameters(fit_pilot(self, run).kernel)))
 
     def _initialize(self, run: Run, kernel: Kernel) -> None:
         self._start_from(kernel, self._exact_kernel(run).lengthscale)
 
     def _start_from(self, kernel: Kernel, lengthscales: Tensor) -> None:
-        """Take these lengthscales, and place the features to suit them. With a user's features they are an offer."""
+        """Take these lengthscales, and place the features again to suit them.
+
+        If the user supplied or moved the features, keep these lengthscales only where they raise the evidence.
+        """
         if not isinstance(self._request.features, str) or not all(
             map(self._placed.untouched, self.kernel.inducing.parameters())
         ):
@@ -214,6 +232,7 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
             raise ValueError("A batch of models has one number of knots. Search for those of each member on its own.")
 
     def _fit_with_search(self, search: KnotSearch, **options: Any) -> Self:
+        """Fit with this search for knots, whatever the model was built with. :func:`gpyx.select_knots` calls it."""
         self._check_can_search()
         own, self._search = self._search, search
         try:
@@ -222,6 +241,7 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
             self._search = own
 
     def _knot_gain(self) -> Gain:
+        """A function that gives what each standardised candidate knot would add to the log evidence."""
         if self._rows.at_hand() is not self._rows:  # candidates are ranked on a sample, and kept for the whole evidence
             return self._on_rows(self._rows.at_hand())._knot_gain()
         evaluation, x = self._evaluation(), self._standardize_x(self._rows.x)
@@ -238,15 +258,20 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
         return batched_gain(self.kernel, x, log_evidence)
 
     def feature_posterior(self, features: InducingFeatures | None = None, *, mean: bool = True) -> MultivariateNormal:
-        """The joint posterior of any features v = ∫ f(x) g(x) dx of the latent function, on its reported scale.
+        """The joint posterior of linear functionals v = ∫ f(x) g(x) dx of the latent function, on its latent scale.
+
+        Depending on the features, v may be the function's values, its local averages, or the strength of waves in it.
+        For m' functionals the cost does not depend on the number of rows, once the model has predicted.
 
         Args:
-            features: In the raw units of x. The default is the model's own. Features of your own class go with a
-                model on points, and a model on features of your own class with points.
-            mean: Whether f includes its prior mean. Beyond points, that takes a constant mean and gpyx's features.
+            features: The functionals, as an object from :mod:`gpyx.inducing` in the raw units of x. The default is the
+                model's own inducing variables. Features of your own class go with a model on points, and a model on
+                features of your own class goes with points.
+            mean: Whether f includes its prior mean. For anything but points, that needs a constant mean and gpyx's own
+                features.
 
         Returns:
-            A distribution over the m' features. If y has k columns, its last batch dimension runs over them.
+            A Gaussian over the m' functionals. If y has k columns, its last batch dimension runs over them.
         """
         if features is not None and not isinstance(features, InducingFeatures):
             raise TypeError(f"features must be from gpyx.inducing, got {type(features).__name__}.")
@@ -272,6 +297,7 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
         return MultivariateNormal(centre, to_linear_operator(covariance))
 
     def _widened(self, part: Any) -> Any:
+        """A constant copy of a part in float64."""
         return copy_module(part).to(self.device, torch.float64).requires_grad_(False)
 
     def _mean_of(self, targets: InducingFeatures) -> Tensor:

@@ -1,4 +1,8 @@
-"""Starting values that follow from the data."""
+"""Starting values that follow from the data, and the search for better lengthscales before a first fit.
+
+The evidence has local optima, one of which explains all of y as noise. A gradient method ends in whichever is near its
+start, so the start is worth a few evaluations.
+"""
 
 import math
 from collections.abc import Iterable
@@ -22,10 +26,16 @@ _LENGTHSCALE_FACTORS: tuple[float, ...] = (3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
 
 @dataclass(frozen=True)
 class Initializer:
-    """Standardised inputs ``x`` and rough ``latent`` values in float64, and the parts that start from them.
+    """Builds a new model's default kernel and mean, with starting values from a sample of its standardised data.
 
-    Lengthscales start at half of each input's range, and the signal at the variance of the targets (Lázaro-Gredilla,
-    2010, section 2.3.1).
+    Lengthscales start at half of each input's range, and the signal variance at the variance of the targets
+    (Lázaro-Gredilla, 2010, section 2.3.1). :meth:`gpyx.GP._make_kernel` receives one of these.
+
+    Attributes:
+        x: The standardised inputs of the sample, shape (..., n, d), in float64.
+        latent: Rough values of the standardised latent function there, shape (..., n, k), in float64.
+        dtype: The model's precision.
+        random: The model's random stream. ``random.seed()`` gives a seed for a kernel's own draws.
     """
 
     x: Tensor
@@ -37,15 +47,16 @@ class Initializer:
 
     @property
     def num_rows(self) -> int:
-        """That of the model, which ``x`` may fall short of."""
+        """The number of the model's training rows, of which ``x`` may hold fewer."""
         return self.sampled_from or self.x.shape[-2]
 
     @property
     def num_dims(self) -> int:
+        """The number of input columns, d."""
         return self.x.shape[-1]
 
     def lengthscale(self) -> Tensor:
-        """(..., 1, d)."""
+        """Half of each input's range, or 1 for a constant input, shape (..., 1, d)."""
         half_range = (self.x.amax(-2, keepdim=True) - self.x.amin(-2, keepdim=True)) / 2
         return half_range.where(half_range > 1e-9 * Units.of(self.x).scale, 1.0)
 
@@ -54,7 +65,7 @@ class Initializer:
         return {"ard_num_dims": self.num_dims, "batch_shape": self.x.shape[:-2], "lengthscale_constraint": log_scale()}
 
     def scaled(self, base: Kernel) -> ScaleKernel:
-        """``base`` under a scale, with that and any lengthscales at their starting values."""
+        """``base`` under a ``ScaleKernel``, with the scale and any lengthscales set to their starting values."""
         kernel = ScaleKernel(base, batch_shape=self.x.shape[:-2], outputscale_constraint=log_scale())
         kernel.to(self.x.device, self.dtype)
         kernel.outputscale = Units.of(self.latent).scale.square().mean((-2, -1)).to(self.dtype)
@@ -63,11 +74,11 @@ class Initializer:
         return kernel
 
     def rbf(self) -> ScaleKernel:
-        """The default kernel."""
+        """The default kernel: a scaled RBF kernel with a lengthscale for each input."""
         return self.scaled(RBFKernel(**self.kernel_options()))
 
     def mean(self) -> Mean:
-        """A constant for each column."""
+        """The default mean: a constant for each column of y, which starts at that column's average."""
         levels = self.latent.mean(-2).to(self.dtype).unbind(-1)
         means = [ConstantMean(batch_shape=level.shape).to(level).initialize(constant=level) for level in levels]
         return means[0] if len(means) == 1 else MultitaskMean(means, num_tasks=len(means))

@@ -1,4 +1,8 @@
-"""Starting lengthscales for a sparse model, from an exact GP on a sample of its rows."""
+"""Starting lengthscales for a sparse model, from a pilot: an exact GP that is fitted to a sample of its rows.
+
+With few basis functions and many irrelevant inputs, a sparse model's own gradient does not find the relevant ones. An
+exact GP on at most 1,024 rows does, and is cheap (Lázaro-Gredilla, 2010, section 2.4.3).
+"""
 
 import torch
 from gpytorch.kernels import Kernel
@@ -14,15 +18,12 @@ _TOLERANCE = 1.0
 
 
 def start_from_exact_gp(model: GP, run: Run, kernel: Kernel) -> None:
-    """Offer ``kernel`` the lengthscales of an exact GP on at most 1,024 rows (Lázaro-Gredilla, 2010, section 2.4.3).
-
-    With few features and many irrelevant inputs, a sparse model's own gradient does not find the relevant ones.
-    """
+    """Give ``kernel`` the pilot's lengthscales, for each batch member whose evidence they raise."""
     choose_lengthscales(model, kernel, [fit_pilot(model, run).kernel.base_kernel.lengthscale.detach().to(model.dtype)])
 
 
 def fit_pilot(model: GP, run: Run) -> GP:
-    """That exact GP, whose inputs are the model's standardised ones."""
+    """The fitted pilot, with an RBF kernel. Its raw inputs are the model's standardised ones."""
     sample = model._rows.sample()
     x, latent = model._x_units().standardize(sample.x), model._response.initial_latent(sample).detach()
     if x.shape[-2] > _ROWS:

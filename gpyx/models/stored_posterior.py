@@ -1,4 +1,8 @@
-"""A sparse model without its rows: the posterior over its m weights stands in for them."""
+"""The posterior of a sparse model that was saved with ``prediction_only=True``.
+
+Predictions depend on the training rows only through the Gaussian posterior of the m feature weights, which can
+therefore stand in for them. It cannot be computed again without the rows, so any later change of the model is refused.
+"""
 
 from typing import Any, Self
 
@@ -14,7 +18,7 @@ from ..linalg.sums import Sums, System
 
 
 class StoredPosterior:
-    """Weights ~ N(``mean``, (``factor`` ``factor``ᵀ)⁻¹), which hold for a model's state as it is now."""
+    """The weights' posterior N(``mean``, (L Lᵀ)⁻¹), where L is ``factor``, with the model state that it holds for."""
 
     def __init__(self, model: gpytorch.Module, mean: Tensor, factor: Tensor, num_rows: int) -> None:
         self.mean, self.factor, self.num_rows = mean, factor, num_rows

@@ -1,4 +1,9 @@
-"""How y relates to the latent function. A model picks one observation model, and then knows nothing of its kind."""
+"""Observation models: how the targets y relate to the latent function f.
+
+One handles all that depends on the kind of target: reading it, standardising it, the inference that gives the evidence,
+and the distribution that ``predict`` returns. A model chooses one from its keywords, and then knows nothing of its
+kind.
+"""
 
 from collections.abc import Mapping
 from typing import Any

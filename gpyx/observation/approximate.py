@@ -1,4 +1,8 @@
-"""Targets with a likelihood that is not Gaussian: labels, counts and other values, and heavy-tailed noise."""
+"""The observation models of likelihoods that are not Gaussian, whose inference is EP or Laplace's method.
+
+They differ in what y is: real values with heavy-tailed noise are standardised, two classes become the codes 0 and 1,
+and counts and other values are taken as they are.
+"""
 
 from collections.abc import Mapping
 from typing import Any

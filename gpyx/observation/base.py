@@ -1,4 +1,4 @@
-"""The interface between a model and its kind of target."""
+""":class:`ObservationModel`, the interface between a GP and its kind of target."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -32,7 +32,7 @@ class ObservationModel(gpytorch.Module, ABC):
     """Whether y is the latent function plus noise, so that a transform of y can take its place."""
 
     def read_labels(self, y: Any, group: Group) -> None:
-        """Note what a new model's targets are called, or their classes. A rank without rows learns it from others."""
+        """Note the column names or the classes of a new model's targets. A rank without rows asks the others."""
 
     @property
     def untransformed(self) -> "ObservationModel":

@@ -1,4 +1,4 @@
-"""Targets with Gaussian noise, learned or known."""
+"""The observation model of real targets with Gaussian noise, whose variance is learned or known. Inference is exact."""
 
 from collections.abc import Mapping
 from typing import Any

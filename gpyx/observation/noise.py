@@ -1,4 +1,8 @@
-"""The floor under a learned noise variance: a fixed one, or a bound that a first stage of the fit finds."""
+"""The floor under a learned noise variance, which keeps the covariance matrix factorisable.
+
+GPyTorch's default floor of 1e-4 is too high for nearly noise-free data, so a model sets its own, relative to the
+variance of y.
+"""
 
 from typing import Any
 
@@ -20,10 +24,10 @@ def noise_module(likelihood: Any) -> Any:
 
 @torch.no_grad()
 def set_noise_floor(likelihood: Any, floor: Tensor, start: Tensor | None = None) -> None:
-    """Keep the standardised noise above ``floor``, (..., 1), and set it to ``start``, or leave it as it is.
+    """Keep the standardised noise above ``floor``, shape (..., 1), and set it to ``start``, or leave it as it is.
 
-    A noise at or below the floor moves to 1.5 times the floor, from where a gradient can still move it. A bound that
-    :func:`minimize_with_bounded_noise` has found stays in force.
+    A noise at or below the floor moves to 1.5 times the floor, from where a gradient can still move it. A higher bound
+    that a fit with ``bound_noise`` has found stays in force.
     """
     holder = noise_module(likelihood)
     noise = likelihood.noise if start is None else start.to(likelihood.noise)

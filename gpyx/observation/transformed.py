@@ -1,4 +1,7 @@
-"""Targets that have additive noise after a learned transform."""
+"""The observation model of a warped GP, whose targets have additive noise after a learned transform g.
+
+It wraps the observation model of g(y), adds the Jacobian of g to the evidence, and maps predictions back to y.
+"""
 
 from collections.abc import Mapping
 from functools import partial

@@ -1,4 +1,4 @@
-"""What an additive model says about its inputs."""
+"""Plots of what an additive model says about its inputs: their main effects, and their importance."""
 
 import math
 from typing import Any
@@ -57,7 +57,7 @@ def main_effects(
     output: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Each input's centred curve with its band, on the scale of the transformed target.
+    """Plot each input's main effect with its uncertainty band, centred, on the scale of the transformed target.
 
     Args:
         model: A ``TAG`` or ``TAAG``.
@@ -110,7 +110,7 @@ def importance(
     output: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """A bar for each input's share of the variance of the transformed target, the largest on top.
+    """Plot a bar for each input's share of the variance of the transformed target, with the largest on top.
 
     Args:
         model: A ``TAG`` or ``TAAG``.

@@ -1,4 +1,4 @@
-"""How a fit went, and whether its probabilities hold."""
+"""Plots that check a model: the course of its fit, and the calibration of its predicted probabilities."""
 
 from typing import Any
 
@@ -23,7 +23,7 @@ _ROWS_PER_BIN = 20
 
 
 def history(model: Any, *, label: str | None = None, color: Any = None, ax: Axes | None = None) -> Axes:
-    """The loss at each iteration of the last ``fit``, and why it stopped. The stages of a fit follow one another.
+    """Plot the loss at each iteration of the last ``fit``, with one stage after another, and say why it stopped.
 
     Args:
         model: A fitted model, or its ``history``.
@@ -89,11 +89,12 @@ def calibration(
     color: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Stated probabilities against how often they came true, over all rows, columns and batch members.
+    """Plot a prediction's stated probabilities against how often they came true.
 
-    For values and counts it is the coverage of the equal-tailed intervals at each level: below the diagonal they are
-    too narrow. The shade is where a calibrated model falls 95 times in 100 at a level. For two classes it is the share
-    of the second class among rows of similar probability, with 95% intervals.
+    All rows, columns and batch members are pooled. For values and counts, the curve is the coverage of the central
+    interval at each level, and below the diagonal the intervals are too narrow. A calibrated model's curve lies in the
+    shaded band 95 times in 100 at any one level. For two classes, the curve is the observed share of the second class
+    among rows of similar predicted probability, with 95% intervals.
 
     Args:
         prediction: What ``predict`` or ``loo`` returned. A model stands for its ``loo()`` and its training targets.

@@ -1,4 +1,4 @@
-"""What all plots draw alike."""
+"""The matplotlib elements that all plots share, so that they look alike: axes, bands, dots, rugs and legends."""
 
 from collections.abc import Sequence
 from typing import Any

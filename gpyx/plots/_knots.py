@@ -1,4 +1,4 @@
-"""Where a model's inducing points are, and how a search came to them."""
+"""Plots of a model's inducing points, or knots, and of the search that chose them."""
 
 from typing import Any
 
@@ -50,7 +50,7 @@ def knots(
     member: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The inducing points, or knots, among the training inputs. It can go on top of :func:`fit` or :func:`surface`.
+    """Plot the inducing points, or knots, among the training inputs, alone or over :func:`fit` or :func:`surface`.
 
     After a search it tells the starting knots from the added ones, and marks the proposals that were dropped.
 
@@ -110,7 +110,7 @@ def knots(
 
 
 def knot_path(model: Any, *, label: str | None = None, color: Any = None, ax: Axes | None = None) -> Axes:
-    """The log evidence after each knot that a search added, against the number of knots.
+    """Plot the log evidence after each knot that a search added, against the number of knots.
 
     It is that of the best model so far, so it is level while a second attempt of the search catches up with the first.
 

@@ -1,4 +1,4 @@
-"""Learned maps: of the inputs, and of the targets."""
+"""Plots of learned maps: the warp of the inputs, and the transform of the targets."""
 
 from typing import Any
 
@@ -50,7 +50,7 @@ def transform(
     color: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The learned map g of the targets, with the targets marked along the bottom. A straight line is no transform.
+    """Plot the learned map g of the targets, which are marked along the bottom. A straight line changes nothing.
 
     For ``BTG`` the curve is the posterior mode, and faint ones are its heaviest nodes, shifted and scaled to match.
 
@@ -97,7 +97,7 @@ def warp(
     member: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Where the layers of an ``SSWIM`` send its inputs. The function can change fast where they are stretched.
+    """Plot where the layers of an ``SSWIM`` send its inputs. The function can change fast where they are stretched.
 
     One input gives each layer's output against it, with a band. Two give an even grid, and its image under the warp.
 

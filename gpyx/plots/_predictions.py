@@ -1,4 +1,4 @@
-"""Predictions along one input, and over two."""
+"""Plots of a model's predictions: as a curve along one input, and as a surface over two."""
 
 from typing import Any
 
@@ -103,26 +103,27 @@ def fit(
     color: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The prediction along one input, with its band and the training rows.
+    """Plot the prediction along one input, with its uncertainty band and the training rows.
 
     The curve is the median, or for counts the mean. For two classes it is the probability of the second, and the band
-    is the doubt about that probability. If the model has further inputs the plot is a slice, which the rows do not lie
-    on, so they are only marked along the bottom.
+    is the credible interval of that probability. If the model has further inputs the plot is a slice, which the rows do
+    not lie on, so they are only marked along the bottom.
 
     Args:
-        model: Any model.
-        column: The input on the horizontal axis. The default is the first.
-        at: A dictionary of values for the other inputs. The default is their medians.
-        bounds: The lower and the upper end of the axis. The default is a little beyond the training inputs.
+        model: Any gpyx model.
+        column: The name or position of the input on the horizontal axis. The default is the first.
+        at: The raw values at which to hold the other inputs, by name or position. The default is their medians.
+        bounds: The two ends of the axis in raw units. The default is a little beyond the training inputs.
         level: The probability within the band.
         latent: Whether to show the latent function, on its own scale, in place of y.
         noise, exposure: One value for the whole band. If the training rows each have their own, the default is the
             median. Counts are scaled to that exposure.
         num_points: The number of points on the curve.
         max_rows: The most training rows to show, as a fixed random sample. 0 shows none.
-        member, output: Which model of a batch, and which column of y.
-        label, color: Those of the curve, to tell several models apart on the same axes.
-        ax: The axes to draw on. The default is those of a new figure.
+        member: For a batch of models, the index of the one to show.
+        output: For several columns of y, the name or position of the one to show.
+        label, color: The curve's legend entry and colour, to tell several models apart on the same axes.
+        ax: The matplotlib axes to draw on, which are returned. The default is those of a new figure.
     """
     view, level, latent = View(model, member, output), check_level(level), check_flag("latent", latent)
     columns, rows = view.columns(column, 1, [1]), view.sample(max_rows)
@@ -176,7 +177,7 @@ def surface(
     cmap: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The prediction over two inputs as filled contours, and for two classes the decision boundary.
+    """Plot the prediction over two inputs as filled contours, and for two classes the decision boundary.
 
     The training rows are coloured by their targets on the same scale. A slice through further inputs shows no rows.
 

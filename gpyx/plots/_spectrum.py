@@ -1,4 +1,4 @@
-"""A model's frequencies, and how much of its fit lies at each."""
+"""The plot of a model's frequencies, and of how much of its fit lies at each."""
 
 from typing import Any
 
@@ -65,7 +65,7 @@ def spectrum(
     color: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The model's frequencies ω, in radians per raw unit, and the amplitude of its latent fit at each.
+    """Plot the model's angular frequencies ω, in radians per raw unit, with the amplitude of its fit at each.
 
     One input gives stems, and two give discs whose area is the amplitude. That is 2 |mean of f(x) exp(−iωᵀx)| over at
     most 5,000 training rows, for the centred fit f. Frequencies too close for the data to tell apart all show a wave's

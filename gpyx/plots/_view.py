@@ -1,4 +1,7 @@
-"""One member and one output of a model, with its rows, names and ranges."""
+"""What a plot shows of a model: one batch member and one column of y, with its rows, names and ranges as arrays.
+
+The plots work on this view, so they need not deal with batches, devices or standardised units themselves.
+"""
 
 from collections.abc import Hashable, Mapping, Sequence
 from numbers import Integral

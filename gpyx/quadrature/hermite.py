@@ -1,4 +1,4 @@
-"""Gauss-Hermite rules."""
+"""Gauss-Hermite quadrature, for the expectation of a smooth function of one Gaussian variable."""
 
 from functools import cache
 

@@ -1,4 +1,4 @@
-"""Composite Gauss-Legendre rules."""
+"""Composite Gauss-Legendre quadrature, whose panels can follow a narrow peak that Gauss-Hermite nodes would miss."""
 
 import numpy as np
 import torch

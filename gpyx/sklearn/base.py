@@ -50,11 +50,11 @@ class Estimator(BaseEstimator):
     _options: dict[str, Any]
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The estimator's parameters, and the keywords that were given for its model."""
+        """The estimator's own parameters, together with the keywords that were given for its model, by name."""
         return {**super().get_params(deep), **self._options}
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters. Any other name becomes a keyword of the model, which checks it in ``fit``."""
+        """Set parameters, and return the estimator. Any other name becomes a keyword for the model to check."""
         own = self._get_param_names()
         super().set_params(**{name: value for name, value in params.items() if name in own})
         self._options = {**self._options, **{name: value for name, value in params.items() if name not in own}}

@@ -1,4 +1,4 @@
-"""Classification with any model that takes a likelihood."""
+""":class:`GPClassifier`: any gpyx model that takes a likelihood, behind scikit-learn's interface for classification."""
 
 from typing import Any, Self
 
@@ -15,18 +15,23 @@ from .base import Estimator, ModelChoice, present, to_array
 
 
 class GPClassifier(ClassifierMixin, Estimator):
-    """A gpyx model as a scikit-learn classifier. More than two classes get one model each, against the rest.
+    """A gpyx model as a scikit-learn classifier, for pipelines, cross-validation and searches.
+
+    Two classes take one model. More classes take one model each, which tells that class from the rest.
 
     Args:
         model, max_iter, optimizer, progress, random_state: As for :class:`GPRegressor`. BTG cannot classify.
-        **options: The model's keywords. The default ``likelihood`` is a ``ProbitLikelihood``.
+        **options: The keywords of the model's constructor. The default ``likelihood`` is a
+            :class:`gpyx.likelihoods.ProbitLikelihood`.
 
     Attributes:
         classes_: The labels, sorted.
-        models_: The fitted models: one for each class, or for two classes one for the second.
+        models_: The fitted gpyx models: one for each class, or for two classes the one for the second.
         n_iter_: The most iterations that any of them took.
 
     Example:
+        >>> import numpy as np
+        >>> from gpyx.sklearn import GPClassifier
         >>> x = np.linspace(0, 3, 30)[:, None]
         >>> classifier = GPClassifier(max_iter=5).fit(x, np.repeat(["low", "middle", "high"], 10))
         >>> classifier.predict([[0.5], [1.5], [2.5]]).tolist()
@@ -51,7 +56,13 @@ class GPClassifier(ClassifierMixin, Estimator):
         self._options = options
 
     def fit(self, X: Any, y: Any, *, x_variance: Any = None) -> Self:
-        """Build and fit new models. ``x_variance`` is the model's keyword, with a value for each row."""
+        """Build new models on copies of the data, fit them, and return the estimator.
+
+        Args:
+            X: The training inputs, shape (n, d): an array or a data frame.
+            y: Their labels, shape (n,), of two classes or more.
+            x_variance: The known variance of uncertain inputs, as for :class:`gpyx.GP`.
+        """
         x, y = self._training_data(X, y)
         check_classification_targets(y)
         classes, codes = np.unique(y, return_inverse=True)
@@ -68,7 +79,10 @@ class GPClassifier(ClassifierMixin, Estimator):
 
     @torch.no_grad()
     def decision_function(self, X: Any, *, x_variance: Any = None) -> np.ndarray:
-        """The log odds of each class against the rest, (n, classes), or for two classes of the second, (n,)."""
+        """The log odds of each class against the rest at the t rows of ``X``, shape (t, classes).
+
+        For two classes it is the log odds of the second alone, shape (t,).
+        """
         x = self._new_inputs(X)
         predictions = [model.predict(x, **present(x_variance=x_variance)) for model in self.models_]
         return to_array(torch.stack([each.log_prob(1) - each.log_prob(0) for each in predictions], -1).squeeze(-1))
@@ -79,10 +93,13 @@ class GPClassifier(ClassifierMixin, Estimator):
         return log_softmax(log_expit(np.stack([-odds, odds], -1) if odds.ndim == 1 else odds), -1)
 
     def predict_proba(self, X: Any, *, x_variance: Any = None) -> np.ndarray:
-        """The probability of each class, (n, classes). Those against the rest are divided by their sum."""
+        """The probability of each of ``classes_`` at the t rows of ``X``, shape (t, classes).
+
+        With more than two classes, each model's probability is divided by the sum of all.
+        """
         return np.exp(self.predict_log_proba(X, x_variance=x_variance))
 
     def predict(self, X: Any, *, x_variance: Any = None) -> np.ndarray:
-        """The most probable label of each row."""
+        """The most probable label of each of the t rows of ``X``, shape (t,)."""
         odds = self.decision_function(X, x_variance=x_variance)
         return self.classes_[(odds > 0).astype(int) if odds.ndim == 1 else odds.argmax(-1)]

@@ -1,4 +1,4 @@
-"""Regression with any model."""
+""":class:`GPRegressor`: any gpyx model behind scikit-learn's interface for regression."""
 
 import math
 from typing import Any, Self
@@ -20,21 +20,27 @@ _WITHIN_ONE_DEVIATION = math.erf(1 / math.sqrt(2))
 
 
 class GPRegressor(RegressorMixin, Estimator):
-    """Any gpyx model as a scikit-learn regressor. It standardises x and y itself.
+    """Any gpyx model as a scikit-learn regressor, for pipelines, cross-validation and searches.
+
+    Each ``fit`` builds a new model from the data. The model standardises x and y itself, so it needs no scaler.
 
     Args:
-        model: A model's class, its name, or a function ``model(x, y, seed=…, **options)`` that builds one.
-        statistic: What ``predict`` gives, ``"mean"`` or ``"median"``. ``"auto"`` is the median for a model with a
+        model: The model to build: a class such as :class:`gpyx.SSGP` or your own subclass of :class:`gpyx.GP`, the name
+            of one of gpyx's, or a function ``model(x, y, seed=…, **options)`` that returns one.
+        statistic: What ``predict`` returns, ``"mean"`` or ``"median"``. ``"auto"`` is the median for a model with a
             transform, whose mean need not exist, and otherwise the mean.
-        max_iter, optimizer, progress: As for the model's ``fit``.
+        max_iter, optimizer, progress: As for :meth:`gpyx.Model.fit`.
         random_state: The model's ``seed``, or a ``RandomState`` to draw it from.
-        **options: The model's keywords. They are parameters like the others, and ``fit`` works on copies of them.
+        **options: The keywords of the model's constructor. They are parameters of the estimator like the others, and
+            ``fit`` works on copies of them.
 
     Attributes:
-        model_: The fitted model.
-        n_iter_: The iterations of all stages of its fit.
+        model_: The fitted gpyx model.
+        n_iter_: The number of iterations in all stages of its fit.
 
     Example:
+        >>> import numpy as np
+        >>> from gpyx.sklearn import GPRegressor
         >>> x = np.linspace(0, 6, 100)[:, None]
         >>> regressor = GPRegressor("SSGP", num_frequencies=10, min_noise=1e-4).fit(x, np.sin(x[:, 0]))
         >>> mean, std = regressor.predict([[1.5]], return_std=True)
@@ -68,7 +74,14 @@ class GPRegressor(RegressorMixin, Estimator):
         return tags
 
     def fit(self, X: Any, y: Any, *, noise: Any = None, exposure: Any = None, x_variance: Any = None) -> Self:
-        """Build and fit a new model. y is (n,) or (n, k). The keywords are the model's, with a value for each row."""
+        """Build a new model on copies of the data, fit it, and return the estimator.
+
+        Args:
+            X: The training inputs, shape (n, d): an array or a data frame.
+            y: The training targets, shape (n,), or (n, k) for k columns.
+            noise, exposure, x_variance: The known quantities of these rows, as for :class:`gpyx.GP`. Given here and not
+                to the estimator, they are split with the rows in cross-validation.
+        """
         check_choice("statistic", self.statistic, ("auto", "mean", "median"))
         several = self.__sklearn_tags__().target_tags.multi_output
         x, y = self._training_data(X, y, multi_output=several, y_numeric=True)
@@ -88,15 +101,18 @@ class GPRegressor(RegressorMixin, Estimator):
         exposure: Any = None,
         x_variance: Any = None,
     ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
-        """The mean or median of y, (n,) or (n, k), and if asked for, its spread, which includes the noise.
+        """The predictive mean or median of y at new inputs, and if asked for, its spread, which includes the noise.
 
         Args:
-            X: (n, d).
-            return_std: Whether to give the standard deviation too. With the median it is half the width of the central
-                68.3% interval, which is the same for a Gaussian and exists for any distribution.
-            return_cov: Whether to give the covariance too, (n, n) or (n, n, k).
+            X: The t new inputs, shape (t, d).
+            return_std: Whether to return the standard deviation too. With the median it is half the width of the
+                central 68.3% interval, which is the same for a Gaussian and exists for any distribution.
+            return_cov: Whether to return the covariance too, shape (t, t), or (t, t, k) for k columns of y.
             latent: Whether to predict the function without noise, on the model's latent scale.
-            noise, exposure, x_variance: As for the model's ``predict``.
+            noise, exposure, x_variance: The known quantities of the new rows, as for :meth:`gpyx.GP.predict`.
+
+        Returns:
+            An array of shape (t,) or (t, k), or a pair of that and the spread.
         """
         if return_std and return_cov:
             raise ValueError("Ask for return_std or for return_cov, not for both.")
@@ -113,7 +129,7 @@ class GPRegressor(RegressorMixin, Estimator):
         prediction = model.predict(x, latent, **present(noise=noise, exposure=exposure, x_variance=x_variance))
         centre = to_array(prediction.median if median else _moment(prediction, "mean"))
         if return_cov:
-            blocks = GaussianJoint.of(model(x)).blocks()
+            blocks = GaussianJoint.of(model(x)).blocks().clone()
             blocks.diagonal(dim1=-2, dim2=-1).copy_(_moment(prediction, "variance").reshape(len(x), -1).mT)
             return centre, to_array(blocks.movedim(0, -1).squeeze(-1) if centre.ndim > 1 else blocks[0])
         if return_std and median:
@@ -125,9 +141,17 @@ class GPRegressor(RegressorMixin, Estimator):
     def sample_y(
         self, X: Any, n_samples: int = 1, random_state: Any = 0, *, noise: Any = None, exposure: Any = None
     ) -> np.ndarray:
-        """Joint draws of y with its noise, (n, n_samples) or (n, k, n_samples).
+        """Joint draws of y at new inputs, with its noise.
 
-        With ``random_state=None`` they come from the model's own stream, and differ from call to call.
+        Args:
+            X: The t new inputs, shape (t, d). Factorising their covariance takes O(t³) time.
+            n_samples: The number of draws.
+            random_state: The seed of the draws. With ``None`` they come from the model's own random stream, and differ
+                from call to call.
+            noise, exposure: The known quantities of the new rows, as for :meth:`gpyx.GP.predict`.
+
+        Returns:
+            An array of shape (t, n_samples), or (t, k, n_samples) for k columns of y.
         """
         x, count = self._new_inputs(X), check_count("n_samples", n_samples)
         values = self.model_._get_joint_distribution(x, present(noise=noise, exposure=exposure))

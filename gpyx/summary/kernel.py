@@ -1,4 +1,7 @@
-"""A kernel as a formula, and as the parts whose parameters have known units. A subclass may mean anything by them."""
+"""A kernel as the summary shows it: as a formula, and as the innermost parts whose parameters have known units.
+
+Only exact classes count as known, since a subclass may mean anything by a parameter's name.
+"""
 
 import math
 from collections.abc import Iterator

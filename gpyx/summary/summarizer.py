@@ -1,4 +1,7 @@
-"""Reading a model's parts into lines, in the data's units wherever those are known."""
+"""Turning a model's parts into the lines of its summary, with values in the data's units wherever those are known.
+
+Each section reads what the model has, such as a kernel or a mean, and is left out if it has none.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,4 @@
-"""The record of a fit."""
+""":class:`History`, the record that a fit leaves on its model: the losses, and the reason for stopping."""
 
 from dataclasses import dataclass, field
 from typing import Literal
@@ -8,12 +8,15 @@ StopReason = Literal["not fitted", "converged", "max_iter", "max_knots", "interr
 
 @dataclass
 class History:
-    """What the last call of ``fit`` did."""
+    """The record of the last call of ``fit``, which a model keeps as ``history``."""
 
     losses: list[float] = field(default_factory=list)
-    """``model.loss()`` at the start and after each iteration. The stages of a fit follow one another."""
+    """The loss at the start of each stage and after each of its iterations, with one stage after another."""
     stop_reason: StopReason = "not fitted"
-    """Why it ended. ``"failed"`` means that steps kept leading to parameters without a finite loss."""
+    """Why the last stage ended: ``"converged"``, ``"max_iter"``, ``"max_knots"``, ``"interrupted"`` or ``"failed"``.
+
+    The last means that steps kept leading to parameters without a finite loss. Before any fit it is ``"not fitted"``.
+    """
 
     @property
     def converged(self) -> bool:

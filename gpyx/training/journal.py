@@ -114,11 +114,11 @@ class Journal:
 
     @property
     def position(self) -> int:
-        """That of the next entry."""
+        """The index that the next entry will have."""
         return len(self._done)
 
     def checkpointed_step(self, label: str, action: Callable[[], Result]) -> Result:
-        """See :meth:`Run.checkpointed_step`."""
+        """The stored outcome of ``action`` if an earlier run reached this state. Otherwise run it, and record that."""
         subject, since = self._subject, self.position
         entry, found = self.find(repr((label, subject.seeds())), list(subject.parameters()))
         if found:

@@ -1,4 +1,8 @@
-"""One call of ``fit``: its options, the minimisations that make it up, and their common history."""
+""":class:`Run`, one call of ``fit``: its options, the minimisations that make it up, and their common history.
+
+A model's schedule is ordinary code that calls :meth:`Run.minimize` for each stage. The run supplies the optimiser, the
+stopping rule, the progress bar and any checkpoint, so every schedule has them all.
+"""
 
 import sys
 import warnings
@@ -68,15 +72,16 @@ class Run:
                 raise ValueError("optimizer holds none of this model's parameters. Build it on model.parameters().")
 
     def subrun(self, max_iter: int, *, tolerance: float | None = None) -> "Run":
-        """A run for a helper model: L-BFGS, no more iterations than this run has, and a history of its own."""
+        """A run for fitting a helper model, with L-BFGS, a history of its own, and no more iterations than this run."""
         limit, tolerance = min(max_iter, self.max_iter), tolerance or self.tolerance
         return Run(limit, "lbfgs", self.progress, tolerance, group=self.group, journal=self.journal)
 
     def checkpointed_step(self, label: str, action: Callable[[], Result]) -> Result:
         """Do costly work between stages, unless a checkpoint already has its outcome.
 
-        ``action`` may change the state and the random streams of the model whose ``fit`` was called, and may run stages
-        aside. It returns tensors and numbers, if anything. ``label`` names it, with any options that it depends on.
+        ``action`` may change the state and the random streams of the model whose ``fit`` was called, and may run the
+        stages of a :meth:`subrun`. It returns tensors and numbers, if anything. ``label`` names it, with any options
+        that it depends on.
         """
         return action() if self.journal is None else self.journal.checkpointed_step(label, action)
 

@@ -1,4 +1,4 @@
-"""A model as a checkpoint sees it: what tells it from other models, and everything that decides how its fit goes."""
+"""A model as a checkpoint sees it: what tells it from other models, and all the state that decides how its fit goes."""
 
 import json
 import math

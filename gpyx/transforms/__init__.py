@@ -1,4 +1,9 @@
-"""Increasing maps of the targets, for ``transform=``."""
+"""Increasing maps g of the targets, for a model's ``transform=``.
+
+The model is then a GP on g(y), and learns g's parameters with the kernel's (Snelson et al., 2004). That suits targets
+that are skewed, bounded or heavy-tailed. Predictions are still of y, in its own units. A transform costs O(1) for each
+target.
+"""
 
 from .base import Compose, Transform
 from .elementary import Affine, ArcSinh, SinhArcSinh, TanhSum

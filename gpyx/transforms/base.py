@@ -1,4 +1,4 @@
-"""The interface of a transform, and composition."""
+""":class:`Transform`, the interface of a map of the targets, and :class:`Compose`, which chains several."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,11 +12,28 @@ from .._arrays import require
 
 
 class Transform(gpytorch.Module, ABC):
-    """An increasing map z = g(y), applied to each entry of y, (..., n).
+    """The base of increasing maps z = g(y), which act on each entry of y alone.
 
-    A subclass gives :meth:`forward`, :meth:`inverse` and :meth:`log_derivative`. The batch dimensions of its parameters
-    broadcast against the leading ones of y. Beyond an end of its domain the map keeps its limit there, so the log
-    derivative is −∞, and g(−∞) and g(∞) are the ends of its image. Beyond those the inverse gives the domain's end.
+    If g(y) has the density q, then y has the density q(g(y)) g′(y). So a subclass gives :meth:`forward`,
+    :meth:`inverse` and :meth:`log_derivative`. Each takes a tensor of shape (..., n), against whose leading dimensions
+    the batch dimensions of the parameters broadcast.
+
+    Beyond an end of its domain, the map must keep its limit at that end, so the log derivative there is −∞, and g(−∞)
+    and g(∞) are the ends of its image. Beyond an end of the image, the inverse must give the end of the domain.
+
+    Example:
+        >>> import torch, gpyx
+        >>> class Sinh(gpyx.transforms.Transform):
+        ...     def forward(self, y):
+        ...         return y.sinh()
+        ...     def inverse(self, z):
+        ...         return z.asinh()
+        ...     def log_derivative(self, y):
+        ...         return y.cosh().log()
+        >>> x = torch.linspace(-3, 3, 30)
+        >>> model = gpyx.GP(x, x.asinh(), transform=Sinh())
+        >>> model.predict([1.0, 2.0]).median.shape
+        torch.Size([2])
     """
 
     _needs_positive = False
@@ -28,25 +45,29 @@ class Transform(gpytorch.Module, ABC):
 
     @abstractmethod
     def forward(self, y: Tensor) -> Tensor:
-        """g(y)."""
+        """The transformed values g(y), for ``y`` of shape (..., n). Call it as ``transform(y)``."""
 
     @abstractmethod
     def inverse(self, z: Tensor) -> Tensor:
-        """The y with g(y) = z."""
+        """The values y for which g(y) = z, for ``z`` of shape (..., n)."""
 
     @abstractmethod
     def log_derivative(self, y: Tensor) -> Tensor:
-        """log g′(y), shaped like g(y)."""
+        """The logarithm of the slope, log g′(y), shaped like g(y). Its sum over the targets joins the log evidence."""
 
     def adapt(self, y: Tensor) -> None:
-        """Take whatever was left open, such as units, from the training targets. A model calls it when it is built."""
+        """Take whatever was left open, such as the units that the parameters refer to, from the training targets.
+
+        A model calls it when it is built, with ``y`` of shape (..., n), unless it has ``standardize=False``. By default
+        it does nothing.
+        """
 
     def _lift(self, y: Tensor) -> None:
         """Start with positive values at ``y``, if there is an offset that was left open."""
 
     @torch.no_grad()
     def check(self, y: Tensor) -> None:
-        """Raise a ``ValueError`` unless every entry of ``y`` is in the domain."""
+        """Raise a ``ValueError`` that names the first entry of ``y`` outside the transform's domain, if any is."""
         valid = self(y).isfinite() & self.log_derivative(y).isfinite()
         require(valid, y.expand_as(valid), "y", f"in the domain of {self._name()}", advice=self._advice)
 
@@ -64,16 +85,25 @@ def check_transform(transform: Any, name: str = "transform") -> Transform:
 
 
 class Compose(Transform):
-    """g(y) = … second(first(y)): the transforms are applied in the order given (Rios and Tobar, 2019).
+    """Several transforms, applied in the order given, which makes a flexible map from simple ones.
+
+        g(y) = … g₂(g₁(y))
+
+    The inverse and the log derivative follow from those of the parts (Rios and Tobar, 2019), and ``transform[i]`` is
+    the i-th part.
 
     An ``Affine`` or ``ArcSinh`` without a given shift starts with positive values if ``Log`` or ``BoxCox`` follows it.
     The least possible y is then a fitted quantity, and a new target below it has no density. ``YeoJohnson`` in the
     place of ``BoxCox`` has no such end.
 
+    Args:
+        *transforms: One or more transforms. The first sees y.
+
     Example:
-        >>> from gpyx.transforms import Affine, Log
-        >>> Compose(Affine(shift=1.0), Log())(torch.tensor([0.0]))
-        tensor([0.], grad_fn=<LogBackward0>)
+        >>> import torch
+        >>> from gpyx.transforms import Affine, Compose, Log
+        >>> Compose(Affine(shift=1.0), Log())(torch.tensor([0.0])).item()  # log(1 + y)
+        0.0
     """
 
     _advice = "Start the parts so that each maps the targets into the next one's domain, or use YeoJohnson."

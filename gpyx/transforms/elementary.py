@@ -1,4 +1,4 @@
-"""Maps of the whole real line onto itself."""
+"""Transforms that map the whole real line onto itself, and so take any targets."""
 
 import math
 from collections.abc import Sequence
@@ -21,8 +21,8 @@ def _log_hypot(u: Tensor) -> Tensor:
 
 
 class _Shifted(Parametric):
-    shift = Constrained("a, (...).")
-    scale = Constrained("b > 0, (...).")
+    shift = Constrained("The shift a that is added last, shape (...) for a batch (...).")
+    scale = Constrained("The factor b > 0 that is applied before the shift, shape (...).")
 
     @torch.no_grad()
     def _lift(self, y: Tensor) -> None:
@@ -33,18 +33,26 @@ class _Shifted(Parametric):
 
 
 class Affine(_Shifted):
-    """g(y) = a + b y. A model standardises g's output, so it matters only in front of another transform.
+    """A shift and a scale.
+
+        g(y) = a + b y
+
+    A model standardises the output of its transform, so this one matters only in front of another in a
+    :class:`Compose`, as in log(a + b y).
 
     Args:
-        shift, scale: The starting a and b > 0. The defaults are 0 and 1.
-        shift_prior, shift_constraint, scale_prior, scale_constraint: GPyTorch's.
-        learn: Whether a model learns the parameters.
+        shift: The starting a. The default is 0.
+        scale: The starting b, above 0. The default is 1.
+        shift_prior, shift_constraint, scale_prior, scale_constraint: GPyTorch priors and constraints on them.
+        learn: Whether a model learns the parameters. Otherwise they are buffers.
         standardize: Whether a model first centres and scales y, so that the parameters, their priors and their
-            constraints refer to values of order one. By default it does unless a parameter is given a value.
-        batch_shape: For a batch of parameter values.
+            constraints refer to values of order one. By default it does, unless a parameter is given a value, which
+            then describes a map of y in its own units.
+        batch_shape: The batch shape of the parameters, to give each model of a batch its own.
 
     Example:
-        >>> Affine(1.0, 2.0, learn=False)(torch.tensor([3.0]))
+        >>> import torch, gpyx
+        >>> gpyx.transforms.Affine(1.0, 2.0, learn=False)(torch.tensor([3.0]))
         tensor([7.])
     """
 
@@ -79,20 +87,28 @@ class Affine(_Shifted):
 
 
 class ArcSinh(_Shifted):
-    """g(y) = a + b asinh((y − c) / d): linear near c, and logarithmic in both tails.
+    """The inverse hyperbolic sine, which is linear near its centre and logarithmic in both tails.
+
+        g(y) = a + b asinh((y − c) / d)
+
+    It does for heavy-tailed targets of either sign what the logarithm does for positive ones (Rios and Tobar, 2019).
 
     Args:
-        shift, scale, center, width: The starting a, b > 0, c and d > 0. The defaults are 0, 1, 0 and 1.
-
-    The other arguments are as for :class:`Affine`.
+        shift, scale: The starting a and b > 0. The defaults are 0 and 1.
+        center, width: The starting centre c, and the distance d > 0 from it at which the map begins to flatten. The
+            defaults are 0 and 1.
+        shift_prior, shift_constraint, scale_prior, scale_constraint: GPyTorch priors and constraints on a and b.
+        center_prior, center_constraint, width_prior, width_constraint: The same for c and d.
+        learn, standardize, batch_shape: As for :class:`Affine`.
 
     Example:
-        >>> ArcSinh(center=2.0, learn=False)(torch.tensor([2.0]))
-        tensor([0.])
+        >>> import torch, gpyx
+        >>> gpyx.transforms.ArcSinh(center=2.0, learn=False)(torch.tensor([2.0, 102.0]))
+        tensor([0.0000, 5.2983])
     """
 
-    center = Constrained("c, (...).")
-    width = Constrained("d > 0, (...).")
+    center = Constrained("The centre c, near which the map is linear, shape (...).")
+    width = Constrained("The width d > 0 of the linear part, shape (...).")
 
     def __init__(
         self,
@@ -133,20 +149,25 @@ class ArcSinh(_Shifted):
 
 
 class SinhArcSinh(Parametric):
-    """g(y) = sinh(b asinh(y) − a). A positive a suits a long upper tail, and b < 1 two heavy tails.
+    """The sinh-arcsinh map, with one parameter for skewness and one for the weight of the tails.
+
+        g(y) = sinh(b asinh(y) − a)
+
+    A positive a suits targets with a long upper tail, and b < 1 targets with two heavy tails (Rios and Tobar, 2019).
 
     Args:
         skew, tail: The starting a and b > 0. The defaults, 0 and 1, give the identity.
-
-    The other arguments are as for :class:`Affine`.
+        skew_prior, skew_constraint, tail_prior, tail_constraint: GPyTorch priors and constraints on them.
+        learn, standardize, batch_shape: As for :class:`Affine`.
 
     Example:
-        >>> SinhArcSinh(learn=False)(torch.tensor([0.5]))
-        tensor([0.5000])
+        >>> import torch, gpyx
+        >>> gpyx.transforms.SinhArcSinh(tail=0.5, learn=False)(torch.tensor([0.0, 100.0]))
+        tensor([0.0000, 7.0358])
     """
 
-    skew = Constrained("a, (...).")
-    tail = Constrained("b > 0, (...).")
+    skew = Constrained("The skewness parameter a, shape (...).")
+    tail = Constrained("The tail parameter b > 0, shape (...).")
 
     def __init__(
         self,
@@ -180,24 +201,32 @@ class SinhArcSinh(Parametric):
 
 
 class TanhSum(Parametric):
-    """g(y) = y + Σᵢ aᵢ tanh(bᵢ (y − cᵢ)) (Snelson et al., 2004). Its inverse is numerical, and differentiable.
+    """The identity plus a sum of smooth steps, the map of the original warped GP.
+
+        g(y) = y + Σᵢ aᵢ tanh(bᵢ (y − cᵢ))
+
+    It stretches the ranges of y in which the targets crowd (Snelson et al., 2004). Its inverse has no closed form. It
+    is found by a safeguarded Newton iteration, and is differentiable.
 
     Args:
-        num_terms: The number of steps. The default is the length of the values given, or else 3.
-        height, steepness, center: The starting aᵢ > 0, bᵢ > 0 and cᵢ, (..., terms). By default the heights sum to 1,
-            the steepness is 1, and the centres are spread over (−1.5, 1.5).
-
-    The other arguments are as for :class:`Affine`.
+        num_terms: The number of steps. The default is the length of any values given, or else 3.
+        height: The starting aᵢ > 0, shape (..., terms). By default they are equal and sum to 1.
+        steepness: The starting bᵢ > 0, of the same shape. The default is 1.
+        center: The starting cᵢ, of the same shape. By default they are spread evenly over (−1.5, 1.5).
+        height_prior, height_constraint, steepness_prior, steepness_constraint: GPyTorch priors and constraints.
+        center_prior, center_constraint: The same for the centres.
+        learn, standardize, batch_shape: As for :class:`Affine`.
 
     Example:
-        >>> transform = TanhSum(2, learn=False)
+        >>> import torch, gpyx
+        >>> transform = gpyx.transforms.TanhSum(2, learn=False)
         >>> transform.inverse(transform(torch.tensor([0.25])))
         tensor([0.2500])
     """
 
-    height = Constrained("The aᵢ > 0, (..., terms).")
-    steepness = Constrained("The bᵢ > 0, (..., terms).")
-    center = Constrained("The cᵢ, (..., terms).")
+    height = Constrained("The heights aᵢ > 0 of the steps, shape (..., terms).")
+    steepness = Constrained("The steepnesses bᵢ > 0 of the steps, shape (..., terms).")
+    center = Constrained("The places cᵢ of the steps, shape (..., terms).")
 
     def __init__(
         self,

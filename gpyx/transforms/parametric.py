@@ -1,4 +1,8 @@
-"""What the transforms with parameters share: registering them, and working in the units of the targets."""
+"""What the transforms with parameters share: registering those, and the units of y that they refer to.
+
+A default such as a width of 1 means nothing for targets in the millions. So a transform can take a shift and a scale
+from the training targets, after which one set of starting values and priors suits any data.
+"""
 
 from abc import abstractmethod
 from collections.abc import Sequence
@@ -25,7 +29,9 @@ class Parametric(Float64Buffers, Transform):
     """
 
     input_shift: Tensor
+    """What is subtracted from y before the formula applies, in the units of y: 0 unless ``standardize`` set it."""
     input_scale: Tensor
+    """What y is then divided by: 1 unless ``standardize`` set it. The parameters refer to the result."""
     _float64_buffers = ("input_shift", "input_scale")
 
     def __init__(self, *, learn: bool, standardize: bool | None, batch_shape: Sequence[int]) -> None:

@@ -1,4 +1,4 @@
-"""Logarithms and powers."""
+"""The logarithm and the power transforms, which are smooth in the power where it passes through 0."""
 
 import math
 from collections.abc import Sequence
@@ -39,10 +39,15 @@ def _lower(z: Tensor, power: Tensor) -> Tensor:
 
 
 class Log(Transform):
-    """g(y) = log y, for y > 0.
+    """The logarithm, for positive targets whose noise is in proportion to their size. It has no parameters.
+
+        g(y) = log y        y > 0
+
+    Under Gaussian noise the predictions of y are log-normal.
 
     Example:
-        >>> Log().inverse(torch.zeros(1))
+        >>> import torch, gpyx
+        >>> gpyx.transforms.Log().inverse(torch.zeros(1))
         tensor([1.])
     """
 
@@ -62,7 +67,7 @@ class Log(Transform):
 
 class _Power(Parametric):
     _can_spike = False
-    power = Constrained("λ, (...).")
+    power = Constrained("The power λ, shape (...) for a batch (...).")
 
     def __init__(
         self,
@@ -79,18 +84,24 @@ class _Power(Parametric):
 
 
 class BoxCox(_Power):
-    """g(y) = (y^λ − 1) / λ, and log y at λ = 0, for y > 0. Its image ends at −1/λ.
+    """The power transform of Box and Cox (1964), for positive targets.
+
+        g(y) = (y^λ − 1) / λ        y > 0
+
+    It is log y at λ = 0, and leaves the shape of y's distribution as it is at λ = 1. For any λ but 0 its image ends at
+    −1/λ, and predictions drop the probability beyond that end, as :class:`gpyx.distributions.Transformed` describes.
 
     Args:
         power: The starting λ, any real number. The default is 1.
-        power_prior, power_constraint: GPyTorch's.
-        learn: Whether a model learns the parameters.
+        power_prior, power_constraint: A GPyTorch prior and constraint on it.
+        learn: Whether a model learns λ. Otherwise it is a buffer.
         standardize: Whether a model first divides y by its geometric mean, which changes g only by an affine map and
             keeps its powers well scaled. By default it does unless ``power`` is given.
-        batch_shape: For a batch of parameter values.
+        batch_shape: The batch shape of λ, to give each model of a batch its own.
 
     Example:
-        >>> BoxCox(0.5, learn=False)(torch.tensor([4.0]))
+        >>> import torch, gpyx
+        >>> gpyx.transforms.BoxCox(0.5, learn=False)(torch.tensor([4.0]))
         tensor([2.])
     """
 
@@ -113,12 +124,20 @@ class BoxCox(_Power):
 
 
 class YeoJohnson(_Power):
-    """g(y) = ((1 + y)^λ − 1) / λ for y ≥ 0, and −((1 − y)^(2−λ) − 1) / (2 − λ) below: Box-Cox for any real y.
+    """The power transform of Yeo and Johnson (2000), which extends Box-Cox to targets of either sign.
 
-    The arguments are those of :class:`BoxCox`. ``standardize`` centres and scales y.
+        g(y) = ((1 + y)^λ − 1) / λ                  y ≥ 0
+        g(y) = −((1 − y)^(2 − λ) − 1) / (2 − λ)     y < 0
+
+    λ = 1 is the identity, a smaller λ suits a long upper tail, and a larger one a long lower tail.
+
+    Args:
+        power, power_prior, power_constraint, learn, batch_shape: As for :class:`BoxCox`.
+        standardize: Whether a model first centres and scales y. By default it does unless ``power`` is given.
 
     Example:
-        >>> YeoJohnson(1.0, learn=False)(torch.tensor([-3.0, 0.0]))
+        >>> import torch, gpyx
+        >>> gpyx.transforms.YeoJohnson(1.0, learn=False)(torch.tensor([-3.0, 0.0]))
         tensor([-3.,  0.])
     """
 

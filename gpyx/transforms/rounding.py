@@ -36,7 +36,7 @@ class Rounding(NamedTuple):
         return cls(step.where(repeats & step.isfinite(), 0), ordered[..., :1, :].clone())
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Rounding":
-        """The same with both tensors rearranged, as y is for a transform."""
+        """The rounding with ``change`` applied to both tensors, to lay them out as y is for a transform."""
         return Rounding(change(self.step), change(self.least))
 
     def log_slope(self, transform: Transform, y: Tensor) -> Tensor:

@@ -1,4 +1,8 @@
-"""Algorithms 1 to 3 of Lin and Joseph (2020). They work on a GP whose kernel is a scaled additive one."""
+"""Algorithms 1 to 3 of Lin and Joseph (2020), which start TAG and TAAG, and the calibration of TAAG's intervals.
+
+They work on a GP whose kernel is a scaled additive one. In the paper's notation, λ is the power of the transform, ω the
+weights of the inputs, η the weight of the interactions, and δ the ratio of noise to signal variance.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -69,7 +73,7 @@ class PartialObjective:
 
 
 def level_parameters(model: GP) -> list[Tensor]:
-    """Those of the mean, the signal variance and the noise."""
+    """The parameters of the mean, the signal variance and the noise."""
     likelihood = [] if model.likelihood is None else model.likelihood.parameters()
     return [*model.mean.parameters(), model.kernel.raw_outputscale, *likelihood]
 
@@ -198,9 +202,10 @@ def fit_interaction(model: GP, run: Run, nugget: Tensor, tied: Tensor | None) ->
 
 
 def variance_factor(model: AnyGP, refit: Callable[[AnyGP], None]) -> Tensor:
-    """The factor of at least 1, (...), on the model's variances under which held-out errors have the right mean size.
+    """The factor of at least 1 on the model's variances under which held-out errors have the right mean size.
 
-    ``refit`` is given copies of the model that each lack a fifth of the rows.
+    Leave-one-out errors cannot tell how overconfident an interpolating GP is, since its parameters were fitted to the
+    row that is left out. So ``refit`` is given copies of the model that each lack a fifth of the rows.
     """
     rows, count = model._rows, len(model._rows)
     order = torch.from_numpy(RandomStream(0).numpy().permutation(count))

@@ -1,4 +1,8 @@
-"""An additive model of penalised splines, and the lengthscales of its curves."""
+"""An additive model of penalised splines, which gives TAG its starting values (Lin and Joseph, 2020, algorithm 3).
+
+Splines are far cheaper to fit than a GP. The size of each input's curve suggests its weight in the additive kernel, and
+the curve's shape its lengthscale.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,7 @@
-"""The transformed additive GP, and the approximately additive one."""
+""":class:`TAG` and :class:`TAAG`, the transformed additive GPs, and what they report about their inputs.
+
+Their starting values and calibration are in ``algorithms``, and the integrals behind the reports in ``anova``.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -58,7 +61,13 @@ def _default_transform(x: Any, y: Any, options: dict[str, Any]) -> Transform | N
 
 
 class MainEffect(NamedTuple):
-    """One input's centred curve: values ``x`` in raw units, and the posterior ``mean`` and ``stddev`` there."""
+    """The main effect of one input: its centred curve at t values, on the scale of the transformed target.
+
+    Attributes:
+        x: The values of the input in raw units, shape (..., t).
+        mean: The posterior mean of the curve there, shape (..., t), or (..., t, k) for k columns of y.
+        stddev: Its posterior standard deviation, of the same shape.
+    """
 
     x: Tensor
     mean: Tensor
@@ -66,13 +75,19 @@ class MainEffect(NamedTuple):
 
 
 class MainEffects(dict[Hashable, MainEffect]):
-    """The curve of each input, by column name or else by position, and the ``intercept`` that they are added to."""
+    """A dictionary of each input's :class:`MainEffect`, by column name or else by position."""
 
     intercept: Tensor
+    """The posterior mean averaged over all inputs, to which the centred curves are added."""
 
 
 class SobolIndices(NamedTuple):
-    """Each input's share of the variance on its own, and with all the interactions that it takes part in."""
+    """The shares of the variance of the posterior mean that are due to each input, in the form of ``importance()``.
+
+    Attributes:
+        first_order: The share of each input's main effect alone.
+        total: That share together with those of all interactions that the input takes part in.
+    """
 
     first_order: Any
     total: Any
@@ -88,24 +103,34 @@ class TAG(
     family="TAG",
     settings={"nu": "_nu", "refine": "_refine", "shortcut": "_shortcut", "standardize": "_standardizes"},
 ):
-    """g(y) = μ + Σₖ fₖ(xₖ) + ε: an additive GP on a learned transform of y (Lin and Joseph, 2020).
+    """The transformed additive GP: a sum of one-dimensional functions, on a learned transform of y.
 
-    The noise ε takes up whatever is not additive. The first ``fit`` starts from additive spline fits and the paper's
-    alternating algorithm. See :meth:`importance`, :meth:`main_effects` and :meth:`sobol_indices` for what it found.
+        g(y) = μ + Σₖ fₖ(xₖ) + ε
+
+    Many simulators are nearly additive on the right scale, such as the logarithm, and can then be emulated from few
+    runs (Lin and Joseph, 2020). The noise ε takes up whatever is not additive. An iteration takes O(n³ + n²d) time. The
+    first ``fit`` starts from additive spline fits and the paper's alternating algorithm.
+
+    :meth:`importance`, :meth:`main_effects` and :meth:`sobol_indices` tell what the fit has found. They describe the
+    latent function, on the scale of g(y), for independent inputs that are uniform within bounds.
 
     Args:
-        x, y: As for :class:`GP`.
-        transform: Any of :mod:`gpyx.transforms`, or ``None``. ``"auto"`` is Box-Cox for positive targets and
-            Yeo-Johnson for others, or none if y is constant, the noise is in y's units or it is not Gaussian.
-        nu: 0.5, 1.5 or 2.5 for Matérn correlations. The default is Gaussian.
-        refine: Whether to end by fitting all parameters together by gradient, with a continuous power.
-        shortcut: Whether the alternating algorithm changes the lengthscales only by a common factor. The
-            refinement then also stops sooner. By default it does for more than 20 inputs.
-        **options: The keywords of :class:`GP`, except ``kernel``.
+        x, y: The training inputs and targets, as for :class:`GP`.
+        transform: The map g: one from :mod:`gpyx.transforms`, or ``None``. ``"auto"`` takes Box-Cox for positive
+            targets and Yeo-Johnson for others. It takes none if y is constant, the noise is given in the units of y, or
+            the likelihood is not Gaussian.
+        nu: The smoothness of each fₖ: 0.5, 1.5 or 2.5 for a Matérn correlation. The default is the Gaussian
+            correlation.
+        refine: Whether ``fit`` ends by optimising all parameters together, the transform's power among them. Without
+            it, only the mean, the signal variance and the noise are adjusted after the alternating algorithm.
+        shortcut: Whether the alternating algorithm changes the lengthscales only by a common factor, and the refinement
+            stops sooner, to save time. The default is to do so for more than 20 inputs.
+        **options: The other keywords of :class:`GP`, except ``kernel``, ``x_variance`` and ``process_group``.
 
     Example:
+        >>> import torch, gpyx
         >>> x = torch.quasirandom.SobolEngine(2).draw(32)
-        >>> model = TAG(x, torch.exp(x[:, 0] + 2 * x[:, 1])).fit()
+        >>> model = gpyx.TAG(x, torch.exp(x[:, 0] + 2 * x[:, 1])).fit()
         >>> model.importance().round(decimals=1).tolist()
         [0.2, 0.8]
     """
@@ -136,12 +161,16 @@ class TAG(
         return initializer.scaled(self._kernel_class(nu=self._nu, **initializer.kernel_options()))
 
     def _offer(self, parameter: Tensor, raw: Tensor) -> None:
-        """Set a parameter, unless the user has set or frozen it."""
+        """Give a parameter this raw value, unless the user has set or frozen it."""
         if self._defaults.untouched(parameter):
             parameter.data.copy_(raw.detach())
 
     def _additive_start(self, run: Run) -> tuple["TAG", Tensor]:
-        """Adopt the result of Algorithms 3 and 1 on a float64 TAG with Gaussian noise and this model's transform."""
+        """Start from Algorithms 3 and 1, which run on a float64 TAG with Gaussian noise and this model's transform.
+
+        Returns:
+            That TAG, and the lengthscales that the splines of Algorithm 3 gave it.
+        """
         x = self._x_units().standardize(self._rows.x)
         if self.transform is None:
             pilot = TAG(x, self._response.initial_latent(self._rows), transform=None, nu=self._nu, standardize=False)
@@ -194,6 +223,7 @@ class TAG(
         return Anova(model.kernel, model._posterior, *self._x_units().standardize(self._box(bounds)).split(1, -2))
 
     def _labelled(self, values: Tensor) -> Any:
+        """One value for each input, under the inputs' names if they have any."""
         values = values.squeeze(-1).to(self.dtype)
         if self._x_names is None:
             return values
@@ -204,33 +234,50 @@ class TAG(
         return pandas.Series(table, index) if values.ndim == 1 else pandas.DataFrame(table, index, self._y_labels)
 
     def importance(self, *, bounds: Any = None) -> Any:
-        """ω, one for each input: its main effect's share of the variance of all main effects. They sum to 1.
+        """The importance of each input: its main effect's share of the variance of all main effects. They sum to 1.
 
-        This is what the kernel's weights stand for. They themselves trade off against long lengthscales, so that a
-        straight line can have any weight.
+        This is what the paper's weights ω stand for. The kernel's own weights trade off against long lengthscales, so
+        that a straight line can have any weight, and are no guide.
+
+        Args:
+            bounds: The box over which the inputs are uniform: two rows like those of x, the lower and the upper bounds,
+                in raw units. The default is the range of the training inputs.
+
+        Returns:
+            A tensor of shape (..., d), or (..., d, k) for k columns of y. If x was a data frame, it is a pandas series
+            or frame indexed by the inputs' names, or without pandas a dictionary.
         """
         variances = self._anova(bounds).main_variances()
         return self._labelled(_share(variances, variances.sum(-2, keepdim=True), 1 / variances.shape[-2]))
 
     def interaction(self) -> Tensor:
-        """η, the weight of the kernel's product part, (...). It is zero for a model without one."""
+        """The weight η of the kernel's product part, from 0 to 1, shape (...). It is 0 for a purely additive model."""
         kernel = self.kernel.base_kernel
         return getattr(kernel, "interaction", torch.zeros_like(self.kernel.outputscale)).detach()
 
     def sobol_indices(self, *, bounds: Any = None) -> SobolIndices:
-        """The first-order and total Sobol indices of the posterior mean, by quadrature and without sampling."""
+        """The first-order and total Sobol indices of the posterior mean of the latent function.
+
+        Input k has the first-order index Var(E[f | xₖ]) / Var(f), and its total index adds the interactions that it
+        takes part in. Every term of the kernel is a product over the inputs, so they come from one-dimensional
+        quadrature, without sampling.
+
+        Args:
+            bounds: The box over which the inputs are uniform, as for :meth:`importance`.
+        """
         anova = self._anova(bounds)
         main, (joint, each) = anova.main_variances(), anova.interaction_variances()
         whole = main.sum(-2, keepdim=True) + joint
         return SobolIndices(*(self._labelled(_share(part, whole, 0.0)) for part in (main, main + each.minimum(joint))))
 
     def main_effects(self, x: Any = None, *, num_points: int = 101, bounds: Any = None) -> MainEffects:
-        """Each input's curve E[f | xₖ] − E[f], with its uncertainty.
+        """The main effect of each input, E[f | xₖ] − E[f], as a curve with its posterior uncertainty.
 
         Args:
-            x: Rows whose columns give the values at which to evaluate each curve.
+            x: Rows in raw units, shape (..., t, d), whose k-th column has the values at which to evaluate the k-th
+                curve.
             num_points: Without ``x``, the number of evenly spaced values between the bounds.
-            bounds: The range of each input that is averaged over.
+            bounds: The box over which the other inputs are averaged, as for :meth:`importance`.
         """
         anova, model = self._anova(bounds), self._snapshot()
         if x is None:
@@ -250,28 +297,35 @@ class TAG(
 
 @checks_keywords(hidden=["kernel", "x_variance", "process_group"])
 class TAAG(TAG, family="TAAG", settings={"calibrate": "_calibrate"}, attributes=["variance_factor"]):
-    """g(y) ~ GP(μ, τ² [(1 − η) additive + η product]), which interpolates noise-free data (Lin and Joseph, 2020).
+    """The transformed approximately additive GP: :class:`TAG` with a term for interactions in the place of its noise.
 
-    The first ``fit`` starts from :class:`TAG`'s, and from a standard GP's lengthscales for the product part.
+        g(y) ~ GP(μ, τ² [(1 − η) Σₖ ωₖ r(xₖ, x'ₖ) + η Πₖ r(xₖ, x'ₖ)])
+
+    Here r is a one-dimensional correlation, with separate lengthscales in the sum and in the product. The product lets
+    the model interpolate noise-free runs of a simulator, and η measures how far from additive g(y) is (Lin and Joseph,
+    2020). An iteration takes O(n³ + n²d) time. The first ``fit`` starts from that of :class:`TAG`, and takes the
+    product's lengthscales from a standard GP.
 
     Args:
-        x, y: As for :class:`GP`.
-        nugget: ``True`` to learn a noise variance, or that variance as a share of the transformed target's. By default
-            the noise stays at its floor, unless ``noise``, ``min_noise`` or ``likelihood`` is given.
-        calibrate: Whether ``fit`` ends by finding ``variance_factor``, by which all posterior variances are multiplied,
-            from cross-validation. Without it the intervals of a model with no noise are far too narrow. A model with
-            noise keeps the factor 1.
-        **options: The keywords of :class:`TAG`.
+        x, y: The training inputs and targets, as for :class:`GP`.
+        nugget: ``True`` to learn a noise variance, or a fixed one as a share of the variance of g(y). By default the
+            noise stays at its floor, unless ``noise``, ``min_noise`` or ``likelihood`` is given.
+        calibrate: Whether ``fit`` ends by finding ``variance_factor`` through cross-validation, which costs up to five
+            short refits. Without it the intervals of a model with no noise are far too narrow. A model with noise keeps
+            the factor 1.
+        **options: The other keywords of :class:`TAG`.
 
     Example:
+        >>> import torch, gpyx
         >>> x = torch.quasirandom.SobolEngine(2).draw(32)
-        >>> model = TAAG(x, torch.exp(x[:, 0] + 2 * x[:, 1]) + x[:, 0]).fit()
+        >>> model = gpyx.TAAG(x, torch.exp(x[:, 0] + 2 * x[:, 1]) + x[:, 0]).fit()
         >>> round(model.predict([[0.3, 0.35]]).median.item(), 2)
         3.02
     """
 
     _kernel_class = ApproximatelyAdditiveKernel
     variance_factor: Tensor
+    """The factor of at least 1 by which all posterior variances are multiplied, shape (...)."""
 
     def __init__(self, x: Any, y: Any, *, nugget: bool | float = False, calibrate: bool = True, **options: Any) -> None:
         own_noise = [name for name in ("noise", "min_noise", "likelihood") if options.get(name) is not None]

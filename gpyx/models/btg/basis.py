@@ -1,4 +1,7 @@
-"""The functions whose combination is the mean."""
+"""The basis functions m(x) of BTG's mean, whose coefficients are integrated out.
+
+The algebra uses an orthonormal basis of the same span, since raw ones, such as powers of x, can be badly conditioned.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -28,7 +31,7 @@ def check_basis(mean: Any) -> BasisChoice:
 
 
 def basis_at(mean: BasisChoice, raw: Tensor, standardized: Tensor) -> Tensor:
-    """M, (..., n, p), in float64."""
+    """The matrix M of the basis functions at these rows, shape (..., n, p), in float64."""
     if isinstance(mean, str):
         ones = torch.ones_like(raw[..., :1])
         return ones if mean == "constant" else torch.cat([ones, standardized], -1)

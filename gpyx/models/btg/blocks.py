@@ -1,7 +1,7 @@
-"""The model at many nodes at once, with the mean's coefficients β and the precision τ integrated out.
+"""BTG at many quadrature nodes at once, with the mean's coefficients β and the precision τ integrated out.
 
-Nodes come in blocks of G × T. The T nodes of a group differ only in the transform, so they share one factorisation,
-and their transformed targets are T · k columns for the algebra.
+Nodes are evaluated in blocks of G × T that fit a memory cap. The T nodes of a group differ only in the transform, so
+they share one factorisation, and their transformed targets are T · k columns for the algebra.
 """
 
 import math
@@ -34,7 +34,7 @@ PREDICTED_ROWS = 512
 
 @dataclass(frozen=True)
 class TrainingSet:
-    """A model's parts and its training rows: standardised ``x``, raw ``y``, and the ``basis`` of the mean."""
+    """What every node needs: the model's parts, its standardised ``x``, its raw ``y``, and the mean's ``basis``."""
 
     model: Any
     x: Tensor
@@ -45,7 +45,7 @@ class TrainingSet:
 
     @property
     def freedom(self) -> int:
-        """n − p."""
+        """The degrees of freedom of the Student-t distributions: n − p, for p basis functions."""
         n, p = self.basis.orthonormal.shape[-2:]
         return n - p
 
@@ -187,7 +187,7 @@ class Block:
         return total.where(total.isfinite() & ~failed, -math.inf)
 
     def log_evidence(self) -> Tensor:
-        """That of y at each node, or −∞ if the covariance is singular or y is outside the transform's domain."""
+        """The log evidence at each node, or −∞ if the covariance is singular or y is outside the transform's domain."""
         trend, jacobian = self._trend, self._log_slopes.sum(-2, keepdim=True)
         n = self._values.shape[-2]
         return self._evidence(n, trend.quadratic.unsqueeze(-2), trend.logdet[..., None, None], jacobian).squeeze(-1)

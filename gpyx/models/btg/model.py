@@ -1,4 +1,4 @@
-"""The model that users see."""
+""":class:`BTG`: its parts, its fit, its record in a file, and the checks of its arguments."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -54,7 +54,7 @@ _SIZE_ADVICE = "Give it a feature kernel, such as gpyx.kernels.SparseSpectrumKer
 
 
 class _Prepared:
-    """A model's loss, with what no step of a fit changes worked out once."""
+    """A model's loss for the optimiser, with whatever no step of the fit changes worked out once."""
 
     def __init__(self, loss: Callable[[], Tensor], parameters: Callable[[], Iterator[Any]]) -> None:
         self.loss, self.parameters = loss, parameters
@@ -62,36 +62,54 @@ class _Prepared:
 
 @checks_keywords()
 class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}, attributes=[*_PARTS, *_STATE]):
-    """g(y) ~ GP(βᵀm(x), (k + σ²δ) / τ), with every parameter integrated out (Zhu et al., 2023).
+    """The Bayesian transformed GP, which averages over its hyperparameters in place of optimising them.
 
-    β and τ have the usual improper prior and are integrated exactly. The parameters of the kernel, the noise and the
-    transform g are integrated by quadrature, under their GPyTorch priors or else under defaults. Those that do not
-    require a gradient stay fixed. ``fit`` moves the parameters to their posterior mode and places the :attr:`nodes`.
+        g(y) ~ GP(βᵀm(x), (k(x, x') + σ²δ) / τ)
+
+    Here g is the transform, m a basis for the mean, k the kernel, and σ²δ white noise. The coefficients β and the
+    precision τ have the usual improper prior and are integrated exactly, which makes g(y) Student-t. The parameters of
+    k, σ² and g are integrated by quadrature, under their GPyTorch priors or else under weak defaults. Those that do not
+    require a gradient stay fixed (Zhu et al., 2023).
+
+    It suits few or skewed observations, on which a single estimate of the hyperparameters gives intervals that are too
+    narrow. ``fit`` moves the parameters to their posterior mode and places the quadrature :attr:`nodes`. Each node
+    costs O(n³), or O(nm²) under a kernel with m features.
 
     Args:
-        x, y: As for :class:`gpyx.GP`. Each column of y has its own β and τ.
-        transform: A map from :mod:`gpyx.transforms`, or none.
-        kernel: Any GPyTorch kernel. It needs no scale. The default is an RBF kernel with a lengthscale for each input.
-        mean: The basis m: ``"constant"``, ``"linear"``, or a function from raw inputs (..., n, d) to (..., n, p).
-        likelihood: A ``GaussianLikelihood``, whose noise σ² is relative to the kernel.
-        resolution: The step to which y was rounded, or 0. By default it is the least gap in y, if any value repeats.
-        quadrature: ``"adaptive"`` follows the posterior. ``"sparse-grid"``, ``"qmc"`` and ``"mc"`` follow the prior.
+        x, y: The training inputs and targets, as for :class:`GP`. Each column of y has its own β and τ.
+        kernel: Any GPyTorch kernel. It needs no ``ScaleKernel``, as τ is the scale. The default is an RBF kernel with a
+            lengthscale for each input.
+        transform: The map g, from :mod:`gpyx.transforms`. The default is none.
+        mean: The basis m: ``"constant"``, ``"linear"``, or a function from raw inputs of shape (..., n, d) to the
+            values of p basis functions, shape (..., n, p).
+        likelihood: A ``GaussianLikelihood``, for a prior or a constraint on σ², the noise variance relative to the
+            kernel.
+        resolution: The step to which y was rounded, in its units, or 0. It keeps the transform from growing a spike at
+            a repeated value. By default it is the least gap between the values of y if any of them repeats.
+        quadrature: The rule that places the nodes. ``"adaptive"`` follows the posterior. ``"sparse-grid"``, ``"qmc"``
+            and ``"mc"`` follow the prior, as in the paper, and need many more nodes.
         num_nodes: The most nodes to use. The default is 64 for the adaptive rule, and 1,024 for the others.
-        drop_weight: Predictions leave out the lightest nodes, up to this total weight.
-        max_bytes: About the most memory for a batch of nodes, and again for the factorisations that are kept.
-        standardize, dtype, device, seed: As for :class:`gpyx.GP`.
+        drop_weight: Predictions leave out the lightest nodes, up to this total weight. It must be below 0.5.
+        max_bytes: About the most memory, in bytes, for the nodes that are evaluated together, and again for the
+            factorisations that are kept between predictions.
+        standardize, dtype, device, seed: As for :class:`GP`.
 
     Example:
-        >>> from gpyx.transforms import BoxCox
+        >>> import torch, gpyx
         >>> x = torch.linspace(0, 3, 12)
-        >>> model = BTG(x, (x + 0.1 * torch.sin(40 * x)).exp(), transform=BoxCox(), seed=0).fit()
+        >>> y = (x + 0.1 * torch.sin(40 * x)).exp()
+        >>> model = gpyx.BTG(x, y, transform=gpyx.transforms.BoxCox(), seed=0).fit()
         >>> lower, upper = model.predict([1.0]).interval(0.95)
         >>> bool(lower < 2.72 < upper)
         True
     """
 
+    kernel: Any
+    """The GPyTorch kernel k, on standardised inputs. After ``fit`` its parameters are at their posterior mode."""
+    likelihood: Any
+    """The ``GaussianLikelihood`` whose ``noise`` is σ², the noise variance relative to the kernel."""
     _posterior: NodePosterior
-    """Only a snapshot has one."""
+    """The posterior over the nodes. Only a snapshot has one."""
     _x_scale: Tensor
     _transform_start: Tensor
 
@@ -155,6 +173,7 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         self._trainable: list[str] | None = None
 
     def _check_rows(self, transform: Transform | None) -> None:
+        """Refuse targets that leave the precision τ without a posterior."""
         y, basis = self._rows.y, Basis.of(self._basis_at(self._rows.x)).orthonormal
         if (y.amax(-2) == y.amin(-2)).any():
             raise ValueError("y is constant, so its precision has no posterior. Use gpyx.GP for such targets.")
@@ -182,6 +201,7 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         return [name for name, parameter in self.named_parameters() if parameter.requires_grad]
 
     def _space(self, names: Any = None) -> Space:
+        """The priors and coordinates of the parameters with these ``names``, or else of all trainable ones."""
         own = self._transform_parameters()
         flat = self._transform_start.split([parameter.numel() for parameter in own.values()])
         starts = {name: start.view_as(own[name]) for name, start in zip(own, flat, strict=False)}
@@ -189,10 +209,15 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         return Space(self, names, self._rows.batch_shape, starts, self._x_scale)
 
     def _at_parameters(self, training: TrainingSet) -> Block:
+        """The model at its present parameters, as a block of one node."""
         return Block(training, {}, torch.zeros(1, 1, dtype=torch.long, device=self.device), stacked=False)
 
     def log_evidence(self) -> Tensor:
-        """That at the present parameters, with β and τ integrated out. ``nodes.log_evidence`` integrates the rest."""
+        """The log evidence at the present hyperparameters, with β and τ integrated out, shape (...).
+
+        It is differentiable, and costs as much as one node. ``nodes.log_evidence`` has the other hyperparameters
+        integrated out too.
+        """
         return self._log_evidence(self._make_training_set())
 
     def _log_evidence(self, training: TrainingSet) -> Tensor:
@@ -202,7 +227,11 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         return evidence.to(self.dtype)
 
     def loss(self) -> Tensor:
-        """Minus the log evidence and the log priors, which are densities of coordinates without bounds."""
+        """The scalar that :meth:`fit` minimises: minus the log evidence and the log priors, summed over the batch.
+
+        Each prior is taken as a density of an unbounded coordinate, such as the logarithm of a lengthscale. So the
+        minimum is the posterior mode in those coordinates.
+        """
         return self._loss(self.log_evidence, self._space())
 
     def _loss(self, log_evidence: Callable[[], Tensor], space: Space) -> Tensor:
@@ -242,9 +271,9 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
 
     @property
     def nodes(self) -> Nodes:
-        """The nodes that predictions use: their ``weights``, ``values``, ``effective_number`` and error bound.
+        """The quadrature nodes that predictions average over, with their weights and parameter values.
 
-        They are those of the last ``fit``. If a parameter has changed since, they are placed anew, around its value.
+        They are those of the last ``fit``. If a parameter has changed since, they are placed anew around its value.
         """
         return self._snapshot()._posterior.nodes
 
@@ -253,19 +282,29 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         return self._standardize_x(x), self._posterior.basis.converted(self._basis_at(x))
 
     def predict(self, x: Any, latent: bool = False) -> StudentMixture:
-        """The pointwise distribution of y at new inputs: a mixture of transformed Student-t distributions.
+        """The predictive distribution of y at each new input: a mixture of transformed Student-t distributions.
 
-        With ``latent`` it is that of the function without noise, on the scale of ``self.transform(y)``.
+        Its mean need not exist, so use its ``median`` and ``interval``. A point costs O(n²) for each node.
+
+        Args:
+            x: The new inputs, as for :meth:`Model.predict`.
+            latent: Whether to predict the function without noise, on the scale of ``self.transform(y)``.
         """
         x, model = self._read_x(x), self._snapshot()
         return model._posterior.predict(*model._new_rows(x), latent, self._random)
 
     def loo(self, latent: bool = False) -> StudentMixture:
-        """The prediction of each training row from all the others, on the same nodes, which those rows weigh anew."""
+        """The leave-one-out predictions, as for :meth:`Model.loo`.
+
+        The nodes stay where they are, but for each row they are weighed anew by the evidence of the other rows.
+        """
         return self._snapshot()._posterior.loo(latent, self._random)
 
     def condition_on(self, x: Any, y: Any) -> Self:
-        """A new model with these rows added. It weighs the nodes of the last ``fit`` anew, and keeps the units."""
+        """A new model that has also seen these rows, as for :meth:`Model.condition_on`.
+
+        It weighs the nodes of the last ``fit`` anew. After many new rows, call ``fit`` to place them again.
+        """
         x = self._read_x(x).detach()
         new = Rows(x, read_y(y, x, self._y_names))
         if new.y.shape[-1] != self._rows.y.shape[-1]:
@@ -276,12 +315,18 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         return self._with_rows(new)
 
     def forward(self, x: Any) -> MultivariateNormal:
-        """The Gaussian with the mean and covariance of the joint latent posterior at ``x``, in either mode."""
+        """The Gaussian with the mean and covariance of the joint latent posterior at ``x``, which is itself a mixture.
+
+        See :meth:`Model.forward` for the shapes.
+        """
         x, model = self._read_x(x), self._snapshot()
         return self._gaussian(x, lambda rows: model._posterior.joint(*model._new_rows(rows)))
 
     def prior(self, x: Any) -> MultivariateNormal:
-        """The joint latent prior at ``x`` under the present parameters, with β and τ, which have none, as estimated."""
+        """The joint latent prior at ``x`` under the present hyperparameters, as a Gaussian.
+
+        β and τ have no proper prior, so their estimates from the training rows stand in for them.
+        """
         training = self._make_training_set()
         block = self._at_parameters(training)
 

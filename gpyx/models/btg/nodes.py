@@ -1,4 +1,8 @@
-"""Placing the nodes of a rule, and keeping them in a model's state."""
+"""Placing BTG's quadrature nodes, and keeping them in the model's state.
+
+Nodes are placed in the coordinates u of :mod:`.priors`. The paper's rules spread them over the prior. The adaptive rule
+follows the posterior, which is usually so much narrower that one node from the prior would take nearly all the weight.
+"""
 
 import math
 from collections.abc import Callable, Collection

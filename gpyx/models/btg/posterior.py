@@ -1,4 +1,8 @@
-"""The posterior over the nodes, and the predictions that are averaged over it."""
+"""BTG's posterior over its quadrature nodes, and the predictions that are averaged over it.
+
+A node's posterior weight is its weight in the rule times the evidence there. At each node g(y) is Student-t, so a
+prediction is a weighted mixture of transformed Student-t distributions (Zhu et al., 2023, equation 8).
+"""
 
 import warnings
 from collections.abc import Iterable
@@ -27,18 +31,18 @@ _ADVICE = 'Raise num_nodes, or use quadrature="adaptive". After condition_on, ca
 
 @dataclass(frozen=True)
 class Nodes:
-    """The K nodes that predictions average over, the heaviest first. Each tensor ends in the model's batch shape."""
+    """The K quadrature nodes that a :class:`gpyx.BTG` averages over, the heaviest first."""
 
     weights: Tensor = field(repr=False)
-    """(K, ...). They sum to 1, and a sparse grid's may be negative."""
+    """The posterior weights, shape (K, ...) for a batch (...). They sum to 1, and a sparse grid's may be negative."""
     values: dict[str, Tensor] = field(repr=False)
-    """Each integrated parameter, such as ``"kernel.lengthscale"``, at the nodes: (K, ..., *its own shape)."""
+    """Each integrated parameter at the nodes, by a name such as ``"kernel.lengthscale"``: (K, ..., *its shape)."""
     effective_number: Tensor
-    """(Σ |w|)² / Σ w², before any node is dropped."""
+    """The effective number of nodes, (Σ |w|)² / Σ w², before any is dropped. A small one means too coarse a rule."""
     log_evidence: Tensor
-    """The rule's estimate of the log evidence with these parameters integrated out too."""
+    """The rule's estimate of the log evidence with all of these parameters integrated out, shape (...)."""
     cdf_error: Tensor
-    """The most by which dropping nodes has moved a predictive CDF."""
+    """A bound on how far dropping the lightest nodes has moved any predictive CDF, shape (...)."""
 
 
 def _weights(log_sizes: Tensor, signs: Tensor) -> tuple[Tensor, Tensor]:

@@ -96,7 +96,7 @@ class Coordinates:
         return value, density if self.prior is None else density + self._sum(self.prior.log_prob(value))
 
     def of(self, raw: Tensor) -> Tensor:
-        """The u of a raw value."""
+        """The coordinates u of a raw parameter value."""
         offset = self.link.free(self.constrained(raw).double()) - self.centre
         return (offset - self.common / (self.spread + self.common) * self._mean(offset)) / self.spread
 

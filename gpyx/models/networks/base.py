@@ -1,4 +1,9 @@
-"""What the sparse spectrum GP and marginalised networks share: one layer of units with input weights."""
+"""What the sparse spectrum GP and marginalised networks share, as models with one hidden layer.
+
+Both are f(x) = Σᵢ vᵢ g(wᵢᵀx + bᵢ) with the output weights vᵢ integrated out (Lázaro-Gredilla, 2010, chapters 2 and 3).
+So both can overfit through their input weights, which a bound on the noise prevents; can show from those weights which
+directions of x matter; and have a posterior mean that is an ordinary network.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
@@ -64,7 +69,10 @@ class Erf(nn.Module):
 
 
 class NetworkWeights(NamedTuple):
-    """x ↦ ``activation``(x ``weights``ᵀ + ``biases``) ``output`` + ``level``, in raw units."""
+    """The network x ↦ ``activation``(x ``weights``ᵀ + ``biases``) ``output`` + ``level``, in raw units.
+
+    The shapes are (m, d), (m,), (m, k) and (k,), for m units, d inputs and k columns of y.
+    """
 
     weights: Tensor
     biases: Tensor
@@ -92,10 +100,10 @@ def _linear(weight: Tensor, bias: Tensor) -> nn.Linear:
 
 
 class Reducible(ABC):
-    """A model that sees standardised inputs only through Wx. With W = USVᵀ, the leading rows of SVᵀ matter most.
+    """Supervised dimensionality reduction, for a model that sees its standardised inputs only through Wx.
 
-    A unit that the fit has no use for keeps its random weights, which blurs those rows. With ``weighted=True`` each
-    method scales a unit's row of W by the size of its output weight first.
+    With the singular value decomposition W = USVᵀ, the leading rows of SVᵀ are the directions that the model uses most
+    (Lázaro-Gredilla, 2010, section 3.4).
     """
 
     _x_units: StoredUnits
@@ -103,7 +111,7 @@ class Reducible(ABC):
 
     @abstractmethod
     def _input_weights(self) -> Tensor:
-        """W, (..., m, d)."""
+        """The weights W on standardised inputs, with a row for each unit or frequency, shape (..., m, d)."""
 
     @abstractmethod
     def _output_sizes(self) -> Tensor:
@@ -117,23 +125,44 @@ class Reducible(ABC):
         """
 
     def singular_values(self, *, weighted: bool = False) -> Tensor:
-        """The singular values of the weights on standardised inputs, (..., min(m, d)), from the largest down.
+        """The singular values of the input weights on standardised inputs, from the largest down.
 
-        A sharp fall after the r-th says that the model uses r directions.
+        A sharp fall after the r-th says that the model uses r directions of x (Lázaro-Gredilla, 2010, section 3.4).
+
+        Args:
+            weighted: Whether to multiply each unit's input weights by the size of its output weight first. A unit that
+                the fit has no use for keeps its random input weights, which otherwise blur the result.
+
+        Returns:
+            Shape (..., min(m, d)), for m units or frequencies and d inputs.
         """
         return self._decompose(None, weighted)[0].to(self._anchor)
 
     def projection(self, num_dims: int | None = None, *, weighted: bool = False) -> Tensor:
-        """P, (..., ``num_dims``, d), such that ``x @ P.mT`` holds the directions of raw x that the model uses most.
+        """The linear map from raw inputs to the directions that the model uses most.
 
-        Each row is a right singular vector times its singular value. By default all are given.
+        Args:
+            num_dims: The number of directions, r. The default is all of them.
+            weighted: As for :meth:`singular_values`.
+
+        Returns:
+            A matrix P of shape (..., r, d), such that ``x @ P.mT`` holds the coordinates of x along those directions.
+            Each row is a right singular vector of the input weights times its singular value, per raw unit of x.
         """
         return self._in_raw_units(*self._decompose(num_dims, weighted)).to(self._anchor)
 
     def reduce(self, num_dims: int, *, weighted: bool = False) -> Self:
-        """A new model on the inputs ``x @ P.mT``, where P is :meth:`projection` with the same arguments.
+        """A new model of the same kind on fewer inputs: the leading directions of this one.
 
-        It predicts at once, and ``fit`` adapts it to the directions that are left.
+        It predicts at once, from the weights that lie in those directions, and ``fit`` adapts it to them. It needs a
+        constant mean.
+
+        Args:
+            num_dims: The number of directions to keep.
+            weighted: As for :meth:`singular_values`.
+
+        Returns:
+            A model whose inputs are ``x @ P.mT``, where P is :meth:`projection` with the same arguments.
         """
         values, directions = self._decompose(check_count("num_dims", num_dims), weighted)
         return self._project_inputs(self._in_raw_units(values, directions), directions)
@@ -143,6 +172,7 @@ class Reducible(ABC):
 
     @torch.no_grad()
     def _decompose(self, num_dims: int | None, weighted: bool) -> tuple[Tensor, Tensor]:
+        """The leading singular values of the input weights, and their right singular vectors as rows."""
         weights = self._input_weights().double()
         if check_flag("weighted", weighted):
             sizes = self._output_sizes()
@@ -156,7 +186,7 @@ class Reducible(ABC):
 
 
 class HiddenLayerGP(GP, Reducible, settings={"bound_noise": "_bound_noise"}):
-    """A GP whose kernel is a scale times the inner product of the units g(Wx + b)."""
+    """A GP whose kernel is a scale times the inner product of the hidden units' outputs g(Wx + b)."""
 
     def __init__(self, x: Any, y: Any, *, bound_noise: bool, **options: Any) -> None:
         self._bound_noise = bound_noise
@@ -166,7 +196,7 @@ class HiddenLayerGP(GP, Reducible, settings={"bound_noise": "_bound_noise"}):
 
     @abstractmethod
     def _weight_parameters(self) -> list[Tensor]:
-        """What stays fixed while a bound on the noise is found."""
+        """The parameters that stay fixed while a bound on the noise is found."""
 
     @abstractmethod
     def _hidden_layer(self) -> tuple[Tensor, Tensor, type[nn.Module]]:
@@ -215,14 +245,17 @@ class HiddenLayerGP(GP, Reducible, settings={"bound_noise": "_bound_noise"}):
         return model
 
     def to_sequential(self) -> nn.Sequential:
-        """The posterior mean of the latent function as linear layer, activation and linear layer.
+        """The posterior mean of the latent function as a plain PyTorch network: linear layer, activation, linear layer.
 
-        It maps raw inputs (n, d), in the model's dtype, to (n, k) for k columns of y, and holds no training data.
+        The network maps raw inputs of shape (t, d), in the model's dtype, to shape (t, k) for k columns of y. It holds
+        no training data and shares no tensor with the model. It needs a single model, not a batch, with a constant
+        mean.
         """
         return self._layers().sequential(self.dtype)
 
     @torch.no_grad()
     def _layers(self) -> NetworkWeights:
+        """The weights of the network that gives the posterior mean."""
         _require_constant(self.mean, "to_sequential")
         if self._rows.batch_shape:
             raise ValueError(f"to_sequential needs one model, not a batch of {tuple(self._rows.batch_shape)}.")

@@ -1,4 +1,8 @@
-"""An equal mixture of independently fitted networks."""
+""":class:`NetworkMixture`: an equal mixture of marginalised networks, and the fitting of its members.
+
+The members are independent models. Small ones are fitted together as one batch, since their steps are mostly overhead,
+and all others one after another.
+"""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -47,26 +51,35 @@ _BATCH_ELEMENTS = 2**15
 class NetworkMixture(
     Model, Reducible, family="NetworkMixture", settings={"member_options": "_batch_options"}, attributes=["members"]
 ):
-    """The equal mixture of K marginalised networks fitted from different starts (Lázaro-Gredilla, 2010, section 3.3).
+    """An equal mixture of K marginalised networks that are fitted from different random starts.
 
-    One network with learned weights is often far too sure of itself. Where the ``members`` disagree, their mixture is
-    not. The first member uses a ``mean`` or ``likelihood`` that is passed in, and the others use copies. All share one
-    ``transform``, and so one latent scale, which is learned with the first.
+        p(y | x) = (1/K) Σₖ pₖ(y | x)
+
+    One network with learned weights is often far too sure of itself. Where the members disagree, their spread adds to
+    the mixture's variance (Lázaro-Gredilla, 2010, section 3.3). Fitting and predicting cost K times as much as for one
+    network.
+
+    The first member uses any ``mean`` or ``likelihood`` that is passed in, and the others use copies. All members share
+    one ``transform``, and so one latent scale, which is learned with the first.
 
     Args:
-        x, y: As for :class:`GP`.
-        num_networks: K.
-        num_units: The units of each network. This and the other keywords are those of :class:`MarginalizedNetwork`.
+        x, y: The training inputs and targets, as for :class:`GP`.
+        num_networks: The number of members, K.
+        num_units, activation, learn_weights, bound_noise, projection_dims: The architecture of each member, as for
+            :class:`MarginalizedNetwork`.
+        mean, likelihood, inference, transform, noise, min_noise, exposure: As for :class:`GP`.
+        standardize, dtype, device, seed, process_group: As for :class:`GP`.
 
     Example:
+        >>> import torch, gpyx
         >>> x = torch.linspace(0, 6, 200)
-        >>> model = NetworkMixture(x, torch.sin(x), num_networks=3, num_units=8, min_noise=1e-4).fit(max_iter=20)
+        >>> model = gpyx.NetworkMixture(x, torch.sin(x), num_networks=3, num_units=8, min_noise=1e-4).fit(max_iter=20)
         >>> round(model.predict([1.5]).mean.item(), 1)
         1.0
     """
 
     members: Any
-    """The networks, in a ``ModuleList``."""
+    """The K fitted networks, each a :class:`MarginalizedNetwork`, in a ``ModuleList``."""
 
     def __init__(
         self,
@@ -160,20 +173,20 @@ class NetworkMixture(
 
     @property
     def num_networks(self) -> int:
-        """K."""
+        """The number of members, K."""
         return len(self.members)
 
     @property
     def transform(self) -> Any:
-        """The map of y, or ``None``."""
+        """The increasing map of y that all members share, or ``None``."""
         return self.members[0].transform
 
     def log_evidence(self) -> Tensor:
-        """The mean of the members' log evidences, which is a lower bound on that of their mixture."""
+        """The mean of the members' log evidences, shape (...), which is a lower bound on that of the mixture."""
         return torch.stack([member.log_evidence() for member in self.members]).mean(0)
 
     def loss(self) -> Tensor:
-        """The mean of the members' losses."""
+        """The mean of the members' losses, a scalar. :meth:`fit` minimises each member's own."""
         return torch.stack([member.loss() for member in self.members]).mean()
 
     def _fit(self, run: Run) -> None:
@@ -186,17 +199,22 @@ class NetworkMixture(
     def predict(
         self, x: Any, latent: bool = False, *, mixture: bool = False, noise: Any = None, exposure: Any = None
     ) -> Prediction:
-        """The pointwise distribution of y at new inputs, differentiable in ``x``.
+        """The predictive distribution of y at each new input, over all members.
 
-        Where the members' predictions are Gaussian, it is the Gaussian with their mixture's mean and variance, unless
-        ``mixture`` asks for the mixture itself. Others, such as counts, are always mixed as they are. The other
-        arguments are those of :meth:`GP.predict`.
+        Args:
+            x, latent, noise, exposure: As for :meth:`GP.predict`.
+            mixture: Whether to return the mixture of Gaussian predictions itself. By default they are replaced by the
+                one Gaussian with the mixture's mean and variance. Predictions of other kinds, such as counts, are
+                always mixed as they are.
         """
         x = x if stays_in_place(x) else self._read_x(x)
         return self._mix(lambda member: member.predict(x, latent, noise=noise, exposure=exposure), mixture)
 
     def loo(self, latent: bool = False, *, mixture: bool = False) -> Prediction:
-        """The prediction of each training row from all the others, with the same weights and other hyperparameters."""
+        """The members' leave-one-out predictions, mixed as in :meth:`predict`. See :meth:`Model.loo`.
+
+        The input weights stay those that were learned from all rows, so the result is optimistic if they overfit.
+        """
         return self._mix(lambda member: member.loo(latent), mixture)
 
     def _mix(self, predict: Callable[[MarginalizedNetwork], Prediction], mixture: bool) -> Prediction:
@@ -209,26 +227,32 @@ class NetworkMixture(
         return mixed.matched() if isinstance(parts[0], Normal) and not exact else mixed
 
     def condition_on(self, x: Any, y: Any, *, noise: Any = None, exposure: Any = None) -> Self:
-        """A new mixture whose members have these rows added. See :meth:`GP.condition_on`."""
+        """A new mixture whose members have all seen these rows too. See :meth:`GP.condition_on`."""
         return self._with_members([each.condition_on(x, y, noise=noise, exposure=exposure) for each in self.members])
 
     def forward(self, x: Any) -> MultivariateNormal:
-        """The Gaussian with the joint mean and covariance of the members' latent posteriors: (3.9) of the thesis."""
+        """The Gaussian with the mean and covariance of the mixture of the members' joint latent posteriors at ``x``.
+
+        It is equation (3.9) of Lázaro-Gredilla (2010). See :meth:`Model.forward` for the shapes.
+        """
         return _matched([member(x) for member in self.members])
 
     def prior(self, x: Any) -> MultivariateNormal:
-        """The Gaussian with the joint mean and covariance of the members' latent priors."""
+        """The Gaussian with the mean and covariance of the mixture of the members' joint latent priors at ``x``."""
         return _matched([member.prior(x) for member in self.members])
 
     def sample_functions(self, n: int = 1, *, seed: int | None = None) -> SampledFunctions:
-        """``n`` posterior draws of the latent function, each from a member chosen at random, as functions."""
+        """Posterior draws of the latent function, each from a random member. See :meth:`GP.sample_functions`."""
         random = self._random.unless(seed)
         draws = [member.sample_functions(n, seed=random.seed()) for member in self.members]
         chosen = torch.from_numpy(random.numpy().integers(self.num_networks, size=n)).to(self.device)
         return SampledFunctions._chosen(draws, chosen)
 
     def to_sequential(self) -> nn.Sequential:
-        """The latent posterior mean as one network with all the members' units, as a member's is exported."""
+        """The posterior mean of the latent function as one plain PyTorch network with the hidden units of all members.
+
+        See :meth:`MarginalizedNetwork.to_sequential`.
+        """
         return NetworkWeights.average([member._layers() for member in self.members]).sequential(self.dtype)
 
     def _input_weights(self) -> Tensor:
@@ -246,6 +270,7 @@ class NetworkMixture(
 
 
 def _matched(parts: Sequence[MultivariateNormal]) -> MultivariateNormal:
+    """The Gaussian with the mean and covariance of an equal mixture of Gaussians."""
     mean = torch.stack([part.mean for part in parts]).mean(0)
     flat = torch.stack([part.loc for part in parts], -1)
     between = RootLinearOperator((flat - flat.mean(-1, keepdim=True)) / len(parts) ** 0.5)
@@ -275,12 +300,14 @@ def _fit_members(members: Sequence[MarginalizedNetwork], run: Run, batch_options
 
 
 def _start(members: Sequence[MarginalizedNetwork], run: Run) -> None:
+    """Start all members from one exact GP on a sample of the rows."""
     pilot = fit_pilot(members[0], run)
     for member in members:
         member._start_from(pilot)
 
 
 def _fit_in_turn(members: Sequence[MarginalizedNetwork], run: Run) -> None:
+    """Fit the members one after another. Only the first learns the transform that they share."""
     with torch.no_grad():
         losses = [float(member.loss()) for member in members]
     transform, reasons = members[0].transform, []

@@ -1,4 +1,4 @@
-"""Networks with one hidden layer whose output weights are integrated out."""
+""":class:`MarginalizedNetwork`: a network with one hidden layer whose output weights are integrated out."""
 
 from typing import Any
 
@@ -29,24 +29,32 @@ _ROWS_PER_PHASE = 10
 class MarginalizedNetwork(
     HiddenLayerGP, family="MarginalizedNetwork", settings={"activation": "_activation"}, attributes=["_architecture"]
 ):
-    """f(x) = Σᵢ vᵢ g(wᵢᵀx + bᵢ) with the vᵢ integrated out, in O(nm²) (Lázaro-Gredilla, 2010, chapter 3, section 5.1).
+    """A network with one hidden layer of m units, whose output weights are integrated out.
 
-    The first ``fit`` takes its starting lengthscales, and any projection, from an exact GP on a sample of the rows.
+        f(x) = Σᵢ vᵢ g(wᵢᵀx + bᵢ)        with independent Gaussian priors on the vᵢ
+
+    That makes it a GP with m basis functions, whose evidence takes O(nm²) time and trains the input weights wᵢ and the
+    biases bᵢ (Lázaro-Gredilla, 2010, chapter 3 and section 5.1). With learned weights its intervals are often too
+    narrow, which ``bound_noise`` and :class:`NetworkMixture` mend. The first ``fit`` takes its starting lengthscales,
+    and any projection, from an exact GP on a sample of the rows.
 
     Args:
-        x, y: As for :class:`GP`. Several columns of y share the units and one factorisation.
-        num_units: m. The default follows the numbers of rows and columns.
-        activation: g, ``"cos"`` or ``"erf"``.
-        learn_weights: Whether to learn the wᵢ, or only their scale for each input. By default they are learned if the
-            rows are enough.
-        bound_noise: Whether ``fit`` first finds the noise with fixed weights, and keeps it above that while it learns
-            them, which guards against overfitting.
-        projection_dims: The number of learned directions in x that the weights are confined to.
-        **options: The keywords of :class:`GP`, except ``kernel``.
+        x, y: The training inputs and targets, as for :class:`GP`. Several columns of y share the hidden units.
+        num_units: The number of hidden units, m. The default follows the numbers of rows and inputs.
+        activation: The units' function g: ``"cos"``, with which a wide network tends to the RBF kernel, or the sigmoid
+            ``"erf"``, with which it tends to the arcsine kernel.
+        learn_weights: Whether to learn each weight, or only one lengthscale for each input. By default they are learned
+            if there are enough rows for their md parameters.
+        bound_noise: Whether ``fit`` first estimates the noise with fixed weights, and keeps it above that estimate
+            while it learns them. This guards against overfitting.
+        projection_dims: A number of directions in x, which are learned, to which all weights are confined. By default
+            they are free in all d.
+        **options: The other keywords of :class:`GP`, except ``kernel`` and ``x_variance``.
 
     Example:
+        >>> import torch, gpyx
         >>> x = torch.linspace(0, 6, 200)
-        >>> model = MarginalizedNetwork(x, torch.sin(x), num_units=10, activation="erf", min_noise=1e-4).fit()
+        >>> model = gpyx.MarginalizedNetwork(x, torch.sin(x), num_units=10, activation="erf", min_noise=1e-4).fit()
         >>> round(model.predict([1.5]).mean.item(), 1)
         1.0
     """
@@ -71,17 +79,17 @@ class MarginalizedNetwork(
 
     @property
     def num_units(self) -> int:
-        """m."""
+        """The number of hidden units, m, as given or as the model chose it."""
         return self.kernel.base_kernel.num_units
 
     @property
     def weights(self) -> Tensor:
-        """The input weights wᵢ, (..., m, d), per raw unit of each input."""
+        """The input weights wᵢ per raw unit of each input, shape (..., m, d)."""
         return (self._input_weights().detach() / self._x_units.scale).to(self.dtype)
 
     @property
     def biases(self) -> Tensor:
-        """The biases bᵢ, (..., m), that go with raw inputs."""
+        """The biases bᵢ that go with :attr:`weights` and raw inputs, shape (..., m)."""
         offsets = (self._input_weights() * self._x_units.shift / self._x_units.scale).sum(-1)
         return (self.kernel.base_kernel.biases - offsets).detach().to(self.dtype)
 
@@ -109,7 +117,7 @@ class MarginalizedNetwork(
         self._start_from(fit_pilot(self, run))
 
     def _start_from(self, pilot: GP) -> None:
-        """Take what helps from an exact GP on the standardised inputs."""
+        """Start the lengthscales, any projection and the spread of the biases from an exact GP on a sample."""
         kernel = self.kernel.base_kernel
         default, offered = kernel.lengthscale.detach(), pilot.kernel.base_kernel.lengthscale.detach().to(self.dtype)
         spread_biases = self._activation == "erf" and self._defaults.untouched(kernel.raw_bias_lengthscale)

@@ -1,4 +1,4 @@
-"""The sparse spectrum GP."""
+""":class:`SSGP`, the sparse spectrum GP: a stationary kernel whose spectrum is a finite set of frequencies."""
 
 import math
 from typing import Any
@@ -20,25 +20,33 @@ from .base import Cos, HiddenLayerGP, check_bound_noise, choose_size
 @built_together
 @checks_keywords(hidden=["kernel"])
 class SSGP(HiddenLayerGP, family="SSGP", attributes=["_spectrum"]):
-    """A GP whose kernel is a sum of h cosines, fitted in O(nh²) (Lázaro-Gredilla, 2010, chapter 2).
+    """The sparse spectrum GP: a stationary GP whose spectrum is h frequencies, which it can learn from the data.
 
-    The first ``fit`` takes its starting lengthscales from an exact GP on a sample of the rows.
+        k(x, x') = (σ_f² / h) Σᵣ cos(ωᵣᵀ(x − x'))
+
+    This is Bayesian linear regression on the cosine and the sine of each ωᵣᵀx, so an iteration takes O(nh²) time
+    (Lázaro-Gredilla, 2010, chapter 2). Learned frequencies suit smooth functions of many inputs, but on few rows they
+    overfit and give intervals that are too narrow. The first ``fit`` takes its starting lengthscales from an exact GP
+    on a sample of the rows.
 
     Args:
-        x, y: As for :class:`GP`.
-        num_frequencies: h, which gives 2h basis functions. The default follows the numbers of rows and columns.
-        learn_frequencies: Whether to learn the frequencies. By default they are learned if the rows are enough.
-        nu: The smoothness of the Matérn spectrum that they are drawn from. The default is the RBF spectrum.
-        bound_noise: Whether ``fit`` first finds the noise with fixed frequencies, and keeps it above that while it
-            learns them, which guards against overfitting.
-        **options: The keywords of :class:`GP`, except ``kernel``.
+        x, y: The training inputs and targets, as for :class:`GP`.
+        num_frequencies: The number of spectral frequencies, h. The model has 2h basis functions. The default follows
+            the numbers of rows and inputs: up to 250 if the frequencies are learned, and up to 1,024 if not.
+        learn_frequencies: Whether to learn each frequency, or only one lengthscale for each input. By default they are
+            learned if there are enough rows for their hd parameters.
+        nu: The smoothness ν of the Matérn kernel from whose spectrum the frequencies are first drawn. The default is
+            the spectrum of the RBF kernel.
+        bound_noise: Whether ``fit`` first estimates the noise with fixed frequencies, and keeps it above that estimate
+            while it learns them. This guards against overfitting.
+        **options: The other keywords of :class:`GP`, except ``kernel``.
 
     Example:
-        >>> import torch
+        >>> import torch, gpyx
         >>> x = torch.linspace(0, 6, 200)
-        >>> model = SSGP(x, torch.sin(x), num_frequencies=20, min_noise=1e-4).fit()
-        >>> round(model.predict([1.5]).mean.item(), 1)
-        1.0
+        >>> model = gpyx.SSGP(x, torch.sin(x), num_frequencies=20, min_noise=1e-4).fit()
+        >>> round(model.predict([1.5]).mean.item(), 1), model.frequencies.shape
+        (1.0, torch.Size([20, 1]))
     """
 
     def __init__(
@@ -59,12 +67,12 @@ class SSGP(HiddenLayerGP, family="SSGP", attributes=["_spectrum"]):
 
     @property
     def num_frequencies(self) -> int:
-        """h."""
+        """The number of spectral frequencies, h, as given or as the model chose it."""
         return self.kernel.base_kernel.num_frequencies
 
     @property
     def frequencies(self) -> Tensor:
-        """The angular frequencies, (..., h, d), in radians per raw unit of each input."""
+        """The angular frequencies ωᵣ in radians per raw unit of each input, shape (..., h, d)."""
         return (self.kernel.base_kernel.frequencies.detach() / self._x_units.scale).to(self.dtype)
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:

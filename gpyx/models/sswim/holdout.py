@@ -1,4 +1,8 @@
-"""Judging a fit on training rows that it does not see."""
+"""Training on a part of the rows: a held-out set that judges the fit, and minibatches that make a step cheap.
+
+SSWIM's warps have so many parameters that the evidence goes on rising long after predictions have begun to worsen.
+Their training is therefore stopped early, by the predictive density of rows that it does not see.
+"""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -108,10 +112,13 @@ class EarlyStopping:
 
 
 def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, rate: float, seed: int) -> list[float]:
-    """Take ``steps`` steps, and leave the parameters at their mean over the later half, which has less of their noise.
+    """Take Adam steps on the evidence of small random sets of rows, at a cost that does not depend on n.
 
-    Each step lowers the loss that the model would have if all its rows were like that step's. Those losses are
-    returned. Where one is not finite, the steps end early.
+    Each step lowers the loss that the model would have if all its rows were like that step's. The parameters are left
+    at their mean over the later half of the steps, which averages out much of the noise.
+
+    Returns:
+        The loss of each step. The steps end early at one that is not finite.
     """
     random, total = RandomStream(seed), len(model._rows)
     pool = model._rows.split(min(steps * _MINIBATCH_ROWS, total - 1), random.seed())[0]
@@ -139,7 +146,7 @@ def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, r
 
 @torch.enable_grad()
 def _set_gradients(model: GP, weight: float, parameters: list[Tensor]) -> float:
-    """Those of the loss in which each row counts ``weight`` times. Returns that loss."""
+    """Set the gradients of the loss in which each of the model's rows counts ``weight`` times, and return that loss."""
     loss = minus_log_priors(-weight * model.log_evidence().sum(), model)
     gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
     if not sum((gradient.square().sum() for gradient in gradients if gradient is not None), loss).isfinite():

@@ -1,4 +1,4 @@
-"""Sparse spectrum warped input measures."""
+""":class:`SSWIM`: its kernel, priors and starting values. The stages of its fit are in ``schedule``."""
 
 import math
 from typing import Any
@@ -30,25 +30,36 @@ _LEAST_SPREAD = 0.02
 @built_together
 @checks_keywords(hidden=["kernel"])
 class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attributes=["_sizes"]):
-    """A sparse spectrum GP on inputs that pass through ``depth`` learned warps (Tompkins, Oliveira and Ramos, 2020).
+    """Sparse spectrum warped input measures: a non-stationary GP that learns to stretch and compress its inputs.
+
+    Each of ``depth`` layers maps its input to
+
+        g(x) ⊙ x + h(x)
+
+    where g and h are small GPs that are conditioned on learned pseudo-training points. The uncertainty of the warps is
+    carried, as a Gaussian, into the expected Fourier features of a sparse spectrum GP on top (Tompkins, Oliveira and
+    Ramos, 2020). It suits functions with steps or a changing lengthscale, at a cost that is linear in n.
 
     ``fit`` first fits the stationary model. It then trains the warps without a fifth of the rows, for as long as the
-    prediction of those improves. Warps that do not beat the stationary model there stay the identity. Above 5,000 rows
-    they are trained on minibatches.
+    prediction of those held-out rows improves. Warps that do not beat the stationary model there stay the identity.
+    Above 5,000 rows the warps are trained on minibatches.
 
     Args:
-        x, y: As for :class:`GP`.
-        num_frequencies: h, the number of fixed frequencies at the top, which gives 2h basis functions. The default
-            is 256, and up to twice that for few rows of many inputs.
-        num_pseudo_points: The number of pseudo-training points in each layer. The default is twice the next.
-        num_warp_frequencies: The number of learned frequencies in each layer. The default, 64 to 128, grows with n.
-        depth: The number of layers. 0 gives the stationary model.
-        nu: The Matérn smoothness of the top spectrum. ``None`` gives the RBF spectrum.
-        **options: The keywords of :class:`GP`, except ``kernel``.
+        x, y: The training inputs and targets, as for :class:`GP`.
+        num_frequencies: The number of fixed frequencies of the top GP, which has twice as many basis functions. The
+            default is 256, and up to 512 for few rows of many inputs.
+        num_pseudo_points: The number of pseudo-training points in each layer. The default is twice
+            ``num_warp_frequencies``.
+        num_warp_frequencies: The number of learned frequencies in each layer. The default grows with n from 64 to 128.
+        depth: The number of warping layers. 0 gives the stationary model.
+        nu: The smoothness ν of the Matérn kernel from whose spectrum the top frequencies are drawn. ``None`` gives the
+            spectrum of the RBF kernel.
+        **options: The other keywords of :class:`GP`, except ``kernel``.
 
     Example:
+        >>> import torch, gpyx
         >>> x = torch.linspace(0, 1, 150)
-        >>> model = SSWIM(x, torch.sin(20 * x**3), num_frequencies=32, depth=1, min_noise=1e-3).fit(max_iter=20)
+        >>> model = gpyx.SSWIM(x, torch.sin(20 * x**3), num_frequencies=32, depth=1, min_noise=1e-3).fit(max_iter=20)
         >>> [tuple(layer.mean.shape) for layer in model.warp([0.2, 0.5, 0.9])]
         [(3, 1)]
     """
@@ -77,12 +88,12 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
 
     @property
     def num_frequencies(self) -> int:
-        """h."""
+        """The number of frequencies of the top GP, as given or as the model chose it."""
         return self.kernel.base_kernel.num_frequencies
 
     @property
     def depth(self) -> int:
-        """The number of layers."""
+        """The number of warping layers."""
         return len(self._layers)
 
     @property
@@ -90,7 +101,16 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
         return list(self.kernel.base_kernel.warp.layers)
 
     def warp(self, x: Any, *, x_variance: Any = None) -> list[Moments]:
-        """The ``mean`` and ``variance`` of each layer's output, first to last: (..., n, d), in the raw units of x."""
+        """Where each layer sends these inputs. The function can change fast where they are pulled apart.
+
+        Args:
+            x: The t inputs in raw units, shape (t,) or (..., t, d).
+            x_variance: Their variance, if they are uncertain, as for :meth:`GP.predict`.
+
+        Returns:
+            For each layer, from first to last, the ``mean`` and ``variance`` of its output in the raw units of x, each
+            of shape (..., t, d).
+        """
         x = self._read_x(x)
         inputs = self._inputs(x, input_variance(x_variance, x, self._x_names, self.kernel))
         warp, units = self.kernel.base_kernel.warp, self._x_units()
@@ -154,12 +174,16 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
                     run.minimize(self)
 
     def _warn_about_fit(self, *, limit_chosen: bool) -> None:
-        """The loss of warps is not meant to stop falling."""
+        """Do not warn that the loss was still falling if there are warps, which are stopped early on purpose."""
         super()._warn_about_fit(limit_chosen=limit_chosen or any(layer.pseudo_targets.any() for layer in self._layers))
 
 
 def _weight_prior(initializer: Initializer) -> NormalPrior:
-    """Wider for more rows and fewer dimensions, and half as wide for g − 1 as for h, as g multiplies outliers in x."""
+    """The prior on the weights of each layer's g − 1 and h, which limits how far the inputs are warped.
+
+    It is wider for more rows and fewer dimensions. It is half as wide for g − 1 as for h, as g multiplies outliers in
+    x.
+    """
     size = min(
         max(math.sqrt(initializer.num_rows) / 80, 0.3) * math.sqrt(max(1, AMPLE_DIMS / initializer.num_dims)), 3.0
     )

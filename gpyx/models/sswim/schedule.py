@@ -1,4 +1,9 @@
-"""How SSWIM's warps are started from the stationary model, trained, and kept or dropped."""
+"""The stages of SSWIM's fit: how the warps are started from the stationary model, trained, and kept or dropped.
+
+The stationary model is fitted roughly first. The top GP's lengthscales are then lengthened, which leaves the fine
+detail to the warps, and those are trained until the held-out rows stop gaining. If they have beaten the stationary
+model there, the noise is estimated on the held-out rows, and a few last steps let the warps see all rows.
+"""
 
 import math
 from collections.abc import Callable
