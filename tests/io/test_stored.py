@@ -74,6 +74,15 @@ def test_a_stored_subclass_opens_with_its_own_attributes(path, tmp_path):
     assert model.predict(NEW_X).median.isfinite().all()
 
 
+@pytest.mark.parametrize("path", OF_SUBCLASSES, ids=_id)
+def test_the_attributes_of_a_stored_subclass_mislead_no_outsider(path):
+    model = gpyx.load(path, model_class=SUBCLASSES[_case(path)][0])
+    assert re.search(r"rows|for prediction only", repr(model)) and "cannot be read" not in repr(model)
+    assert ("members" in repr(model)) == (_case(path) == "mixture")
+    posterior = gpyx.botorch.as_botorch_model(model).posterior(NEW_X, observation_noise=True)
+    torch.testing.assert_close(posterior.mean[:, 0], model.predict(NEW_X).mean)
+
+
 def test_every_family_has_a_stored_state_dict():
     assert {type(CASES[_case(path)](20)) for path in STATE_DICTS} == {family.cls for family in FAMILIES.values()}
 
