@@ -105,11 +105,11 @@ def _check_archive(file: BinaryIO) -> None:
         raise ArchiveError("it is an archive, but not PyTorch's")
 
 
-def map_tensors(value: Any, change: Callable[[Tensor], Tensor], *, any_dict: bool = False) -> Any:
+def map_tensors(value: Any, change: Callable[[Tensor], Tensor], *, for_checkpoint: bool = False) -> Any:
     """A plain copy of ``value``, with ``change`` applied to each tensor in it.
 
-    Plain values are ``None``, numbers, strings, bytes and tensors, and tuples, lists and dictionaries of them. A
-    subclass of ``dict`` would lose its type, and is taken only with ``any_dict``.
+    Plain values are ``None``, numbers, strings, bytes and tensors, and tuples, lists and dictionaries of them. A saved
+    model also takes a ``torch.Size``, as a tuple. A checkpoint instead takes any subclass of ``dict``, as a plain one.
     """
     if isinstance(value, np.number | np.bool_ | np.str_ | np.bytes_):
         value = value.item()
@@ -117,10 +117,10 @@ def map_tensors(value: Any, change: Callable[[Tensor], Tensor], *, any_dict: boo
         return value
     if isinstance(value, Tensor):
         return change(value)
-    walk = partial(map_tensors, change=change, any_dict=any_dict)
-    if type(value) in (tuple, torch.Size, list):
+    walk = partial(map_tensors, change=change, for_checkpoint=for_checkpoint)
+    if type(value) in (tuple, list) or (type(value) is torch.Size and not for_checkpoint):
         return (list if type(value) is list else tuple)(map(walk, value))
-    if type(value) is dict or (any_dict and isinstance(value, dict)):
+    if type(value) is dict or (for_checkpoint and isinstance(value, dict)):
         return {walk(key): walk(item) for key, item in value.items()}
     raise NotPlainError(describe(value))
 
@@ -140,7 +140,7 @@ def _compact(tensor: Tensor) -> Tensor:
 
 def on_device(value: Any, device: torch.device) -> Any:
     """A plain value with copies of its tensors on ``device``."""
-    return map_tensors(value, lambda tensor: tensor.to(device, copy=True), any_dict=True)
+    return map_tensors(value, lambda tensor: tensor.to(device, copy=True))
 
 
 def describe(value: Any) -> str:

@@ -1,6 +1,10 @@
-import pytest
+import collections
 
-from gpyx._files import replacing
+import pytest
+import torch
+
+from gpyx._files import NotPlainError, plain, replacing
+from gpyx.training.values import storable
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
@@ -27,3 +31,11 @@ def test_the_new_file_appears_at_the_end_with_the_old_permissions(tmp_path):
 def test_a_missing_folder_is_named(tmp_path):
     with pytest.raises(FileNotFoundError, match="nowhere"), replacing(tmp_path / "nowhere" / "model"):
         pass
+
+
+def test_a_saved_model_and_a_checkpoint_each_convert_only_what_they_can_do_without():
+    size, ordered = torch.Size([2, 3]), collections.OrderedDict(a=1)
+    assert type(plain(size)) is tuple
+    with pytest.raises(NotPlainError, match="OrderedDict"):
+        plain(ordered)
+    assert storable({"size": size, "ordered": ordered}) == {"ordered": {"a": 1}}

@@ -33,28 +33,39 @@ def package(file):
 
 
 def imported_names(file, node):
-    """The dotted names that an import statement in this file asks for, as lists."""
-    if isinstance(node, ast.Import):
-        return [alias.name.split(".") for alias in node.names]
-    start = ["gpyx", *file.split("/")][: -node.level] if node.level else []
-    return [[*start, *(node.module.split(".") if node.module else []), alias.name] for alias in node.names]
+    """The dotted names, as lists, that a statement or a call of ``import_module`` in this file asks for."""
+
+    def absolute(level, *parts):
+        return [*(["gpyx", *file.split("/")][:-level] if level else []), *filter(None, parts)]
+
+    if isinstance(node, ast.Import):  # without "as" it binds the top package too
+        names = [alias.name.split(".") for alias in node.names]
+        return names + [name[:1] for name, alias in zip(names, node.names, strict=True) if not alias.asname]
+    if isinstance(node, ast.ImportFrom):
+        return [absolute(node.level, *(node.module or "").split("."), alias.name) for alias in node.names]
+    if isinstance(node, ast.Call) and ast.unparse(node.func).endswith("import_module"):
+        name = getattr(node.args[0], "value", "")
+        return [absolute(len(name) - len(name.lstrip(".")), *name.split("."))] if name else []
+    return []
 
 
-def file_of(parts, sources):
-    """The innermost of the package's files that a dotted name leads to."""
-    paths = ("/".join(parts[1:end]) for end in range(len(parts), 0, -1))
-    return next(file for path in paths for file in (f"{path}.py", f"{path}/__init__.py".lstrip("/")) if file in sources)
+def files_run(file, parts, sources):
+    """The innermost file that a dotted name leads to, and each ``__init__`` on the way that has not yet begun."""
+    paths = ["/".join(parts[1:end]) for end in range(1, len(parts) + 1)]
+    candidates = (each for path in paths for each in (f"{path}/__init__.py".lstrip("/"), f"{path}.py"))
+    *outer, innermost = (each for each in candidates if each in sources)
+    return [innermost, *(each for each in outer if not file.startswith(each.removesuffix("__init__.py")))]
 
 
 def imports(sources):
     """The files that each file imports, anywhere: inside functions and under ``TYPE_CHECKING`` too."""
     return {
         file: {
-            file_of(parts, sources)
+            target
             for node in nodes(source)
-            if isinstance(node, ast.Import | ast.ImportFrom)
             for parts in imported_names(file, node)
             if parts[0] == "gpyx"
+            for target in files_run(file, parts, sources)
         }
         for file, source in sources.items()
     }
@@ -134,7 +145,8 @@ def planted(file, code):
     [
         "from .gp import GP",
         "from . import gp",
-        "import gpyx.models.gp",
+        "import gpyx.models.gp as gp",
+        "import_module('.gp', __package__)",
         "from gpyx.models.gp import GP",
         "def later():\n    from .gp import GP",
         "if TYPE_CHECKING:\n    from ..models.gp import GP",
@@ -144,16 +156,23 @@ def test_a_planted_circle_is_found(code):
     assert circle(planted("models/evaluation.py", code)) == {"models/evaluation.py", "models/gp.py"}
 
 
-def test_a_planted_circle_through_a_package_is_found():
-    assert {"io/file.py", "__init__.py"} < circle(planted("io/file.py", "def f():\n    from .. import __version__"))
+@pytest.mark.parametrize("code", ["def f():\n    from .. import __version__", "import gpyx.linalg"])
+def test_a_planted_circle_through_the_top_package_is_found(code):
+    assert {"io/file.py", "__init__.py"} < circle(planted("io/file.py", code))
+
+
+def test_a_planted_circle_through_a_package_on_the_way_is_found():
+    shared = {"models/shared/__init__.py": "from ..gp import GP", "models/shared/leaf.py": ""}
+    sources = planted("models/evaluation.py", "from .shared.leaf import X") | shared
+    assert circle(sources) == {"models/evaluation.py", "models/shared/__init__.py", "models/gp.py"}
 
 
 @pytest.mark.parametrize(
     ("rule", "file", "code", "found"),
     [
         (wrong_way, "data/units.py", "from ..kernels import FeatureSum", "kernels/__init__.py"),
-        (wrong_way, "_checks.py", "import gpyx.linalg.chunks", "linalg/chunks.py"),
-        (between_families, "models/inducing.py", "from .btg.basis import Basis", "models/btg/basis.py"),
+        (wrong_way, "_checks.py", "from .spectra import squared_norms", "spectra.py"),
+        (between_families, "models/inducing.py", "from .btg import BTG", "models/btg/__init__.py"),
         (between_families, "models/pilot.py", "from .networks import SSGP", "models/networks/__init__.py"),
         (observation_uses, "knots/search.py", "model._response.units(rows)", "_response"),
         (observation_uses, "plots/_view.py", "getattr(model, '_response')", "_response"),

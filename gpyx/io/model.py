@@ -43,7 +43,7 @@ _DECLARED: dict[type, Family] = {}
 class Storable(ABC):
     """A model that can be written to a file. Three keywords of the class statement tell what it holds.
 
-    ``class SSGP(GP, family="SSGP", settings={"bound_noise": "_bound_noise"}, attributes=["_spectrum"])``
+    ``class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attributes=["_sizes"])``
 
     Args:
         family: The name of the class in a file. A class without one is stored as its nearest base that has one.

@@ -54,8 +54,8 @@ _STILL_FALLING_PER_ROW = 1e-2
 
 
 class Model(
-    Storable,
     gpytorch.Module,
+    Storable,  # second, as mixins such as BoTorch's have Module before ABC
     attributes=["_rows", "_x_names", "_y_labels", "_x_units", "_random", "_given_seed", "_cache", "history"],
 ):
     """The type of every gpyx model, and the methods that they all have.
@@ -141,9 +141,11 @@ class Model(
         """
 
     def loss(self) -> Tensor:
-        """The scalar that :meth:`fit` minimises: minus the log evidence and the log priors, summed over the batch.
+        """The scalar that :meth:`fit` minimises: −(log evidence + log priors), summed over the batch.
 
-        Call ``backward`` on it in a training loop of your own, or override it in a subclass to add a penalty.
+        Call ``backward`` on it in a training loop of your own, or override it in a subclass to add a penalty. Two fits
+        do not see such an override: :class:`NetworkMixture` minimises its members' own losses, and the minibatch steps
+        of :class:`SSWIM` use only the evidence and the priors.
 
         Raises:
             NumericalError: If the parameters give no finite value, or one lies outside the support of its prior.
@@ -203,9 +205,9 @@ class Model(
     def predict(self, x: Any, latent: bool = False) -> Prediction:
         """The predictive distribution of y at each new input, given the training rows.
 
-        It is pointwise: for the covariance between points, call the model instead. The first prediction after a change
-        of the model factorises the training covariance. Each point then costs O(m²) under a kernel with m features, and
-        O(n²) under any other.
+        It is pointwise: for the latent function's covariance between points, see :meth:`forward`. The first prediction
+        after a change of the model factorises the training covariance. Each point then costs O(m²) under a kernel with
+        m features, and O(n²) under any other.
 
         Args:
             x: The t new inputs in the units of the training inputs, shape (t,) or (..., t, d). The columns of a data

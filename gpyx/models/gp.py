@@ -30,6 +30,7 @@ from ..distributions.joint import GaussianJoint, Joint
 from ..exceptions import NumericalError
 from ..io import records
 from ..io.file import Record
+from ..io.model import family_of
 from ..io.reader import Reader
 from ..io.writer import Writer
 from ..kernels.lowrank import covariance_of, is_low_rank, joint_moments
@@ -42,6 +43,7 @@ from ..observation.gaussian import GaussianObservation
 from ..training import Run
 from .base import Keywords, Model, check_parts, check_takes_variance, input_variance, resolve_device
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
+from .hooks import call_hook
 from .initialization import Initializer, scan_lengthscales
 from .stored_posterior import StoredPosterior
 
@@ -85,12 +87,14 @@ class GP(
             It does not go with ``noise`` or ``min_noise``.
         noise: The known noise variance in the squared units of y: a scalar, or shape (..., n). It is then not learned.
         min_noise: A floor for the learned noise variance, in the squared units of y. The default is 1e-8 of the
-            variance of y, or 1e-4 of it in float32.
+            variance of y, or 1e-4 of it in float32. A ``likelihood`` that you pass in keeps its own floor by default.
         exposure: For counts, the known factor on each row's rate, such as the time observed: a scalar, or shape
             (..., n).
         x_variance: The known variance of uncertain inputs, in the squared units of x: a scalar, shape (d,), or the
-            shape of x. It needs a spectral kernel, such as that of :class:`SSGP`.
-        standardize: Whether to give each column of x and y the mean 0 and the variance 1 inside the model.
+            shape of x. It needs :class:`gpyx.kernels.SparseSpectrumKernel` or one of gpyx's kernels that build on it,
+            as :class:`SSGP` and :class:`SSWIM` have.
+        standardize: Whether to give each column of x, and of y under additive noise, the mean 0 and the variance 1
+            inside the model.
         dtype: The precision to compute in: ``torch.float64``, the default whatever the data's type, or
             ``torch.float32``.
         device: The device to compute on. The default is that of x.
@@ -108,7 +112,7 @@ class GP(
     """
 
     kernel: Any
-    """The GPyTorch kernel, on standardised inputs. Its ``outputscale`` is in units of the standardised targets."""
+    """The GPyTorch kernel: the covariance of the standardised latent function at standardised inputs."""
     mean: Any
     """The GPyTorch mean function, from standardised inputs to the standardised latent function."""
     likelihood: Any
@@ -157,7 +161,7 @@ class GP(
         sample = rows.sample()
         latent = observation.initial_latent(sample).detach()
         initializer = Initializer(self._x_units().standardize(sample.x), latent, self.dtype, self._random, len(rows))
-        self.kernel = type(self)._make_kernel(self, initializer, kernel)
+        self.kernel = call_hook(self, "_make_kernel", initializer=initializer, kernel=kernel)
         check_takes_variance(self.kernel, x_variance)
         self.mean = initializer.mean() if mean is None else mean
         self.likelihood = likelihood
@@ -173,8 +177,6 @@ class GP(
     def transform(self) -> Any:
         """The increasing map of y that the model was built with, or ``None``."""
         return getattr(self._response, "transform", None)
-
-    # The three hooks are looked up on the class, since a stored subclass may hold values under the same names.
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         """A hook for subclasses: build the model's kernel. The constructor calls it once.
@@ -196,10 +198,10 @@ class GP(
     def _initialize(self, run: Run, kernel: Kernel) -> None:
         """A hook for subclasses: find better starting values, in place, before the first fit optimises them.
 
-        The default multiplies the lengthscales by the common factor, from 3 down to 0.01, with the best evidence. So
-        that no choice of the user's is overwritten, ``fit`` calls this only if the constructor was given no kernel, and
-        only while some of the kernel's lengthscales are trainable and unchanged. For a kernel without lengthscales, any
-        of its parameters counts.
+        The default multiplies the lengthscales by the common factor, from 3 down to 0.01, with the best evidence.
+        ``fit`` calls this if the constructor was given no kernel, whenever some lengthscales are still trainable and at
+        their starting values. For a kernel without lengthscales, any of its parameters counts. Nothing else is checked,
+        so an override must itself leave alone other parameters that the user has set or frozen.
 
         Args:
             run: The fit in progress. ``run.subrun(max_iter)`` gives one for fitting a helper model.
@@ -209,10 +211,11 @@ class GP(
             scan_lengthscales(self, kernel)
 
     def _optimize(self, run: Run) -> None:
-        """A hook for subclasses: run the stages of a fit. Every call of ``fit`` ends with it.
+        """A hook for subclasses: run the stages of a fit.
 
-        The default is the one stage ``run.minimize(self)``. Each stage gets the user's optimiser and ``max_iter``, adds
-        to ``history``, and can resume from a checkpoint.
+        Every ``fit`` ends with it, except that of :class:`SSWIM` with trainable warps, and a search for knots. The
+        default is the one stage ``run.minimize(self)``. Each stage gets the user's optimiser and ``max_iter``, adds to
+        ``history``, and can resume from a checkpoint.
 
         Args:
             run: The fit in progress. ``run.minimize(self, frozen=parameters, max_iter=count)`` runs a stage that holds
@@ -222,11 +225,12 @@ class GP(
 
     def _fit(self, run: Run) -> None:
         kernel = self._unset_lengthscales()
-        if kernel is None and not any(getattr(part, "has_lengthscale", False) for part in self.kernel.modules()):
+        has_lengthscales = any(getattr(part, "has_lengthscale", False) for part in self.kernel.modules())
+        if not has_lengthscales and family_of(self).cls is GP:  # the named models' hooks need lengthscales
             kernel = self.kernel if any(map(self._defaults.untouched, self.kernel.parameters())) else None
         if kernel is not None and run.max_iter > 0:
-            run.checkpointed_step("start", lambda: type(self)._initialize(self, run, kernel))
-        type(self)._optimize(self, run)
+            run.checkpointed_step("start", lambda: call_hook(self, "_initialize", run=run, kernel=kernel))
+        call_hook(self, "_optimize", run=run)
 
     def _unset_lengthscales(self) -> Kernel | None:
         """The kernel whose lengthscales are still as the model started them, if there is one."""
@@ -297,7 +301,8 @@ class GP(
 
         Args:
             noise: The noise variance of the t new rows in the squared units of y: a scalar, or shape (..., t). It is
-                needed if the training rows each had their own, and otherwise takes the place of the model's.
+                needed if the training rows each had their own, and otherwise takes the place of the model's. It needs
+                Gaussian noise and no transform.
             exposure: For counts, the exposure of the new rows: a scalar, or shape (..., t). It is needed if the
                 training rows each had their own.
             x_variance: The variance of the new inputs, if they are uncertain, in the form that the constructor takes.
@@ -347,7 +352,8 @@ class GP(
         read again.
 
         Args:
-            noise, exposure, x_variance: The known quantities of the new rows, as for :meth:`predict`.
+            noise, exposure, x_variance: The known quantities of the new rows, in the form that :meth:`predict` takes.
+                ``noise`` is allowed only if the model was built with known noise.
         """
         self._require_rows("condition_on")
         group, per_row = self._rows.group, {"noise": noise, "exposure": exposure}

@@ -65,12 +65,17 @@ class Initializer:
         return {"ard_num_dims": self.num_dims, "batch_shape": self.x.shape[:-2], "lengthscale_constraint": log_scale()}
 
     def scaled(self, base: Kernel) -> ScaleKernel:
-        """``base`` under a ``ScaleKernel``, with the scale and any lengthscales set to their starting values."""
+        """``base`` under a ``ScaleKernel``, with the scale and any lengthscales set to their starting values.
+
+        A lengthscale that several inputs or batch members share starts at the mean of their starting values.
+        """
         kernel = ScaleKernel(base, batch_shape=self.x.shape[:-2], outputscale_constraint=log_scale())
         kernel.to(self.x.device, self.dtype)
         kernel.outputscale = Units.of(self.latent).scale.square().mean((-2, -1)).to(self.dtype)
         if base.has_lengthscale:
-            base.lengthscale = self.lengthscale().to(self.dtype)
+            start, own = self.lengthscale(), base.raw_lengthscale.shape
+            start = start if base.active_dims is None else start[..., base.active_dims]
+            base.lengthscale = (start.sum_to_size(own) * (own.numel() / start.numel())).to(self.dtype)
         return kernel
 
     def rbf(self) -> ScaleKernel:

@@ -28,7 +28,7 @@ def storable(entries: Mapping[str, Any]) -> dict[str, Any]:
     kept = {}
     for name, value in entries.items():
         with suppress(NotPlainError):
-            kept[name] = map_tensors(value, lambda tensor: tensor.detach().clone(), any_dict=True)
+            kept[name] = map_tensors(value, lambda tensor: tensor.detach().clone(), for_checkpoint=True)
     return kept
 
 

@@ -1,6 +1,10 @@
 """What docs/extending.md promises to a subclass of ``GP``."""
 
-from gpytorch.kernels import LinearKernel, MaternKernel, ScaleKernel
+from abc import ABC
+
+import pytest
+import torch
+from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 
 import gpyx
 
@@ -99,3 +103,69 @@ def test_one_hook_is_enough():
     plain.likelihood.noise = model.likelihood.noise
     close(model.log_evidence(), plain.log_evidence())
     assert repr(model).startswith("Rough: 30 rows") and "MaternKernel(nu=0.5)" in repr(model)
+
+
+def test_helpers_that_only_share_a_name_with_a_hook_stay_the_users():
+    class Older(gpyx.GP):
+        def __init__(self, x, y):
+            super().__init__(x, y)
+            self.spare = self._make_kernel()
+
+        @staticmethod
+        def _make_kernel():
+            return LinearKernel().requires_grad_(False)
+
+        def _initialize(self):
+            raise AssertionError
+
+        def _optimize(self, steps=3):
+            return self.fit(max_iter=steps)
+
+    with pytest.warns(gpyx.GpyxWarning, match=r"Older\._\w+ is not used as the hook _\w+\(self, ") as caught:
+        model = Older(X, Y)._optimize()
+    assert len(caught) == 3
+    assert model.history.losses == gpyx.GP(X, Y).fit(max_iter=3).history.losses
+
+
+def test_a_hook_may_be_static_or_pass_its_arguments_on():
+    class Loose(gpyx.GP):
+        @staticmethod
+        def _make_kernel(start, kernel=None):
+            return start.scaled(MaternKernel())
+
+        def _optimize(self, *arguments):
+            super()._optimize(*arguments)
+            self.done = True
+
+    model = Loose(X, Y).fit(max_iter=1)
+    assert model.done and type(model.kernel.base_kernel) is MaternKernel
+
+
+def test_a_named_model_still_fits_once_its_kernel_has_no_lengthscale():
+    model = gpyx.InducingGP(X, Y, num_inducing=2, seed=0)
+    model.kernel.base_kernel.base_kernel = LinearKernel().double()
+    start = model.loss()
+    assert model.fit(max_iter=3).loss() < start
+
+
+@pytest.mark.parametrize("build", [gpyx.GP, gpyx.SSGP, gpyx.NetworkMixture, gpyx.BTG])
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_model_mixes_with_an_abstract_module_as_botorch_has_them(build, order):
+    class Mixin(torch.nn.Module, ABC):
+        pass
+
+    model = type("Mixed", (Mixin, build)[::order], {})(X, Y, seed=0)
+    assert model.loss() == build(X, Y, seed=0).loss()
+
+
+@pytest.mark.parametrize("batch", [(), (3,)])
+def test_a_shared_lengthscale_starts_at_the_mean_of_those_that_it_stands_for(batch):
+    class Isotropic(gpyx.GP):
+        def _make_kernel(self, initializer, kernel):
+            return initializer.scaled(MaternKernel()) + initializer.scaled(RBFKernel(active_dims=[1]))
+
+    x, y = regression(10, batch=batch)
+    half_ranges = (x.amax(-2) - x.amin(-2)) / x.std(-2, correction=0) / 2
+    both, second = (part.base_kernel.lengthscale for part in Isotropic(x, y).kernel.kernels)
+    close(both, [[half_ranges.mean()]])
+    close(second, [[half_ranges[..., 1].mean()]])

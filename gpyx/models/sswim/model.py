@@ -17,6 +17,7 @@ from ...training import Run
 from ...warping import Moments, WarpLayer
 from ..base import input_variance, without_kernel
 from ..gp import GP
+from ..hooks import call_hook
 from ..initialization import Initializer, scan_lengthscales
 from ..pilot import start_from_exact_gp
 from .schedule import AMPLE_DIMS, WarpSchedule
@@ -40,9 +41,9 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
     carried, as a Gaussian, into the expected Fourier features of a sparse spectrum GP on top (Tompkins, Oliveira and
     Ramos, 2020). It suits functions with steps or a changing lengthscale, at a cost that is linear in n.
 
-    ``fit`` first fits the stationary model. It then trains the warps without a fifth of the rows, for as long as the
-    prediction of those held-out rows improves. Warps that do not beat the stationary model there stay the identity.
-    Above 5,000 rows the warps are trained on minibatches.
+    ``fit`` first fits the stationary model. It then trains the warps without a fifth of the rows, or at most 2,000, for
+    as long as the prediction of those held-out rows improves. Warps that do not beat the stationary model there stay
+    the identity. Above 5,000 rows the warps are trained on minibatches.
 
     Args:
         x, y: The training inputs and targets, as for :class:`GP`.
@@ -168,7 +169,7 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
         else:
             if self._unset_lengthscales() is base:
                 with base._unwarped():
-                    run.checkpointed_step("start", lambda: type(self)._initialize(self, run, base))
+                    run.checkpointed_step("start", lambda: call_hook(self, "_initialize", run=run, kernel=base))
             if not WarpSchedule(self, run, self._holdout_seed).begin():
                 with base._unwarped():
                     run.minimize(self)
