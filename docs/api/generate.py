@@ -83,7 +83,8 @@ class _Writer:
             rows = [
                 f"| `{member.name}` | {self._cell(member.doc, entry.name)} |" for member in attributes if member.doc
             ]
-            plain = ", ".join(f"`{member.name}`" for member in attributes if not member.doc)
+            tabled = entry.doc.partition("Attributes:")[2]
+            plain = ", ".join(f"`{m.name}`" for m in attributes if not m.doc and f"\n    {m.name}:" not in tabled)
             parts.append("\n".join(["| Attribute | Meaning |", "|---|---|", *rows]) if rows else "")
             parts.append(plain and f"{'Further attributes' if rows else 'Attributes'}: {plain}.")
         if shared := [self._link(member.name, entry.name) for member in entry.members if member not in own]:

@@ -19,7 +19,7 @@ class Prediction(ABC):
 
     Whatever the likelihood or the transform, a prediction has these methods, and their results are tensors shaped like
     y. Their arguments may be numbers, lists, arrays, series or tensors, and broadcast against that shape. It says
-    nothing of the dependence between points, for which there is ``model(x)``.
+    nothing of the dependence between points: ``model(x)`` gives that of the latent function.
 
     Example:
         >>> import torch, gpyx
@@ -64,7 +64,8 @@ class Prediction(ABC):
     def quantile(self, p: Any) -> Tensor:
         """The least value at which the CDF reaches the probability ``p``, which lies between 0 and 1.
 
-        ``p`` is one number, one for each point, or several in a new first dimension.
+        ``p`` is one number, or one for each point. For several levels at every point, add a first dimension, as in
+        ``[[0.1], [0.9]]``.
         """
         return self._quantile(self._probability(p)).to(self._dtype)
 
@@ -90,7 +91,9 @@ class Prediction(ABC):
         return self._cdf(self._targets(y)).to(self._dtype)
 
     def sample(self, n: int = 1, *, seed: int | None = None) -> Tensor:
-        """Random draws that are independent from point to point. For joint draws use ``model(x).sample()``.
+        """Random draws that are independent from point to point.
+
+        For joint draws of the latent function, on its latent scale and without noise, use ``model(x).sample()``.
 
         Args:
             n: The number of draws.

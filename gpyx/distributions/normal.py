@@ -10,7 +10,7 @@ from .base import Prediction
 
 
 class Normal(Prediction):
-    """A Gaussian at each point: the prediction under Gaussian noise, and that of any GP's latent function.
+    """A Gaussian at each point: the prediction under Gaussian noise, and of the latent function in all but BTG.
 
     Args:
         mean: The means, of any shape.

@@ -171,6 +171,7 @@ class StudentMixture(Prediction):
 
         p(y) = Σₖ wₖ t_ν((gₖ(y) − mₖ) / sₖ) gₖ′(y) / sₖ
 
+    Here t_ν is the Student-t density with ν = n − p degrees of freedom, for n rows and p basis functions in the mean.
     Quadrature node k has the weight wₖ, the transform gₖ, the location mₖ and the scale sₖ (Zhu et al., 2023, equation
     8). The tails are heavy, so the mean and variance often do not exist, and the median and intervals are the summaries
     to use. As in :class:`Transformed`, a component drops any probability that has no inverse, and as in

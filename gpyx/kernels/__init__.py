@@ -1,8 +1,8 @@
 """GPyTorch kernels, for gpyx's models and for your own ``ExactGP``.
 
 Most are feature kernels, k(x, x') = φ(x)ᵀφ(x') with m features, which train in O(nm²) time where others take O(n³). A
-kernel sees whatever inputs it is given: inside a gpyx model those are standardised. None has a signal variance of its
-own, so put it in a ``ScaleKernel``.
+kernel sees whatever inputs it is given: inside a gpyx model those are standardised. Put one in a ``ScaleKernel`` to
+give it a signal variance. :class:`InducingFeatureKernel` and :class:`FeatureSum` keep those of their parts.
 """
 
 from .additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel

@@ -37,7 +37,8 @@ class SparseSpectrumKernel(FeatureKernel):
         nu: The smoothness ν of the Matérn kernel from whose spectrum the frequencies are drawn, any number above 0.
             ``None`` or infinity gives the spectrum of the RBF kernel.
         learn_frequencies: Whether the ωᵣ are a parameter. Otherwise they are a buffer, and only ℓ is learned.
-        frequency_prior, frequency_constraint: A GPyTorch prior and constraint on the ωᵣ, ``unit_frequencies``.
+        frequency_prior, frequency_constraint: A GPyTorch prior and constraint on the ωᵣ, which are
+            ``unit_frequencies``, of shape (..., h, d).
         seed: The seed of the draws, which all batch members share. The default follows ``torch.manual_seed``.
         **kwargs: The keywords of GPyTorch's ``Kernel``. Each column has its own lengthscale unless
             ``ard_num_dims=None``.

@@ -18,10 +18,11 @@ class KnotSearch:
     Give it to :class:`gpyx.InducingGP` as ``num_inducing``, where ``"auto"`` stands for the defaults.
 
     Args:
-        proposal: How to choose the training row at which a new knot starts. ``"bayes"`` searches the rows by Bayesian
-            optimisation of the evidence, and ``"random"`` takes the best of some random rows. A function
-            ``(x, knots, gain)`` may return any knot of shape (d,). It gets the training inputs, the present knots, and
-            a function from candidates of shape (c, d) to what each would add to the log evidence, all in raw units.
+        proposal: How to choose the training row at which a new knot starts. ``"bayes"`` tries rows by their expected
+            improvement under a GP of the gain in evidence, and ``"random"`` takes the best of some random rows. A
+            function ``(x, knots, gain)`` may return any knot of shape (d,). It gets the training inputs, the present
+            knots, and a function from candidates of shape (c, d) to what each would add to the log evidence, all in raw
+            units.
         max_knots: The most knots, the starting ones included. The default is 200, with a warning if that is too few.
         tol: The least gain in the total log evidence, in nats, for which a knot is kept.
         patience: The number of rounds in a row without a kept knot after which the search ends.

@@ -137,13 +137,23 @@ class EPMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
 class LaplaceMarginalLogLikelihood(_ApproximateMarginalLogLikelihood):
     """The marginal log likelihood under Laplace's approximation, plus the log priors, divided by n.
 
-    It is used as :class:`EPMarginalLogLikelihood` is, whose example shows a whole model. Keywords such as ``exposure=``
-    go in the call, after the targets.
+    It is used as :class:`EPMarginalLogLikelihood` is, and a Newton step costs about as much as a sweep of that.
 
     Args:
         likelihood: Any one-dimensional GPyTorch likelihood whose log density is twice differentiable.
         model: A ``gpytorch.models.GP`` whose ``forward`` gives the prior.
         **options: The options of :class:`gpyx.inference.Laplace`.
+
+    Example:
+        >>> import torch, gpytorch, gpyx
+        >>> class LogRate(gpytorch.models.GP):
+        ...     def forward(self, x):
+        ...         return gpytorch.distributions.MultivariateNormal(x.new_zeros(len(x)), self.kernel(x))
+        >>> model, x = LogRate(), torch.tensor([[0.0], [1.0], [2.0]])
+        >>> model.kernel = gpytorch.kernels.RBFKernel()
+        >>> mll = gpyx.mlls.LaplaceMarginalLogLikelihood(gpyx.likelihoods.PoissonLikelihood(), model)
+        >>> counts, hours = torch.tensor([3.0, 0.0, 7.0]), torch.tensor([2.0, 1.0, 4.0])
+        >>> (-mll(model(x), counts, exposure=hours)).backward()
     """
 
     def __init__(self, likelihood: Likelihood, model: GP, **options: Any) -> None:

@@ -265,8 +265,8 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
 
         Args:
             features: The functionals, as an object from :mod:`gpyx.inducing` in the raw units of x. The default is the
-                model's own inducing variables. Features of your own class go with a model on points, and a model on
-                features of your own class goes with points.
+                model's own inducing variables. Either these features or the model's must be points, unless both are of
+                gpyx's own kinds.
             mean: Whether f includes its prior mean. For anything but points, that needs a constant mean and gpyx's own
                 features.
 

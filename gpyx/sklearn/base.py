@@ -54,7 +54,10 @@ class Estimator(BaseEstimator):
         return {**super().get_params(deep), **self._options}
 
     def set_params(self, **params: Any) -> Self:
-        """Set parameters, and return the estimator. Any other name becomes a keyword for the model to check."""
+        """Set parameters, and return the estimator.
+
+        A name that is not the estimator's own becomes a keyword of the model, which checks it in ``fit``.
+        """
         own = self._get_param_names()
         super().set_params(**{name: value for name, value in params.items() if name in own})
         self._options = {**self._options, **{name: value for name, value in params.items() if name not in own}}

@@ -112,7 +112,8 @@ class TAG(
     first ``fit`` starts from additive spline fits and the paper's alternating algorithm.
 
     :meth:`importance`, :meth:`main_effects` and :meth:`sobol_indices` tell what the fit has found. They describe the
-    latent function, on the scale of g(y), for independent inputs that are uniform within bounds.
+    latent function, on the scale of g(y), for independent inputs that are uniform within bounds, and need a constant
+    mean.
 
     Args:
         x, y: The training inputs and targets, as for :class:`GP`.
@@ -236,8 +237,8 @@ class TAG(
     def importance(self, *, bounds: Any = None) -> Any:
         """The importance of each input: its main effect's share of the variance of all main effects. They sum to 1.
 
-        This is what the paper's weights ω stand for. The kernel's own weights trade off against long lengthscales, so
-        that a straight line can have any weight, and are no guide.
+        Lin and Joseph (2020) read importance from the weights ω of the additive kernel. Those trade off against long
+        lengthscales, so that a straight line can have any weight. This measures the fitted curves instead.
 
         Args:
             bounds: The box over which the inputs are uniform: two rows like those of x, the lower and the upper bounds,

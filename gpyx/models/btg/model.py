@@ -227,7 +227,7 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         return evidence.to(self.dtype)
 
     def loss(self) -> Tensor:
-        """The scalar that :meth:`fit` minimises: minus the log evidence and the log priors, summed over the batch.
+        """The scalar that :meth:`fit` minimises: −(log evidence + log priors), summed over the batch.
 
         Each prior is taken as a density of an unbounded coordinate, such as the logarithm of a lengthscale. So the
         minimum is the posterior mode in those coordinates.
@@ -284,7 +284,8 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
     def predict(self, x: Any, latent: bool = False) -> StudentMixture:
         """The predictive distribution of y at each new input: a mixture of transformed Student-t distributions.
 
-        Its mean need not exist, so use its ``median`` and ``interval``. A point costs O(n²) for each node.
+        Its mean need not exist, so use its ``median`` and ``interval``. A point costs O(n²) for each node, or O(m²)
+        under a kernel with m features.
 
         Args:
             x: The new inputs, as for :meth:`Model.predict`.

@@ -64,7 +64,7 @@ def _warn_if_coarse(weights: Tensor) -> None:
 
 
 class NodePosterior:
-    """Weighs the placed nodes by the evidence of a training's rows. The training's model must not change afterwards."""
+    """The placed nodes, weighed by the evidence of a :class:`TrainingSet`, whose model must not change afterwards."""
 
     def __init__(self, training: TrainingSet, space: Space, node_set: NodeSet, drop_weight: float) -> None:
         self._training, self._node_set, self._drop_weight = training, node_set, drop_weight

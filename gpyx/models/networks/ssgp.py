@@ -24,10 +24,10 @@ class SSGP(HiddenLayerGP, family="SSGP", attributes=["_spectrum"]):
 
         k(x, x') = (σ_f² / h) Σᵣ cos(ωᵣᵀ(x − x'))
 
-    This is Bayesian linear regression on the cosine and the sine of each ωᵣᵀx, so an iteration takes O(nh²) time
-    (Lázaro-Gredilla, 2010, chapter 2). Learned frequencies suit smooth functions of many inputs, but on few rows they
-    overfit and give intervals that are too narrow. The first ``fit`` takes its starting lengthscales from an exact GP
-    on a sample of the rows.
+    Here σ_f² is the signal variance. The model is Bayesian linear regression on the cosine and the sine of each ωᵣᵀx,
+    so an iteration takes O(nh²) time (Lázaro-Gredilla, 2010, chapter 2). Learned frequencies suit smooth functions of
+    many inputs, but on few rows they overfit and give intervals that are too narrow. The first ``fit`` takes its
+    starting lengthscales from an exact GP on a sample of the rows.
 
     Args:
         x, y: The training inputs and targets, as for :class:`GP`.
