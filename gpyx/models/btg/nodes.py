@@ -17,6 +17,7 @@ from ..._random import RandomStream
 from ...exceptions import NumericalError
 from ...quadrature.adaptive import adapted_rule
 from ...quadrature.rules import Rule, monte_carlo, quasi_monte_carlo, sparse_grid, sparse_grid_size
+from ...training.values import flatten
 from .blocks import Block, Raws, TrainingSet, in_order
 from .priors import Space
 
@@ -86,7 +87,7 @@ class NodeSet(Float64Buffers):
 
     def serves(self, model: nn.Module) -> bool:
         """Whether nodes were placed for the model's parameters as they are now."""
-        now = _flat(model)
+        now = flatten(model.parameters())
         return len(self.signs) > 0 and now.shape == self.placed_at.shape and torch.equal(now, self.placed_at.to(now))
 
     def integrated(self, model: nn.Module) -> Collection[str]:
@@ -138,7 +139,7 @@ class NodeSet(Float64Buffers):
         """Hold these nodes and weights, as the ones for the model's present parameters."""
         flat = [raws[part.name].reshape(*signs.shape, -1) for part in space.parts]
         self.raws = torch.cat([signs.new_zeros(*signs.shape, 0), *flat], -1)
-        self.log_sizes, self.signs, self.placed_at = log_sizes, signs, _flat(model).double()
+        self.log_sizes, self.signs, self.placed_at = log_sizes, signs, flatten(model.parameters()).double()
         self.is_integrated = self.is_integrated.new_tensor([name in raws for name, _ in model.named_parameters()])
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
@@ -146,7 +147,3 @@ class NodeSet(Float64Buffers):
             if prefix + name in state_dict:
                 setattr(self, name, buffer.new_empty(state_dict[prefix + name].shape))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
-
-
-def _flat(model: nn.Module) -> Tensor:
-    return torch.cat([parameter.detach().reshape(-1) for parameter in model.parameters()])
