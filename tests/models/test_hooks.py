@@ -46,6 +46,23 @@ class TestStaged(GaussianContract):
         return Staged(x, y, **options)
 
 
+class PartlyDense(Staged):
+    """The sum of a feature kernel and a dense one."""
+
+    def _make_kernel(self, initializer, kernel):
+        spectrum = gpyx.kernels.SparseSpectrumKernel(3, seed=initializer.random.seed(), **initializer.kernel_options())
+        return initializer.scaled(spectrum) + initializer.rbf() if kernel is None else kernel
+
+
+class TestPartlyDense(GaussianContract):
+    def make(self, x, y, **options):
+        return PartlyDense(x, y, **options)
+
+    @pytest.mark.xfail(strict=True, raises=AssertionError, reason="A feature kernel in a dense sum reads back by chunk")
+    def test_read_backs_do_not_grow_with_the_rows(self, small_chunks):
+        super().test_read_backs_do_not_grow_with_the_rows(small_chunks)
+
+
 def test_the_kernel_is_made_from_the_standardised_data_and_the_seed():
     model = Staged(1000 * X, Y, seed=3)
     assert model.sizes == (30, 2, 30, 2, 30, 1)
