@@ -85,18 +85,23 @@ def even_slices(length: int, size: int, multiple: int) -> list[slice]:
     return [slice(start, min(start + step, length)) for start in range(0, max(length, 1), step)]
 
 
-def row_slices(num_rows: int, width: int, device: torch.device) -> list[slice]:
-    """Chunks that cover the rows, for work that takes ``width`` elements a row."""
+def row_slices(num_rows: int, width: int, device: torch.device, *, fewest: int | None = None) -> list[slice]:
+    """Chunks that cover the rows, for work that takes ``width`` elements a row.
+
+    Products with a shared matrix need hundreds of rows at once to be fast. Other work names its ``fewest``.
+    """
     if (chosen := _chosen_rows(width)) is not None:
         return even_slices(num_rows, chosen, 1)
+    if fewest is not None:
+        return even_slices(num_rows, max(min(fewest, _MIN_ROWS), _budget(device) // max(width, 1)), 1)
     return even_slices(num_rows, max(_MIN_ROWS, _budget(device) // max(width, 1)), _ROW_MULTIPLE)
 
 
-def worth_keeping(num_rows: int, width: int, device: torch.device) -> bool:
-    """Whether all rows together are so few that storing their features beats computing them again."""
+def worth_keeping(num_rows: int, width: int, device: torch.device, *, chunks: int = _KEPT_CHUNKS) -> bool:
+    """Whether all rows fill so few ``chunks`` that storing their features beats computing them again."""
     if (chosen := _chosen_rows(width)) is not None:
         return num_rows <= chosen
-    return num_rows * width <= _KEPT_CHUNKS * _budget(device)
+    return num_rows * width <= chunks * _budget(device)
 
 
 def broadcast_shapes(*shapes: tuple[int, ...]) -> torch.Size:

@@ -32,6 +32,8 @@ class LowRankCovariance:
     inputs: Inputs
     group: Group = ALONE
     streamed_rows: int | None = None
+    rows_read: int = 1
+    """How many rows of features the map holds at once for each row that it gives."""
 
     @property
     def num_rows(self) -> int:
@@ -42,7 +44,10 @@ class LowRankCovariance:
         return self.streamed_rows is None and self.num_rows < self.first_row.phi.shape[-1]
 
     def _worth_keeping(self) -> bool:
-        return worth_keeping(self.inputs[0].shape[-2], self.first_row.phi.numel(), self.first_row.phi.device)
+        return worth_keeping(self.inputs[0].shape[-2], self._width(), self.first_row.phi.device)
+
+    def _width(self) -> int:
+        return self.first_row.phi.numel() * self.rows_read
 
     @cached_property
     def first_row(self) -> Features:
@@ -52,7 +57,7 @@ class LowRankCovariance:
 
     def slices(self) -> list[slice]:
         """The chunks of rows."""
-        return row_slices(self.inputs[0].shape[-2], self.first_row.phi.numel(), self.first_row.phi.device)
+        return row_slices(self.inputs[0].shape[-2], self._width(), self.first_row.phi.device)
 
     def chunks(self) -> Iterator[tuple[slice, Features]]:
         """Each chunk's rows and features."""
