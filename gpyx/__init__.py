@@ -13,7 +13,7 @@ from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, Numerica
 from .io.model import load
 from .knots import select_knots
 from .linalg.chunks import set_chunk_size
-from .models import BTG, GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture
+from .models import BTG, GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture, VecchiaGP
 from .models.base import Model
 
 __all__ = [
@@ -32,6 +32,7 @@ __all__ = [
     "NetworkMixture",
     "NumericalError",
     "PrecisionWarning",
+    "VecchiaGP",
     "distributions",
     "inducing",
     "inference",

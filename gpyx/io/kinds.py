@@ -179,7 +179,14 @@ def _of_gpyx() -> list[Kind]:
         _kernel(k.WarpedSpectrumKernel, *spectrum, "correct_diagonal", seed=0),
         *(_kernel(cls, *network, seed=0) for cls in (k.CosineNetworkKernel, k.ErfNetworkKernel)),
         *(_kernel(cls, "num_dims", "nu") for cls in (k.AdditiveCorrelationKernel, k.ApproximatelyAdditiveKernel)),
-        _kernel(k.ArcSineKernel),
+        *map(_kernel, (k.ArcSineKernel, k.MaternMixtureKernel)),
+        _kernel(
+            k.VecchiaKernel,
+            "num_neighbors",
+            "num_prediction_neighbors",
+            seed=0,
+            first=lambda children: [children["local_kernel"], children.get("global_kernel")],
+        ),
         _kernel(k.FeatureSum, first=_terms),
         _kernel(
             k.InducingFeatureKernel,

@@ -9,9 +9,11 @@ from .additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
 from .arcsine import ArcSineKernel
 from .feature import FeatureKernel, FeatureSum
 from .inducing import InducingFeatureKernel
+from .matern import MaternMixtureKernel
 from .network import CosineNetworkKernel, ErfNetworkKernel
 from .nonstationary import NonstationarySpectrumKernel
 from .spectrum import SparseSpectrumKernel
+from .vecchia import VecchiaKernel
 from .warped import WarpedSpectrumKernel
 
 __all__ = [
@@ -23,7 +25,9 @@ __all__ = [
     "FeatureKernel",
     "FeatureSum",
     "InducingFeatureKernel",
+    "MaternMixtureKernel",
     "NonstationarySpectrumKernel",
     "SparseSpectrumKernel",
+    "VecchiaKernel",
     "WarpedSpectrumKernel",
 ]

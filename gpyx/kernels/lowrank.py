@@ -1,8 +1,4 @@
-"""Finding the low-rank form Φ Φᵀ + diag(d) of feature kernels under any scales, sums and ``active_dims``.
-
-This is where a tree of GPyTorch kernels becomes a covariance for :mod:`gpyx.linalg`: a low-rank one if every leaf of
-the tree has features, and otherwise a dense one.
-"""
+"""Finding the low-rank form Φ Φᵀ + diag(d) of feature kernels under any scales, sums and ``active_dims``."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -16,8 +12,6 @@ from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
 from ..linalg import (
-    Covariance,
-    DenseCovariance,
     DensePosterior,
     FeatureMap,
     FeatureOperator,
@@ -25,6 +19,7 @@ from ..linalg import (
     LowRankPosterior,
     Posterior,
 )
+from ..linalg.vecchia import VecchiaPosterior
 
 
 class LowRankKernel(Kernel):
@@ -89,6 +84,13 @@ def _behaves_as(kernel: Kernel, base: type[Kernel]) -> bool:
     return type(kernel).forward is base.forward
 
 
+def under_scales(kernel: Kernel, factor: Tensor | None = None) -> tuple[Any, Tensor | None]:
+    """The kernel inside any ``ScaleKernel``, and the product of their scales and of ``factor``, if there are any."""
+    while _behaves_as(kernel, ScaleKernel):
+        factor, kernel = kernel.outputscale if factor is None else factor * kernel.outputscale, kernel.base_kernel
+    return kernel, factor
+
+
 def is_low_rank(kernel: Kernel) -> bool:
     """Whether :func:`feature_map` serves this kernel."""
     if _behaves_as(kernel, ScaleKernel):
@@ -135,11 +137,6 @@ def omitted_covariance(kernel: Kernel, x: Tensor, *, selected: bool = False) -> 
     return sum_present(omitted_covariance(part, x) for part in kernel.kernels)
 
 
-def covariance_of(kernel: Kernel, *inputs: Tensor) -> Covariance:
-    """The kernel's covariance of these rows: low-rank if it can be, and dense otherwise."""
-    return LowRankCovariance(feature_map(kernel), inputs) if is_low_rank(kernel) else DenseCovariance(kernel, *inputs)
-
-
 def low_rank_covariance(prior: MultivariateNormal) -> LowRankCovariance | None:
     """The covariance of a model's output in training mode, if it is still an unevaluated low-rank kernel."""
     if type(prior) is not MultivariateNormal:
@@ -157,7 +154,7 @@ def joint_moments(
 ) -> tuple[Tensor, LinearOperator]:
     """The mean, (..., n, k), and lazy covariance of a zero-mean GP at new rows: its ``posterior``, or its prior."""
     x = inputs[0]
-    if isinstance(posterior, DensePosterior):
+    if isinstance(posterior, DensePosterior | VecchiaPosterior):
         return posterior.joint(x)
     mean = x.new_zeros(x.shape[-2], 1)
     if not is_low_rank(kernel):

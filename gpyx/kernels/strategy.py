@@ -15,7 +15,7 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from ..linalg import FeatureOperator, LowRankPosterior, Observations
+from ..linalg import FeatureOperator, LowRankPosterior, Observations, Posterior
 from ..linalg.operator import diagonal_of
 from ..linalg.sites import sites_at
 from .lowrank import joint_moments, low_rank_covariance
@@ -47,22 +47,22 @@ def feature_strategy(
     return strategy(train_inputs, train_prior, targets, likelihood)
 
 
-class FeaturePredictionStrategy(DefaultPredictionStrategy):
-    """Predicts in O(m²) a point, and takes fantasy rows by extending the sums over the training rows."""
+class PosteriorStrategy(DefaultPredictionStrategy):
+    """Predicts from a posterior of :mod:`gpyx.linalg`. A subclass says how to find it, and how to read it."""
 
-    def __init__(self, *args: Any, posterior: LowRankPosterior | None = None, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, posterior: Posterior | None = None, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self._posterior = posterior
 
-    def _condition(self) -> LowRankPosterior:
-        prior = self.train_prior_dist
-        sites = gaussian_observations(self.likelihood, prior.mean, self.train_labels, self.train_inputs)
-        covariance = low_rank_covariance(prior)
-        assert sites is not None and covariance is not None
-        return covariance.condition(sites)
+    def _condition(self) -> Posterior:
+        raise NotImplementedError
 
-    def posterior(self) -> LowRankPosterior:
-        """The weights' posterior: constant and cached, unless ``detach_test_caches(False)`` asks for its gradients."""
+    def _moments(self, test_train_covar: Any) -> tuple[Tensor, LinearOperator]:
+        """The mean, (..., t, 1), and the covariance of the zero-mean process at the test rows of this operator."""
+        raise NotImplementedError
+
+    def posterior(self) -> Any:
+        """The posterior: constant and cached, unless ``detach_test_caches(False)`` asks for its gradients."""
         if settings.detach_test_caches.off() and torch.is_grad_enabled():
             return self._condition()
         if self._posterior is None:
@@ -71,16 +71,30 @@ class FeaturePredictionStrategy(DefaultPredictionStrategy):
         return self._posterior
 
     def exact_prediction(
-        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: FeatureOperator
+        self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
-        posterior = self.posterior().reading(test_train_covar.feature_map)
-        kernel = self.train_prior_dist.lazy_covariance_matrix.kernel
-        mean, covariance = joint_moments(kernel, posterior, test_train_covar.left, selected=True)
+        mean, covariance = self._moments(test_train_covar)
         mean = test_mean + mean.squeeze(-1)
         shape = (*mean.shape, mean.shape[-1])
         if settings.skip_posterior_variances.on():
             return mean, ZeroLinearOperator(*shape, dtype=mean.dtype, device=mean.device)
         return mean, covariance if covariance.shape == shape else covariance.expand(*shape)
+
+
+class FeaturePredictionStrategy(PosteriorStrategy):
+    """Predicts in O(m²) a point, and takes fantasy rows by extending the sums over the training rows."""
+
+    def _condition(self) -> LowRankPosterior:
+        prior = self.train_prior_dist
+        sites = gaussian_observations(self.likelihood, prior.mean, self.train_labels, self.train_inputs)
+        covariance = low_rank_covariance(prior)
+        assert sites is not None and covariance is not None
+        return covariance.condition(sites)
+
+    def _moments(self, test_train_covar: FeatureOperator) -> tuple[Tensor, LinearOperator]:
+        posterior = self.posterior().reading(test_train_covar.feature_map)
+        kernel = self.train_prior_dist.lazy_covariance_matrix.kernel
+        return joint_moments(kernel, posterior, test_train_covar.left, selected=True)
 
     def get_fantasy_strategy(
         self,

@@ -7,8 +7,11 @@ from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
 from ..inference.gaussian import gaussian_log_evidence
+from ..kernels.covariance import refuse_buried_vecchia, vecchia_covariance
 from ..kernels.lowrank import low_rank_covariance
 from ..kernels.strategy import gaussian_observations
+from ..kernels.vecchia.strategy import vecchia_observations
+from ..linalg import Covariance
 
 
 class StreamedMarginalLogLikelihood(ExactMarginalLogLikelihood):
@@ -18,7 +21,8 @@ class StreamedMarginalLogLikelihood(ExactMarginalLogLikelihood):
 
     It is a drop-in replacement for ``ExactMarginalLogLikelihood``, with the same value and gradients. For feature
     kernels, and scales and sums of them, under a diagonal noise covariance S, it takes O(nm²) time and never holds the
-    n × m features at once. For a VFE kernel it adds the trace term. For any other model it is GPyTorch's objective.
+    n × m features at once. For a VFE kernel it adds the trace term. For a :class:`gpyx.kernels.VecchiaKernel` it
+    is that kernel's approximation, in linear time. For any other model it is GPyTorch's objective.
 
     Args:
         likelihood: The model's Gaussian likelihood.
@@ -39,10 +43,15 @@ class StreamedMarginalLogLikelihood(ExactMarginalLogLikelihood):
     """
 
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        covariance = low_rank_covariance(function_dist)
-        if covariance is not None:
-            observations = gaussian_observations(self.likelihood, function_dist.mean, target, *params, **kwargs)
-            if observations is not None:
-                evidence = gaussian_log_evidence(covariance, observations).to(observations.values.dtype)
-                return self._add_other_terms(evidence, params) / covariance.num_rows
-        return super().forward(function_dist, target, *params, **kwargs)
+        covariance: Covariance | None
+        observed, observations = (self.likelihood, function_dist.mean, target, *params), None
+        if (covariance := low_rank_covariance(function_dist)) is not None:
+            observations = gaussian_observations(*observed, **kwargs)
+        elif (covariance := vecchia_covariance(function_dist)) is not None:
+            observations = vecchia_observations(*observed, **kwargs)
+        else:
+            refuse_buried_vecchia(self.model)
+        if covariance is None or observations is None:
+            return super().forward(function_dist, target, *params, **kwargs)
+        evidence = gaussian_log_evidence(covariance, observations).to(observations.values.dtype)
+        return self._add_other_terms(evidence, params) / covariance.num_rows

@@ -10,5 +10,17 @@ from .gp import GP
 from .inducing import InducingGP
 from .networks import SSGP, MarginalizedNetwork, NetworkMixture
 from .sswim import SSWIM
+from .vecchia import VecchiaGP
 
-__all__ = ["BTG", "GP", "SSGP", "SSWIM", "TAAG", "TAG", "InducingGP", "MarginalizedNetwork", "NetworkMixture"]
+__all__ = [
+    "BTG",
+    "GP",
+    "SSGP",
+    "SSWIM",
+    "TAAG",
+    "TAG",
+    "InducingGP",
+    "MarginalizedNetwork",
+    "NetworkMixture",
+    "VecchiaGP",
+]

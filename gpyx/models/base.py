@@ -366,10 +366,14 @@ class Model(
         """Run the stages of a fit. A family with a schedule of its own overrides this."""
         run.minimize(self)
 
+    @torch.no_grad()
+    def _evaluate_at_end_of_fit(self) -> None:
+        """A run drops the warnings of the points that it tries. Those of the point where it has ended matter."""
+        self.loss()
+
     def _warn_about_fit(self, *, limit_chosen: bool) -> None:
         """Warn if the fit failed, or if the default number of iterations ran out while the loss was falling fast."""
-        with torch.no_grad():
-            self.loss()  # the run dropped the warnings of the points that it tried; those of the result matter
+        self._evaluate_at_end_of_fit()
         losses, reason = self.history.losses, self.history.stop_reason
         if reason == "failed":
             message = "The fit's steps led to no finite loss. The best state was kept. Try more noise, or priors."

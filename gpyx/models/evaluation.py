@@ -19,7 +19,8 @@ from ..data.rows import Rows
 from ..data.streaming import StreamedRows
 from ..data.units import Units
 from ..inference.gaussian import gaussian_log_evidence
-from ..kernels.lowrank import covariance_of, feature_map
+from ..kernels.covariance import covariance_of
+from ..kernels.lowrank import feature_map
 from ..linalg import Covariance, Inputs, LazyObservations, LowRankCovariance, Observations, Sites
 from ..linalg.chunks import row_slices
 from ..linalg.lazy import lazy_table, recomputed

@@ -33,11 +33,13 @@ from ..io.file import Record
 from ..io.model import family_of
 from ..io.reader import Reader
 from ..io.writer import Writer
-from ..kernels.lowrank import covariance_of, is_low_rank, joint_moments
+from ..kernels.covariance import covariance_of, is_vecchia
+from ..kernels.lowrank import is_low_rank, joint_moments, under_scales
 from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..linalg.lazy import transfer
 from ..linalg.memory import require_dense_fits
+from ..linalg.vecchia import NOT_GAUSSIAN
 from ..observation import ObservationModel, choose_observation
 from ..observation.gaussian import GaussianObservation
 from ..training import Run
@@ -251,22 +253,31 @@ class GP(
         if is_low_rank(self.kernel):
             return
         name = f"{type(self).__name__} with a dense kernel"
+        if is_vecchia(self.kernel):
+            name = f"{type(self).__name__} with a VecchiaKernel"
+            if self._rows.group.alone and not under_scales(self.kernel)[0]._is_exact(num_rows):
+                return
         if not self._rows.group.alone:
             raise ValueError(f"{name} needs all rows in one process. For process_group= use InducingGP or SSGP.")
         require_dense_fits(num_rows, _DENSE_MATRICES * self._rows.batch_shape.numel(), torch.float64, self.device, name)
 
     def _evaluation(self) -> Evaluation:
-        """The prior at the training rows under the present parameters. For a dense kernel, streamed rows are loaded."""
+        """The prior at the training rows under the present parameters. Only a feature kernel streams the rows."""
         parts = Parts(self.kernel, self.mean, self.likelihood, self._response)
-        if isinstance(self._rows, StreamedRows):
+        rows = self._rows
+        if isinstance(rows, StreamedRows):
             if is_low_rank(self.kernel):
-                return StreamedEvaluation(parts, self._rows, self._x_units(), self.dtype)
-            self._check_size(len(self._rows))
-            self._rows = self._rows.take(slice(None))
-        return Evaluation(parts, self._rows, self._inputs(self._rows.x, self._rows.per_row))
+                return StreamedEvaluation(parts, rows, self._x_units(), self.dtype)
+            self._check_size(len(rows))
+            rows = rows.take(slice(None))
+            if not is_vecchia(self.kernel):  # whose rows may be many, and so are not kept twice
+                self._rows = rows
+        return Evaluation(parts, rows, self._inputs(rows.x, rows.per_row))
 
     @torch.no_grad()
     def _check_prior(self) -> None:
+        if is_vecchia(self.kernel) and not isinstance(self._get_observation(), GaussianObservation):
+            raise TypeError(NOT_GAUSSIAN)
         self._response.check_covariance(self._evaluation().covariance, self._rows)
 
     def log_evidence(self) -> Tensor:

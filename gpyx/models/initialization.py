@@ -89,6 +89,11 @@ class Initializer:
         return means[0] if len(means) == 1 else MultitaskMean(means, num_tasks=len(means))
 
 
+def learned_frequencies(num_rows: int, num_dims: int) -> int:
+    """How many frequencies, or weight vectors, so many rows can learn: ten rows for each of their parameters."""
+    return min(num_rows // max(10 * num_dims, 20), 50 * num_dims, 250)
+
+
 def scan_lengthscales(model: Model, kernel: Kernel) -> None:
     """Multiply the kernel's lengthscales by the common factor, from 3 down to 0.01, that gives the best evidence.
 

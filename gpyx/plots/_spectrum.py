@@ -8,6 +8,7 @@ from gpytorch.kernels import ScaleKernel
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from ..kernels import VecchiaKernel
 from ..models import SSWIM
 from ._drawing import FAINT, axes, legend, to_array
 from ._view import View
@@ -22,15 +23,20 @@ def _frequencies(model: Any) -> Tensor:
     A kernel or a kind of inducing features that has frequencies declares where, as ``_frequency_attribute``.
     """
     kernel, scale = getattr(model, "kernel", None), model._x_units.scale
-    while isinstance(kernel, ScaleKernel):
-        kernel = kernel.base_kernel
+    active = getattr(kernel, "active_dims", None)
+    while isinstance(kernel, ScaleKernel | VecchiaKernel):
+        if isinstance(kernel, ScaleKernel):
+            kernel = kernel.base_kernel
+        elif (kernel := kernel.global_kernel) is not None and kernel.active_dims is not None:
+            active = kernel.active_dims if active is None else active[kernel.active_dims]
     source: Any = getattr(kernel, "inducing", kernel)
     if not hasattr(source, "_frequency_attribute"):
+        found = "no such kernel" if source is None else type(source).__name__
         raise TypeError(
-            "spectrum needs a model with frequencies: SSGP, SSWIM, a cosine network, or InducingGP with frequency "
-            f"features. Got {type(model).__name__} with {type(source).__name__}."
+            "spectrum needs a model with frequencies: SSGP, SSWIM, a cosine network, InducingGP with frequency "
+            f"features, or VecchiaGP with a spectrum. Got {type(model).__name__} with {found}."
         )
-    seen, active = getattr(source, source._frequency_attribute), model.kernel.active_dims
+    seen = getattr(source, source._frequency_attribute)
     frequencies = scale.new_zeros(*scale.shape[:-2], seen.shape[-2], scale.shape[-1])
     frequencies[..., slice(None) if active is None else active] = seen.double()
     return frequencies / scale
@@ -73,7 +79,8 @@ def spectrum(
 
     Args:
         model: ``SSGP``, a cosine network or a mixture of them, ``GP`` with one of their kernels, ``SSWIM``, whose
-            waves run over the warped inputs, or ``InducingGP`` with frequency or time-frequency features.
+            waves run over the warped inputs, ``InducingGP`` with frequency or time-frequency features, or ``VecchiaGP``
+            with any of those as its global kernel.
         columns: One input or two. The default is the first two that there are.
         member, output, label, color, ax: As for :func:`fit`.
     """

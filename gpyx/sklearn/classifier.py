@@ -20,7 +20,8 @@ class GPClassifier(ClassifierMixin, Estimator):
     Two classes take one model. More classes take one model each, which tells that class from the rest.
 
     Args:
-        model, max_iter, optimizer, progress, random_state: As for :class:`GPRegressor`. BTG cannot classify.
+        model, max_iter, optimizer, progress, random_state: As for :class:`GPRegressor`. BTG and VecchiaGP cannot
+            classify.
         **options: The keywords of the model's constructor. The default ``likelihood`` is a
             :class:`gpyx.likelihoods.ProbitLikelihood`.
 

@@ -36,6 +36,9 @@ def parts_of(kernel: Any, columns: list[int], *, is_term: bool = True, scale: An
         yield from parts_of(kernel.base_kernel, columns, is_term=False, scale=kernel if is_term else scale)
     elif type(kernel) is own.InducingFeatureKernel:
         yield from parts_of(kernel.base_kernel, seen, is_term=is_term, scale=scale)
+    elif type(kernel) is own.VecchiaKernel:
+        for part in filter(None, (kernel.local_kernel, kernel.global_kernel)):
+            yield from parts_of(part, seen, is_term=is_term)
     elif type(kernel) in _JOINS:
         is_term = is_term and type(kernel) is not stock.ProductKernel
         for index, part in enumerate(kernel.kernels):
@@ -59,8 +62,11 @@ def formula(kernel: Any) -> str:
     if type(kernel) is stock.ScaleKernel:
         return formula(kernel.base_kernel)
     if type(kernel) in _JOINS:
-        join, parts = _JOINS[type(kernel)], map(formula, kernel.kernels)
-        return join.join(f"({part})" if join == " * " and " + " in part else part for part in parts)
+        join, terms = _JOINS[type(kernel)], map(formula, kernel.kernels)
+        return join.join(f"({part})" if join == " * " and " + " in part else part for part in terms)
+    if type(kernel) is own.VecchiaKernel:
+        parts = {"local": kernel.local_kernel, "global": kernel.global_kernel}
+        return " + ".join(f"{name} {formula(part)}" for name, part in parts.items() if part is not None)
     if type(kernel) is own.InducingFeatureKernel:
         inducing = kernel.inducing
         count = f"{len(inducing)} " if hasattr(inducing, "__len__") else ""

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._modules import is_constant
 from ..data.units import Units
 from ..inducing.base import TabulatedFeatures
-from ..kernels import AdditiveCorrelationKernel, WarpedSpectrumKernel
+from ..kernels import AdditiveCorrelationKernel, MaternMixtureKernel, WarpedSpectrumKernel
 from ..transforms import Compose
 from ..transforms.parametric import Parametric
 from .kernel import Part, formula, has_unit_variance, parts_of
@@ -106,6 +106,9 @@ class Summarizer:
         if isinstance(kernel, AdditiveCorrelationKernel):
             weights = table(self._value(kernel, "weights"), len(names))
             yield Line("weights", "", weights, names, weights.mean(0).argsort(descending=True))
+        if type(kernel) is MaternMixtureKernel:
+            yield Line("weights", "", table(self._value(kernel, "weights"), 3), ("rough", "middle", "smooth"))
+            yield Line("rates", "", table(self._value(kernel, "rates"), 2), ("rough", "smooth"))
         note = "units of x, after the warps" if type(kernel) is WarpedSpectrumKernel else "units of x"
         # A periodic kernel's lengthscale is no distance along x.
         for name in ("period_length" if hasattr(kernel, "period_length") else "lengthscale", "interaction_lengthscale"):

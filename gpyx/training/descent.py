@@ -70,6 +70,13 @@ def _restart(optimizer: Optimizer, shrink: float = 1.0) -> None:
             group["lr"] = group["lr"] * shrink
 
 
+def keep_only_curvature(optimizer: LBFGS) -> None:
+    """Ready L-BFGS for a similar loss. It would take the change of the gradient between the two for curvature."""
+    for state in optimizer.state.values():
+        if state.get("d") is not None:
+            state["d"] = torch.zeros_like(state["d"])
+
+
 def optimizer_state(optimizer: Optimizer) -> dict[str, Any]:
     """A copy of what can be stored of the ``state_dict``. It lacks ``"state"`` if that holds other objects."""
     state = optimizer.state_dict()

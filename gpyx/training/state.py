@@ -116,7 +116,8 @@ class Resumable:
 
     def load(self, state: dict[str, Any]) -> None:
         present = self._tensors()
-        changed = {name: state[name] for name in state.keys() & present if not alike(state[name], present[name], 0.0)}
+        tensors = {name: value for name, value in state.items() if isinstance(value, Tensor)}
+        changed = {name: value for name, value in tensors.items() if not alike(value, present.get(name), 0.0)}
         self._model.load_state_dict(changed, strict=False)
         for path, module, name, value in self._attributes():
             if path in state and isinstance(value, RandomStream):

@@ -29,6 +29,7 @@ KERNELS = {
         *(ScaleKernel(kernels.SparseSpectrumKernel(2, active_dims=[i], seed=i, **batch), **batch) for i in range(2))
     ),
     "InducingFeatureKernel": lambda **batch: kernels.InducingFeatureKernel(MaternKernel(**batch), knots(), **batch),
+    "MaternMixtureKernel": lambda **batch: kernels.MaternMixtureKernel(ard_num_dims=2, **batch),
     "NonstationarySpectrumKernel": lambda **batch: kernels.NonstationarySpectrumKernel(10, 2, seed=0, **batch),
     "SparseSpectrumKernel": lambda **batch: kernels.SparseSpectrumKernel(10, 2, seed=0, **batch),
     "WarpedSpectrumKernel": lambda **batch: kernels.WarpedSpectrumKernel(
@@ -67,7 +68,17 @@ def acquired(model, baseline):
 
 
 def test_every_kernel_is_here():
-    assert set(kernels.__all__) - set(KERNELS) == {"FeatureKernel"}
+    assert set(kernels.__all__) - set(KERNELS) == {"FeatureKernel", "VecchiaKernel"}
+
+
+def test_a_vecchia_kernel_serves_all_but_batches_of_fantasies():
+    x, y = unit(12)
+    kernel = kernels.VecchiaKernel(MaternKernel(), num_neighbors=3, num_prediction_neighbors=10, seed=0)
+    model, dense = (SingleTaskGP(x[:10], y[:10], covar_module=each) for each in (kernel, Dense(kernel)))
+    new, sampler = unit(2, (3,), seed=1)[0], SobolQMCNormalSampler(torch.Size([4]), seed=0)
+    close(sampler(model.posterior(new)), sampler(dense.posterior(new)), 1e-6)
+    with pytest.raises(ValueError, match="VecchiaKernel and VecchiaGP take no batch"):
+        acquisition.qKnowledgeGradient(model, 1)(new)
 
 
 @pytest.mark.filterwarnings("ignore::linear_operator.utils.warnings.NumericalWarning")

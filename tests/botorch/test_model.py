@@ -38,6 +38,7 @@ GAUSSIAN = {
     "SSGP": lambda y: gpyx.SSGP(X, y, num_frequencies=2, seed=0),
     "InducingGP": lambda y: gpyx.InducingGP(X, y, num_inducing=4, seed=0),
     "SSWIM": lambda y: gpyx.SSWIM(X, y, num_frequencies=4, num_warp_frequencies=2, depth=1, seed=0),
+    "VecchiaGP": lambda y: gpyx.VecchiaGP(X, y, num_neighbors=3, num_prediction_neighbors=6, seed=0),
 }
 OTHERS = {
     "TAAG": lambda y: gpyx.TAAG(X, y.exp()),

@@ -11,6 +11,7 @@ from gpytorch import kernels as stock
 
 import gpyx
 from gpyx import inducing, kernels, likelihoods, transforms
+from gpyx.models.vecchia.frequencies import new_spectrum
 
 from .tools import data
 
@@ -136,6 +137,23 @@ def sswim(n):
     return gpyx.SSWIM(*data(n), num_frequencies=4, num_warp_frequencies=2, depth=1, seed=0)
 
 
+def vecchia(n):
+    return gpyx.VecchiaGP(*data(n), num_neighbors=3, num_prediction_neighbors=6, seed=0)
+
+
+def vecchia_frequencies(n):
+    """As a fit on thousands of rows leaves it, when ``"auto"`` has kept its frequencies."""
+    model = vecchia(n)
+    model._set_spectrum(new_spectrum(3, 2, seed=0).double())
+    return model
+
+
+def vecchia_inducing(n):
+    points = inducing.Points([[0.5, 0.5], [2.0, 1.0], [1.0, 2.5]])
+    features = kernels.InducingFeatureKernel(stock.RBFKernel(), points, approximation="fitc")
+    return gpyx.VecchiaGP(*data(n), stock.MaternKernel(0.5), global_kernel=features, num_neighbors=3, seed=0)
+
+
 SPARSE = {
     "gp_fixed_noise": fixed_noise,
     "ssgp": lambda n: gpyx.SSGP(*frames(n), num_frequencies=4, bound_noise=True, seed=0),
@@ -157,6 +175,9 @@ DENSE = {
     "btg": lambda n: gpyx.BTG(*data(n), transform=transforms.BoxCox(), mean="linear", num_nodes=16, seed=0),
     "tag": lambda n: gpyx.TAG(*data(n), nu=2.5, seed=0),
     "taag": lambda n: gpyx.TAAG(frames(n)[0], data(n)[1], seed=0),
+    "vecchia": vecchia,
+    "vecchia_frequencies": vecchia_frequencies,
+    "vecchia_inducing": vecchia_inducing,
 }
 CASES = SPARSE | DENSE
 

@@ -48,7 +48,7 @@ def test_a_loaded_model_is_the_same(name, tmp_path):
     assert loaded.fit(max_iter=1).history.losses == pytest.approx(model.fit(max_iter=1).history.losses, rel=1e-10)
 
 
-@pytest.mark.parametrize("name", ["ssgp", "mixture", "inducing_labels", "sswim", "btg", "taag"])
+@pytest.mark.parametrize("name", ["ssgp", "mixture", "inducing_labels", "sswim", "btg", "taag", "vecchia"])
 def test_a_model_saved_before_its_first_fit_takes_the_same_course(name, tmp_path):
     assert reloaded(CASES[name](20), tmp_path).fit(max_iter=2).history.losses == _fitted(name).history.losses
 

@@ -12,7 +12,7 @@ NEW_X = torch.tensor([[0.3, 1.1], [1.7, 0.2], [2.5, 2.9]], dtype=torch.float64)
 
 _ONLY_FOR_CONSTRUCTORS = {"_spectrum", "_architecture", "_sizes", "_latent_variance", "_initial_value"}
 _SEEN_IN_BEHAVIOUR = {"_request", "_placement_seed", "_defaults", "_placed", "_first", "_transform"}
-_CACHES = {"_cache", "_trainable", "statistics", "_stored", "distance_module"}
+_CACHES = {"_cache", "_trainable", "statistics", "_stored", "_last_search", "distance_module"}
 _NOT_COMPARED = _ONLY_FOR_CONSTRUCTORS | _SEEN_IN_BEHAVIOUR | _CACHES
 
 

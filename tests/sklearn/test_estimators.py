@@ -35,6 +35,7 @@ SMALL = {
     "TAG": {},
     "TAAG": {},
     "BTG": {"num_nodes": 8},
+    "VecchiaGP": {"num_neighbors": 4},
 }
 
 
@@ -72,11 +73,16 @@ def test_every_model_regresses_and_pickles(name):
     same((abs(draws - centre[:, None]) < std[:, None]).mean(-1), np.full(4, 0.68), 0.05)
 
 
-@pytest.mark.parametrize("name", [name for name in SMALL if name != "BTG"])
-def test_every_model_but_btg_classifies(name):
+@pytest.mark.parametrize("name", [name for name in SMALL if name not in ("BTG", "VecchiaGP")])
+def test_every_model_with_other_likelihoods_classifies(name):
     classifier = GPClassifier(name, max_iter=1, random_state=0, inference="laplace", **SMALL[name]).fit(X, X[:, 0] > 0)
     assert classifier.score(X, X[:, 0] > 0) > 0.8
     same(pickle.loads(pickle.dumps(classifier)).predict_proba(NEW)[:, 1], classifier.models_[0].predict(NEW).mean)
+
+
+def test_a_vecchia_gp_refuses_to_classify():
+    with pytest.raises(TypeError, match="VecchiaGP need Gaussian noise"):
+        GPClassifier("VecchiaGP").fit(X, X[:, 0] > 0)
 
 
 @pytest.mark.parametrize("y", [Y, np.stack([Y, 10 * X[:, 1]], -1)], ids=["one", "two"])

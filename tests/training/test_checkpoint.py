@@ -21,6 +21,7 @@ PROBIT = gpyx.likelihoods.ProbitLikelihood
 SEARCH = KnotSearch(num_starting=2, max_knots=4, proposal="random")
 STEP = torch.linspace(0, 1, 80, dtype=torch.float64)
 
+WIDE = 2 * regression(160)[0]
 MODELS = {
     "scan": lambda: gpyx.GP(X, Y),
     "float32 batch": lambda: gpyx.GP(X.expand(2, -1, -1), torch.stack([Y, Y.sin()]), dtype=torch.float32),
@@ -35,6 +36,8 @@ MODELS = {
     "held out": lambda: gpyx.SSWIM(
         STEP, (STEP > 0.5) + 0.02 * (97 * STEP).sin(), num_frequencies=8, num_warp_frequencies=4, depth=1
     ),
+    "neighbours": lambda: gpyx.VecchiaGP(X, Y, num_neighbors=3),
+    "frequencies": lambda: gpyx.VecchiaGP(WIDE, WIDE.sum(-1).sin(), num_neighbors=1, num_prediction_neighbors=2),
     "taag": lambda: gpyx.TAAG(X[:12], Y[:12].exp()),
     "btg": lambda: gpyx.BTG(X[:12], Y[:12], num_nodes=32),
 }

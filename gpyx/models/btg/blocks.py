@@ -16,7 +16,8 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from ..._modules import substituted
-from ...kernels.lowrank import covariance_of, feature_map, is_low_rank, joint_moments
+from ...kernels.covariance import covariance_of
+from ...kernels.lowrank import feature_map, is_low_rank, joint_moments
 from ...linalg import Covariance, LowRankCovariance
 from ...linalg.trend import fit_trend
 from ...observation.noise import default_floor

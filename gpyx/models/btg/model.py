@@ -28,6 +28,7 @@ from ...io import records
 from ...io.file import Record
 from ...io.reader import Reader
 from ...io.writer import Writer
+from ...kernels.covariance import has_vecchia
 from ...kernels.lowrank import is_low_rank
 from ...linalg.memory import require_dense_fits
 from ...observation.base import refuse_unknown
@@ -409,6 +410,8 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
 def _check_size(kernel: Kernel | None, batch: torch.Size, num_rows: int, device: torch.device) -> None:
     """Refuse a dense kernel, which the default is, on so many rows that a single node cannot fit."""
     if kernel is None or not is_low_rank(kernel):
+        if kernel is not None and has_vecchia(kernel):
+            raise TypeError("BTG does not take a VecchiaKernel. Use gpyx.VecchiaGP with transform=.")
         matrices = _DENSE_MATRICES * batch.numel()
         require_dense_fits(num_rows, matrices, torch.float64, device, "BTG with a dense kernel", _SIZE_ADVICE)
 

@@ -23,6 +23,7 @@ from ...observation.noise import noise_module, refuse_upper_bound, set_noise_flo
 from ...training import History, Run
 from ..base import without_kernel
 from ..gp import GP
+from ..initialization import learned_frequencies
 
 _BOUNDING_ITERATIONS = 100
 
@@ -43,7 +44,7 @@ def choose_size(
     if learn is None:
         learn = num_rows >= max(5000, 100 * num_dims)
     if learn:
-        return max(2, min(num_rows // max(10 * num_dims, 20), 50 * num_dims, 250)), True
+        return max(2, learned_frequencies(num_rows, num_dims)), True
     return fixed_factor * min(256 * num_dims, 1024), False
 
 

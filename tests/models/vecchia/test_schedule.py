@@ -1,0 +1,162 @@
+"""What a fit finds, and whose settings it obeys."""
+
+import copy
+from functools import cache
+
+import gpytorch
+import pytest
+import torch
+from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+
+import gpyx
+from gpyx.kernels import SparseSpectrumKernel
+from gpyx.models.vecchia import schedule
+
+from ...suite.tools import close
+
+
+def uniform(n, d, seed=0):
+    return torch.rand(n, d, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def normal(n, seed=1):
+    return torch.randn(n, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+def waves(x):
+    return (5 * x.sum(-1)).sin() + (4 * (x[:, 0] - x[:, 2])).cos()
+
+
+def scores(model, x, y):
+    """The RMSE, and the coverage of 95% intervals."""
+    prediction = model.predict(x)
+    lower, upper = prediction.interval(0.95)
+    return (prediction.mean - y).square().mean().sqrt(), ((lower < y) & (y < upper)).double().mean()
+
+
+def smooth(**options):
+    x = uniform(500, 3)
+    return gpyx.VecchiaGP(x, waves(x) + 0.05 * normal(500), num_neighbors=5, num_prediction_neighbors=10, **options)
+
+
+@cache
+def _fitted():
+    return smooth(seed=0).fit()
+
+
+def rough(n=300, **options):
+    """A draw of a Matérn-1/2 process with noise, and the kernel that drew it."""
+    x, kernel = uniform(n, 2), MaternKernel(0.5).double()
+    kernel.lengthscale = 0.3
+    y = torch.linalg.cholesky(kernel(x).to_dense().detach() + 0.01 * torch.eye(n)) @ normal(n)
+    return gpyx.VecchiaGP(x, y, num_neighbors=8, seed=0, **options), x, y
+
+
+def test_frequencies_are_kept_where_they_help():
+    new, plain = uniform(500, 3, 5), smooth(seed=0, global_kernel=None).fit()
+    error, coverage = scores(_fitted(), new, waves(new) + 0.05 * normal(500, 6))
+    assert isinstance(_fitted().global_kernel.base_kernel, SparseSpectrumKernel)
+    assert error < 0.06 and error < 0.6 * scores(plain, new, waves(new))[0] and 0.92 < coverage < 0.99
+    assert _fitted().history.losses[-1] == pytest.approx(_fitted().loss().item())
+
+
+def test_frequencies_that_do_not_help_leave_no_trace():
+    model, plain = rough()[0].fit(), rough(global_kernel=None)[0].fit()
+    assert model.global_kernel is None and set(model.state_dict()) == {*plain.state_dict(), "auto_frequencies"}
+    close(model.log_evidence(), plain.log_evidence(), 0.01)
+
+
+def test_the_state_of_a_fitted_model_loads_into_a_new_one_and_back():
+    new, x = smooth(seed=1), uniform(5, 3, 2)
+    before, expected = copy.deepcopy(new.state_dict()), new.predict(x).mean
+    new.load_state_dict(_fitted().state_dict())
+    close(new.predict(x).variance, _fitted().predict(x).variance)
+    close(new.loss(), _fitted().loss())
+    new.load_state_dict(before)
+    assert new.global_kernel is None
+    close(new.predict(x).mean, expected)
+
+
+def test_a_second_fit_goes_on_from_the_first():
+    model = copy.deepcopy(_fitted())
+    spectrum, before = model.global_kernel, model.loss().item()
+    assert model.fit(max_iter=3).global_kernel is spectrum and model.loss() < before + 5
+
+
+@pytest.mark.parametrize("last_terms", [10_000, 300])
+def test_it_comes_near_the_optimum_of_the_exact_gp(last_terms, monkeypatch):
+    monkeypatch.setattr(schedule, "LAST_TERMS", last_terms)
+    model, x, y = rough(400, kernel=ScaleKernel(MaternKernel(0.5)), global_kernel=None)
+    model.fit()
+    best = gpyx.GP(x, y, ScaleKernel(MaternKernel(0.5))).fit()
+    found = gpyx.GP(x, y, model.local_kernel, mean=model.mean, likelihood=model.likelihood)
+    assert found.log_evidence() > best.log_evidence() - 1
+
+
+def test_three_inputs_that_matter_are_found_among_forty():
+    x, new = uniform(600, 40), uniform(200, 40, 3)
+    model = gpyx.VecchiaGP(x, waves(x[:, :3] / 2) + 0.05 * normal(600), num_neighbors=10, seed=0).fit()
+    assert set(model.local_kernel.base_kernel.lengthscale[0].argsort()[:3].tolist()) == {0, 1, 2}
+    assert scores(model, new, waves(new[:, :3] / 2))[0] < 0.05
+
+
+def test_a_grid_with_a_constant_column_and_no_noise():
+    x, new = torch.cartesian_prod(*[torch.linspace(0, 1, 18).double()] * 2, torch.ones(1).double()), uniform(200, 3)
+    new[:, 2] = 1
+    error, coverage = scores(gpyx.VecchiaGP(x, waves(x), num_neighbors=10, seed=0).fit(), new, waves(new))
+    assert error < 0.002 and coverage > 0.9
+
+
+@pytest.mark.parametrize(("repeats", "count"), [(20, 8), (100, 8), (200, 8), (100, None)])
+def test_repeated_records_leave_a_variance_for_a_new_one_at_their_input(repeats, count):
+    x = uniform(200, 2)
+    y = waves(x[:, [0, 1, 1]] / 2) + 0.2 * normal(200)
+    x, y = torch.cat([x, x[:repeats]]), torch.cat([y, y[:repeats]])
+    model = gpyx.VecchiaGP(x, y, num_neighbors=count, seed=0).fit()
+    assert model.predict(x[:repeats]).stddev.min() > 0.01
+
+
+def test_the_variances_are_widened_to_the_errors_at_left_out_rows(monkeypatch):
+    x = uniform(60, 3)
+    y = waves(x / 2) + 0.1 * normal(60)
+    model = gpyx.VecchiaGP(x, y, seed=0).fit()
+    monkeypatch.setattr(schedule, "widen", lambda *args: None)
+    plain, count = gpyx.VecchiaGP(x, y, seed=0).fit(), sum(raw.numel() for raw in model.parameters())
+    wide, narrow = model.predict(x + 0.1), plain.predict(x + 0.1)
+    close(wide.mean, narrow.mean, 1e-4)
+    close(wide.variance / narrow.variance, torch.full_like(y, (60 + count) / (60 - count)), 0.01)
+
+
+def test_frozen_parameters_and_known_noise_stay():
+    model = smooth(seed=0, noise=0.01)
+    raw = model.local_kernel.base_kernel.raw_lengthscale.requires_grad_(False)
+    before, new = raw.clone(), uniform(2, 3, 1)
+    model.fit(max_iter=3)
+    assert torch.equal(raw, before)
+    close(model.predict(new).variance - model.predict(new, latent=True).variance, [0.01, 0.01])
+
+
+def test_only_the_parameters_of_a_given_optimiser_move():
+    model = smooth(seed=0).fit(max_iter=0)
+    before = {name: raw.clone() for name, raw in model.named_parameters()}
+    model.fit(optimizer=torch.optim.Adam(model.likelihood.parameters(), lr=0.1), max_iter=3)
+    moved = [name for name, raw in model.named_parameters() if not torch.equal(raw, before[name])]
+    assert moved == ["likelihood.noise_covar.raw_noise"]
+
+
+def test_constraints_hold_and_a_given_global_kernel_is_learned():
+    kernel = ScaleKernel(RBFKernel(lengthscale_constraint=gpytorch.constraints.Interval(2.0, 3.0)))
+    spectrum = ScaleKernel(SparseSpectrumKernel(4, 3, seed=0))
+    model = smooth(seed=0, kernel=kernel, global_kernel=spectrum)
+    before = spectrum.base_kernel.raw_unit_frequencies.clone()
+    model.fit(max_iter=3)
+    assert model.global_kernel is spectrum and not torch.equal(spectrum.base_kernel.raw_unit_frequencies, before)
+    assert 2 <= kernel.base_kernel.lengthscale <= 3
+
+
+def test_plots_show_a_fitted_model():
+    pyplot = pytest.importorskip("matplotlib.pyplot")
+    for name in ("spectrum", "history"):
+        assert getattr(gpyx.plots, name)(_fitted()).has_data()
+    gpyx.plots.surface(rough(30)[0], num_points=4)
+    pyplot.close("all")
