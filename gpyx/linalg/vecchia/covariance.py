@@ -110,9 +110,22 @@ class VecchiaCovariance:
         """The variance dᵢ of each term, (terms, 1)."""
         return self.whitened(self._residuals(sites)).sites.variance
 
+    def squared_errors(self, sites: Sites) -> Tensor:
+        """The square of each term's error in units of √dᵢ, at the posterior mean of w, (terms, k)."""
+        covariance, (values, variance) = self.whitened(self._residuals(sites))
+        if self.basis.size:
+            values = values - covariance.condition(Observations(values, variance)).marginals(*covariance.inputs).mean
+        return values.square() / variance
+
     def terms(self, sites: Sites) -> Terms:
-        covariance, sites = self.whitened(self._residuals(sites))
-        return Terms(*(part * (self.num_rows / covariance.num_rows) for part in covariance.terms(sites)))
+        covariance, (values, variance) = self.whitened(self._residuals(sites))
+        importance = self.conditioning.importance
+        if importance is None:
+            terms = covariance.terms(Observations(values, variance))
+        else:  # a density to a power is one of less variance, but for its constant
+            terms = covariance.terms(Observations(values, variance / importance))
+            terms = terms._replace(logdet=terms.logdet + ((importance - 1) * variance.log() + importance.log()).sum())
+        return Terms(*(part * (self.num_rows / covariance.num_rows) for part in terms))
 
     def condition(self, sites: Sites, earlier: Posterior | None = None) -> VecchiaPosterior:
         residuals = self._residuals(sites)

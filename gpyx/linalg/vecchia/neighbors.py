@@ -32,6 +32,19 @@ class Conditioning:
     """(terms, k + 1): the numbers of the k neighbours, and then of the row itself."""
     num_short: int
     """How many of the first terms have fewer than k earlier rows. They repeat their own number in the spare places."""
+    importance: Tensor | None = None
+    """In an uneven sample, how much each term counts, (terms, 1), with a mean of one."""
+
+    def sample(self, count: int, sizes: Tensor) -> "Conditioning":
+        """At most ``count`` of the terms, with chances in proportion to their ``sizes``, (terms,).
+
+        Each counts in inverse proportion to its chance (Horvitz and Thompson, 1952). The order of the rows is
+        random, so taking them at even steps along it needs no further draw.
+        """
+        chances = (sizes * (count / sizes.sum())).clamp_max(1)
+        taken = torch.nn.functional.pad((chances.cumsum(0) + 0.5).floor(), (1, 0)).diff() > 0
+        importance = chances[taken, None].reciprocal()
+        return Conditioning(self.index[taken], int(taken[: self.num_short].sum()), importance / importance.mean())
 
 
 class NeighborSearch:

@@ -21,14 +21,17 @@ from .terms import SampledTerms, on_terms
 
 
 class _Round(NamedTuple):
+    """A stage's length, and the arguments of its :class:`SampledTerms`."""
+
     num_terms: int
     max_iter: int
     most_neighbors: int | None = None
+    among: int | None = None
 
 
 FIRST_TERMS = 1250
 LAST_TERMS = 10_000
-_ROUNDS = (_Round(FIRST_TERMS, 8, 10), _Round(2500, 12, 10), _Round(2500, 20))
+_ROUNDS = (_Round(FIRST_TERMS, 8, 10), _Round(2500, 12, 10, LAST_TERMS), _Round(2500, 20, None, LAST_TERMS))
 """Early neighbours are the wrong ones, and deserve little work."""
 _STALE_GAIN = 0.02
 """After a gain of so much for each target, the lengthscales are likely to want other neighbours."""
@@ -81,7 +84,9 @@ def _prepare(model: Any, run: Run, frozen: Sequence[Tensor], rounds: Sequence[_R
     penalty = partial(straying, model.local_kernel, spreads) if model._own_local_kernel else None
 
     def gain_of(each: _Round) -> float:
-        return stages.prepare(SampledTerms(model, each.num_terms, each.most_neighbors, penalty), each.max_iter).gain
+        return stages.prepare(
+            SampledTerms(model, each.num_terms, each.most_neighbors, each.among, penalty), each.max_iter
+        ).gain
 
     if run.max_iter > 0:
         before, start = _present_loss(model), flatten(model.parameters())

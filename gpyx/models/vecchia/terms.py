@@ -31,17 +31,27 @@ class SampledTerms:
 
     Args:
         most_neighbors: Fewer neighbours than the model has.
+        among: Take the sample from so many terms, with a preference for those that the model now predicts badly. A few
+            outliers can decide the evidence, and an even sample would have too many of them or too few.
         penalty: Gives what is added to the loss of the sample, before that is scaled up.
     """
 
     def __init__(
-        self, model: GP, count: int, most_neighbors: int | None = None, penalty: Callable[[], Tensor] | None = None
+        self,
+        model: GP,
+        count: int,
+        most_neighbors: int | None = None,
+        among: int | None = None,
+        penalty: Callable[[], Tensor] | None = None,
     ) -> None:
         covariance = searched(model)
         self._model: Any = model
-        self._terms = covariance.search.conditioning(
-            min(covariance.num_neighbors, most_neighbors or covariance.num_rows), count
-        )
+        neighbors = min(covariance.num_neighbors, most_neighbors or covariance.num_rows)
+        self._terms = covariance.search.conditioning(neighbors, among or count)
+        if len(self._terms.index) > count:
+            with torch.no_grad():
+                errors = covariance.with_terms(self._terms).squared_errors(model._evaluation().sites()).mean(-1)
+            self._terms = self._terms.sample(count, 1 + (errors / errors.mean()).nan_to_num())
         self._penalty = penalty
 
     @contextmanager

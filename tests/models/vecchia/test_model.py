@@ -8,7 +8,7 @@ from gpytorch.kernels import LinearKernel, MaternKernel, PeriodicKernel, RQKerne
 
 import gpyx
 from gpyx.kernels import InducingFeatureKernel, MaternMixtureKernel, SparseSpectrumKernel, VecchiaKernel
-from gpyx.linalg.vecchia import basis, covariance
+from gpyx.linalg.vecchia import Conditioning, basis, covariance
 
 from ...suite import vecchia
 from ...suite.models import GaussianContract
@@ -95,6 +95,17 @@ def test_it_is_the_gaussian_of_its_sparse_factor(name, either_way):
     close(model(NEW).covariance_matrix, joint)
     close(model.predict(NEW).mean, mean + model.mean.constant)
     close(model.predict(NEW, latent=True).variance, joint.diagonal())
+
+
+@pytest.mark.parametrize("name", ["none", "spectrum"])
+def test_a_term_of_twice_the_importance_counts_as_two(name):
+    evaluation = build(name)[0]._evaluation()
+    whole, sites = evaluation.covariance, evaluation.sites()
+    index, importance = whole.conditioning.index, torch.tensor([[2.0], [0.5], [0.5]]).double()
+    weighted = whole.with_terms(Conditioning(index[[10, 11, 11]], 0, importance)).terms(sites)
+    repeated = whole.with_terms(Conditioning(index[[10, 10, 11]], 0)).terms(sites)
+    close(weighted.quadratic, repeated.quadratic)
+    close(weighted.logdet, repeated.logdet)
 
 
 @pytest.mark.parametrize("by_neighbours", [False, True])

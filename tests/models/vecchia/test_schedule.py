@@ -11,8 +11,9 @@ from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
 import gpyx
 from gpyx.kernels import SparseSpectrumKernel
 from gpyx.models.vecchia import schedule
+from gpyx.models.vecchia.terms import SampledTerms
 
-from ...suite.tools import close
+from ...suite.tools import close, gradients
 
 
 def uniform(n, d, seed=0):
@@ -91,6 +92,17 @@ def test_it_comes_near_the_optimum_of_the_exact_gp(last_terms, monkeypatch):
     best = gpyx.GP(x, y, ScaleKernel(MaternKernel(0.5))).fit()
     found = gpyx.GP(x, y, model.local_kernel, mean=model.mean, likelihood=model.likelihood)
     assert found.log_evidence() > best.log_evidence() - 1
+
+
+def test_a_sample_of_the_terms_does_not_miss_the_outliers():
+    x = uniform(1200, 2)
+    y = x.sum(-1).sin() + 0.05 * normal(1200) + 2.0 * (torch.arange(1200) < 6)
+    model = gpyx.VecchiaGP(x, y, global_kernel=None, num_neighbors=5, seed=0)
+    model.likelihood.noise, model.local_kernel.outputscale = 0.03, 0.5
+    uneven, even, whole = (
+        gradients(SampledTerms(model, *counts).loss(), model) for counts in [(200, None, 1200), (200,), (1200,)]
+    )
+    assert (uneven - whole).norm() < 0.1 * whole.norm() < (even - whole).norm()
 
 
 def test_three_inputs_that_matter_are_found_among_forty():
