@@ -74,6 +74,6 @@ def test_it_is_stored_as_run_from_top_to_bottom(path):
 
 def test_all_are_listed_and_show_every_plot():
     listed = re.findall(r"\]\((\w+\.ipynb)\)", (FOLDER / "README.md").read_text("utf-8"))
-    assert listed == [path.name for path in NOTEBOOKS] and len(listed) == 8
+    assert listed == [path.name for path in NOTEBOOKS] and len(listed) == 9
     code = "".join(text(cells(path, "code")) for path in NOTEBOOKS)
     assert set(re.findall(r"\bplots\.(\w+)\(", code)) == set(gpyx.plots.__all__)

@@ -49,9 +49,9 @@ class VecchiaGP(
         y: The training targets, shape (n,) or (n, k).
         kernel: The local kernel: any GPyTorch kernel. The default is a scaled
             :class:`gpyx.kernels.MaternMixtureKernel`, which learns its smoothness and a lengthscale for each input.
-        global_kernel: A feature kernel, ``None`` for none, or ``"auto"``. Then ``fit`` learns a sparse spectrum that is
-            sized from the data, and keeps it if it raises the log evidence by more than its number of parameters plus
-            0.01 for each target. Inducing features may be ``"fitc"`` or ``"sor"``.
+        global_kernel: A feature kernel; ``None``, or in a config ``"none"``; or ``"auto"``. Then ``fit`` learns a
+            sparse spectrum that is sized from the data, and keeps it if it raises the log evidence by more than its
+            number of parameters plus 0.01 for each target. Inducing features may be ``"fitc"`` or ``"sor"``.
         num_neighbors: The number of earlier rows on which a training row is conditioned, k. With all of them the model
             is exact. The default is all for up to 1,000 rows, and 20 for more.
         num_prediction_neighbors: The number of training rows on which a prediction is conditioned. It is at least
@@ -87,8 +87,10 @@ class VecchiaGP(
             raise TypeError(f"likelihood cannot be a {type(options['likelihood']).__name__}: {NOT_GAUSSIAN}")
         if options.get("process_group") is not None:
             raise ValueError("VecchiaGP needs all rows in one process. For process_group= use InducingGP or SSGP.")
-        is_auto = isinstance(global_kernel, str) and bool(check_choice("global_kernel", global_kernel, ["auto"]))
-        self._request: list[Any] = [None if is_auto else global_kernel, num_neighbors, num_prediction_neighbors]
+        name = (
+            check_choice("global_kernel", global_kernel, ["auto", "none"]) if isinstance(global_kernel, str) else None
+        )
+        self._request: list[Any] = [None if name else global_kernel, num_neighbors, num_prediction_neighbors]
         self._own_local_kernel = kernel is None
         super().__init__(x, y, kernel, **options)
         given = set() if self.global_kernel is None else set(map(id, self.global_kernel.parameters()))
@@ -96,7 +98,7 @@ class VecchiaGP(
             raw for raw in self.parameters() if self._defaults.untouched(raw) and id(raw) not in given
         )
         del self._request
-        if is_auto:
+        if name == "auto":
             self.register_buffer("auto_frequencies", torch.tensor(0, device=self.device))
 
     @property

@@ -90,6 +90,8 @@ def _prepare(model: Any, run: Run, frozen: Sequence[Tensor], rounds: Sequence[_R
 
     if run.max_iter > 0:
         before, start = _present_loss(model), flatten(model.parameters())
+        if not run.history.losses:
+            run.history.losses.append(before)
         *_, gain = map(gain_of, rounds)
         for _ in range(_MOST_REPEATS):
             if gain > _STALE_GAIN:

@@ -62,7 +62,7 @@ def test_frequencies_are_kept_where_they_help():
 
 
 def test_frequencies_that_do_not_help_leave_no_trace():
-    model, plain = rough()[0].fit(), rough(global_kernel=None)[0].fit()
+    model, plain = rough()[0].fit(), rough(global_kernel="none")[0].fit()
     assert model.global_kernel is None and set(model.state_dict()) == {*plain.state_dict(), "auto_frequencies"}
     close(model.log_evidence(), plain.log_evidence(), 0.01)
 
