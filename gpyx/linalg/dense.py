@@ -7,13 +7,14 @@ from typing import Any
 
 import torch
 from linear_operator import LinearOperator, to_dense, to_linear_operator
-from linear_operator.operators import MatmulLinearOperator, SumLinearOperator
+from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
 from .._group import ALONE
 from .autograd import differentiable_backward
 from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant
 from .chunks import broadcast_shapes, map_rows, row_slices, take_rows
+from .exact import ExactSum
 from .interface import Marginals, Posterior, Solver, Terms
 from .natural import DenseSolution, natural_terms
 from .sites import NaturalSites, Observations, Sites
@@ -119,7 +120,7 @@ class DensePosterior:
         mean, root, added = self._mean_and_roots(x)
         left, right = (-root, root) if added is None else (torch.cat([-root, added], -1), torch.cat([root, added], -1))
         prior = to_linear_operator(self.kernel(x.expand(*root.shape[:-2], -1, -1)))
-        return mean, SumLinearOperator(prior, MatmulLinearOperator(left.to(x.dtype), right.to(x.dtype).mT))
+        return mean, ExactSum(prior, MatmulLinearOperator(left.to(x.dtype), right.to(x.dtype).mT))
 
 
 @dataclass(frozen=True)

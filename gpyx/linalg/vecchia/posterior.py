@@ -15,10 +15,10 @@ import torch
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator
-from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
 from ..chunks import broadcast_shapes, map_rows, row_slices
+from ..exact import ExactSum
 from ..interface import Marginals
 from ..operator import FeatureOperator
 from ..posterior import LowRankPosterior
@@ -86,8 +86,8 @@ class VecchiaPosterior:
         points = torch.cat([x, kriging], -1)
         errors = LazyEvaluatedKernelTensor(points, points, _ErrorKernel(self))
         if not self.basis.size:
-            return mean, errors
-        return mean, SumLinearOperator(errors, FeatureOperator.from_features(root, diagonal=diagonal))
+            return mean, ExactSum(errors)
+        return mean, ExactSum(errors, FeatureOperator.from_features(root, diagonal=diagonal))
 
     def left_out(self, influence: tuple[Tensor, Tensor] | None) -> Marginals:
         """The prediction at each training row from the others, given its ``influence`` on w if there are features."""
