@@ -88,6 +88,10 @@ class _Floor(GreaterThan):
         return f"GreaterThan({', '.join(f'{bound:.3E}' for bound in self.lower_bound.flatten().tolist())})"
 
 
+class Ceiling(Interval):
+    """An upper bound that a model has set for the sake of its arithmetic, and so may move. It is not the user's."""
+
+
 def log_scale(lower_bound: Tensor | None = None) -> Interval:
     """A constraint under which the raw parameter is the logarithm of the value less ``lower_bound``, or of the value.
 

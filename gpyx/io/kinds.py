@@ -11,7 +11,7 @@ from torch import nn
 
 from .. import inducing, kernels, likelihoods, transforms, warping
 from .._files import NotPlainError, describe, plain
-from .._parameters import _Floor
+from .._parameters import Ceiling, _Floor
 from ..kernels.additive import _log_weights, _softmax
 from .file import Record
 
@@ -202,6 +202,7 @@ def _of_gpyx() -> list[Kind]:
         *map(_transform, (t.Affine, t.ArcSinh, t.SinhArcSinh, t.TanhSum, t.BoxCox, t.YeoJohnson)),
         _kind(t.Compose, first=lambda children: children["parts"]),
         _constraint(_Floor, 0.0, name="gpyx.Floor"),
+        _constraint(Ceiling, 0.0, 1.0, name="gpyx.Ceiling"),
     ]
 
 

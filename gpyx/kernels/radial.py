@@ -16,6 +16,8 @@ from ..linalg.autograd import differentiable_backward
 _ROOT_5 = math.sqrt(5)
 _LEAST_EXPONENT = -80.0
 """The exponential is many times slower where it underflows."""
+_LARGEST_SQUARE = 1e16
+"""The middle term's polynomial must not outgrow that least exponential."""
 _ROUNDING = 2.0**-49
 """Squared distances below this share of the squared lengths are rounding error, and are taken as zero."""
 
@@ -48,7 +50,7 @@ def _dot(first: Tensor, second: Tensor) -> Tensor:
 class _Mixture(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
-        squares = _squared_distances(a, b).clamp_min_(0)
+        squares = _squared_distances(a, b).clamp_(0, _LARGEST_SQUARE)
         r = squares.sqrt()
         exponents = r * -rates[0], r * -_ROOT_5, squares * (-0.5 * rates[1] ** 2)
         rough, decay, smooth = (part.clamp_min_(_LEAST_EXPONENT).exp_() for part in exponents)

@@ -14,7 +14,7 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, Mean, MultitaskMean
 from torch import Tensor
 
-from .._parameters import log_scale
+from .._parameters import inside, log_scale
 from .._random import RandomStream
 from .._trials import trying
 from ..data.units import Units
@@ -102,7 +102,8 @@ def scan_lengthscales(model: Model, kernel: Kernel) -> None:
     """
     factors, num_dims = _LENGTHSCALE_FACTORS, kernel.lengthscale.shape[-1]
     if num_dims > _MANY_DIMS:
-        kernel.lengthscale = kernel.lengthscale.detach() * math.sqrt(num_dims) / 3
+        longer = kernel.lengthscale.detach() * math.sqrt(num_dims) / 3
+        kernel.lengthscale = inside(kernel.raw_lengthscale_constraint, longer)
         factors = factors[:1]
     choose_lengthscales(model, kernel, [factor * kernel.lengthscale.detach() for factor in factors])
 
@@ -114,7 +115,7 @@ def choose_lengthscales(model: Model, kernel: Kernel, candidates: Iterable[Tenso
     best_evidence = torch.full_like(best[..., :1], -math.inf)
     try:
         for candidate in (best, *candidates):
-            kernel.lengthscale = candidate
+            kernel.lengthscale = candidate = inside(kernel.raw_lengthscale_constraint, candidate)
             with trying():
                 evidence = model.log_evidence()[..., None, None]
                 best = best.where(evidence <= best_evidence, candidate)

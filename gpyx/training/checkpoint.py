@@ -59,8 +59,7 @@ class _Checkpoint:
         self._unwritten = False
         with group.agreement():
             saved = self._read() if self._writes else None
-            trainable = [parameter for parameter in subject.parameters() if parameter.requires_grad]
-            self._optimizer = run.build(trainable) if trainable else None
+            self._optimizer, self._num_trainable = self._build_optimizer(), len(self._trainable())
             digest = subject.data_digest()
         saved, data = group.broadcast(saved), group.gather(digest)
         if saved is None:
@@ -100,7 +99,15 @@ class _Checkpoint:
             self._refuse(f"gpyx {saved.get('version')} wrote it, and this is gpyx {__version__}")
         return saved
 
+    def _trainable(self) -> list[Any]:
+        return [parameter for parameter in self._subject.parameters() if parameter.requires_grad]
+
+    def _build_optimizer(self) -> Optimizer | None:
+        return self._run.build(trainable) if (trainable := self._trainable()) else None
+
     def _describe(self) -> dict[str, dict[str, Any]]:
+        if len(self._trainable()) != self._num_trainable:  # the fit has added a part
+            self._optimizer, self._num_trainable = self._build_optimizer(), len(self._trainable())
         traits = {**self._subject.traits(), **_optimizer_traits(self._optimizer)}
         return {"traits": traits, "values": self._subject.starting_values()}
 

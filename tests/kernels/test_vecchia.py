@@ -70,6 +70,17 @@ def test_the_streamed_objective_is_that_of_the_sparse_factor(options, lazily, sm
     close(gradients(actual, model), gradients(expected, model))
 
 
+def test_eager_predictions_are_the_exact_sums_or_are_refused():
+    x, y = regression(20)
+    local = MaternKernel()
+    model, exact = (StockGP(x, y, kernel).eval() for kernel in (VecchiaKernel(local, num_neighbors=2), local))
+    with gpytorch.settings.lazily_evaluate_kernels(False):
+        close(model(x + 0.1).covariance_matrix, exact(x + 0.1).covariance_matrix)
+    model.train().eval()(x + 0.1)
+    with gpytorch.settings.lazily_evaluate_kernels(False), pytest.raises(ValueError, match="lazily_evaluate_kernels"):
+        model(x + 0.1)
+
+
 @pytest.mark.parametrize("options", OPTIONS)
 def test_predictions_equal_dense_algebra(options, small_chunks):
     model, x, y = stock(**options)

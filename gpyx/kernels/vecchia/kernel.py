@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
@@ -118,7 +119,7 @@ class VecchiaKernel(Kernel):
         return result + to_dense(self.global_kernel(x1, x2, diag=diag, **params))
 
     def prediction_strategy(self, train_inputs: list[Tensor], prior: MultivariateNormal, *args: Any) -> Any:
-        if training_covariance(prior, VecchiaKernel) is None:
+        if settings.lazily_evaluate_kernels.off() or training_covariance(prior, VecchiaKernel) is None:
             return DefaultPredictionStrategy(train_inputs, prior, *args)
         return VecchiaPredictionStrategy(VecchiaKernel, train_inputs, prior, *args)
 

@@ -70,7 +70,8 @@ class VecchiaPredictionStrategy(PosteriorStrategy):
 
     def _moments(self, test_train_covar: LinearOperator) -> tuple[Tensor, LinearOperator]:
         found = unevaluated(test_train_covar)
-        assert found is not None
+        if found is None:
+            raise ValueError("VecchiaKernel cannot predict from neighbours under lazily_evaluate_kernels(False).")
         return self.posterior().joint(found[0].x1)
 
     def get_fantasy_strategy(

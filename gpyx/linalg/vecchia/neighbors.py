@@ -56,7 +56,7 @@ class NeighborSearch:
 
     def __init__(self, x: Tensor, rates: Tensor, seed: int) -> None:
         self._x, self._rates, self._seed = x.detach().clone(), rates.detach().double(), seed
-        self._conditionings: dict[tuple[int, int], Conditioning] = {}
+        self._conditionings: dict[tuple[int, int, bool], Conditioning] = {}
 
     def serves(self, x: Tensor, rates: Tensor, seed: int) -> bool:
         """Whether this is the search for those arguments."""
@@ -132,7 +132,8 @@ class NeighborSearch:
 
     def conditioning(self, count: int, most: int | None = None) -> Conditioning:
         """The terms with ``count`` neighbours: those of all rows, or of at ``most`` so many from all over the order."""
-        key = count, min(most or len(self), len(self))
+        # A tensor that is made in inference mode cannot be part of a later gradient.
+        key = count, min(most or len(self), len(self)), torch.is_inference_mode_enabled()
         if key not in self._conditionings:
             self._conditionings = {key: self._conditioning(count, self._places(key[1]))}
         return self._conditionings[key]

@@ -1,14 +1,18 @@
 """Two ways in which the best evidence gives intervals that are too narrow, and their mends at the end of a fit."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..._parameters import Ceiling
+from ..._trials import trying
 from ...linalg.vecchia import VecchiaCovariance
 from ...observation.noise import noise_module
-from .terms import searched
+from .local import is_default
+from .terms import on_terms, searched
 
 _TERMS = 4000
 _NEIGHBORS = 20
@@ -18,18 +22,38 @@ _REPEAT_DISTANCE = 1e-4
 """Rows are repeats if they are nearer than this share of the typical reach of a row's neighbours."""
 _MOST_OPTIMISM = 2.0
 """Akaike's factor is derived for far fewer parameters than targets, and is not trusted beyond this."""
+_PROBED_TERMS = 32
 
 
-def _is_free(module: Any, name: str, frozen: Sequence[Tensor]) -> bool:
-    """Whether this parameter is learned, and has no prior."""
+def _may_grow(module: Any, name: str, frozen: Sequence[Tensor]) -> bool:
+    """Whether this parameter is learned, and has no upper bound of the user's."""
     raw = getattr(module, f"raw_{name}", None)
-    return raw is not None and raw.requires_grad and all(raw is not other for other in frozen) and not module._priors
+    if raw is None or not raw.requires_grad or any(raw is other for other in frozen):
+        return False
+    constraint = getattr(module, f"raw_{name}_constraint")
+    return isinstance(constraint, Ceiling) or bool(constraint.upper_bound.isinf().all())
 
 
 def has_free_noise(model: Any, frozen: Sequence[Tensor]) -> bool:
-    """Whether all the noise is learned, and nothing that the user has said keeps it from growing."""
-    noise = noise_module(model.likelihood)
-    return _is_free(noise, "noise", frozen) and bool(noise.raw_noise_constraint.upper_bound.isinf().all())
+    """Whether the noise is learned, and may grow."""
+    return _may_grow(noise_module(model.likelihood), "noise", frozen)
+
+
+@torch.no_grad()
+def _beyond_evidence(model: Any) -> Tensor:
+    """What priors, or the ``loss`` of a subclass, add to minus the log evidence. NaN outside a prior's support."""
+    with on_terms(model, _PROBED_TERMS), trying():
+        return model.loss() + model.log_evidence().sum()
+    return torch.tensor(torch.nan, dtype=model.dtype, device=model.device)
+
+
+@contextmanager
+def unless_the_user_minds(model: Any) -> Iterator[None]:
+    """Take back the changes of a ``with`` block if a prior, or the ``loss`` of a subclass, has a view on them."""
+    state, before = {name: value.clone() for name, value in model.state_dict().items()}, _beyond_evidence(model)
+    yield
+    if not torch.isclose(_beyond_evidence(model), before, rtol=0, atol=1e-3):
+        model.load_state_dict(state)
 
 
 @torch.no_grad()
@@ -54,7 +78,8 @@ def allow_for_repeats(model: Any, frozen: Sequence[Tensor]) -> None:
     repeats = float(repeated.double().mean()) * len(x)
     least = typical / (max(repeats, _FEWEST_REPEATS) + 2)
     if model.likelihood.noise < least:
-        model.likelihood.noise = least.to(model.dtype)
+        with unless_the_user_minds(model):
+            model.likelihood.noise = least.to(model.dtype)
 
 
 @torch.no_grad()
@@ -67,7 +92,7 @@ def widen(model: Any, frozen: Sequence[Tensor]) -> None:
     made them too small by (n − p)/(n + p) (Akaike, 1970). A common factor on all variances changes no mean.
     """
     scales = [model.local_kernel, *([model.global_kernel] if getattr(model, "auto_frequencies", 0) else [])]
-    is_free = model._own_local_kernel and all(_is_free(scale, "outputscale", frozen) for scale in scales)
+    is_free = is_default(model) and all(_may_grow(scale, "outputscale", frozen) for scale in scales)
     if not (is_free and has_free_noise(model, frozen)):
         return
     evaluation, size = model._evaluation(), model._rows.num_targets
@@ -78,8 +103,9 @@ def widen(model: Any, frozen: Sequence[Tensor]) -> None:
     count = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
     factor = squared_error * min((size + count) / max(size - count, 1), _MOST_OPTIMISM)
     if factor > 1:
-        model.likelihood.noise = factor * model.likelihood.noise
-        for scale in scales:
-            value = factor * scale.outputscale
-            scale.raw_outputscale_constraint.upper_bound *= factor
-            scale.outputscale = value
+        with unless_the_user_minds(model):
+            model.likelihood.noise = factor * model.likelihood.noise
+            for scale in scales:
+                value = factor * scale.outputscale
+                scale.raw_outputscale_constraint.upper_bound *= factor  # the model's own, or infinite
+                scale.outputscale = value

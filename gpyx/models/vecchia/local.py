@@ -3,10 +3,10 @@
 from typing import Any
 
 import torch
-from gpytorch.constraints import Interval
 from gpytorch.kernels import ScaleKernel
 from torch import Tensor
 
+from ..._parameters import Ceiling, inside
 from ...kernels import MaternMixtureKernel
 from ...kernels.vecchia.metric import column_rates, lengthscales_of
 from ..initialization import Initializer
@@ -22,11 +22,17 @@ def default_kernel(initializer: Initializer) -> ScaleKernel:
     """A scaled :class:`MaternMixtureKernel` with a lengthscale for each input."""
     kernel = initializer.scaled(MaternMixtureKernel(**initializer.kernel_options()))
     variance = kernel.outputscale.detach()
-    bounds = Interval(0.0, 1.0).to(variance)
+    bounds = Ceiling(0.0, 1.0).to(variance)
     bounds.upper_bound = _MOST_VARIANCE * variance  # far below which a step is a ratio, as on a log scale
     kernel.register_constraint("raw_outputscale", bounds)
     kernel.outputscale = variance
     return kernel
+
+
+def is_default(model: Any) -> bool:
+    """Whether the model built its local kernel, and nobody has put another in its place."""
+    base = getattr(model.local_kernel, "base_kernel", None)
+    return model._own_local_kernel and isinstance(base, MaternMixtureKernel)
 
 
 def straying(kernel: ScaleKernel, scales: Tensor) -> Tensor:
@@ -50,5 +56,6 @@ def unit_lengthscales(kernel: Any, x: Tensor) -> Tensor:
 def start_again(kernel: ScaleKernel, x: Tensor, variance: Tensor) -> None:
     """Start the kernel anew for a residual of this ``variance``. Only the ratios of its lengthscales stay."""
     base, fresh = kernel.base_kernel, MaternMixtureKernel()
-    base.lengthscale = unit_lengthscales(kernel, x).to(variance)
-    base.weights, base.rates, kernel.outputscale = fresh.weights, fresh.rates, variance.squeeze()
+    base.lengthscale = inside(base.raw_lengthscale_constraint, unit_lengthscales(kernel, x).to(variance))
+    base.weights, base.rates = fresh.weights, inside(base.raw_rates_constraint, fresh.rates.to(variance))
+    kernel.outputscale = inside(kernel.raw_outputscale_constraint, variance.squeeze())

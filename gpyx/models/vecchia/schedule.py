@@ -6,16 +6,15 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.optim import Optimizer
 
 from ..._trials import muted
 from ...training import Run
 from ...training.values import assign, flatten
 from ..gp import GP
 from ..initialization import scan_lengthscales
-from .calibration import allow_for_repeats, has_free_noise, widen
+from .calibration import allow_for_repeats, has_free_noise, unless_the_user_minds, widen
 from .frequencies import learn_spectrum
-from .local import start_again, straying
+from .local import is_default, start_again, straying
 from .stages import Stages
 from .terms import SampledTerms, on_terms
 
@@ -44,7 +43,7 @@ _LEAST_GAIN = 0.01
 
 def optimize(model: Any, run: Run) -> None:
     """All stages of a fit, from where the model is."""
-    frozen = _outside(run.optimizer, model)
+    frozen = _outside(run, model)
     if model.kernel._is_exact(len(model._rows)):
         run.minimize(model)
     else:
@@ -59,12 +58,12 @@ def optimize(model: Any, run: Run) -> None:
             widen(model, frozen)
 
 
-def _outside(optimizer: Any, model: GP) -> list[Tensor]:
-    """The trainable parameters that the user has left out of an optimiser."""
-    if not isinstance(optimizer, Optimizer):
-        return []
-    held = {id(tensor) for group in optimizer.param_groups for tensor in group["params"]}
-    return [raw for raw in model.parameters() if raw.requires_grad and id(raw) not in held]
+def _outside(run: Run, model: GP) -> list[Tensor]:
+    """The trainable parameters that the user leaves out of the optimiser."""
+    trainable = [raw for raw in model.parameters() if raw.requires_grad]
+    groups = run.build(trainable).param_groups if trainable else []
+    held = {id(tensor) for group in groups for tensor in group["params"]}
+    return [raw for raw in trainable if id(raw) not in held]
 
 
 @torch.no_grad()
@@ -81,7 +80,7 @@ def _prepare(model: Any, run: Run, frozen: Sequence[Tensor], rounds: Sequence[_R
     many = [raw for raw in of_features if raw.requires_grad and raw.numel() > 1 and id(raw) not in held]
     stages = Stages(model, run, [*frozen, *many])
     spreads = (model._rows.statistics[0].units().scale / model._x_units.scale).to(model.dtype)
-    penalty = partial(straying, model.local_kernel, spreads) if model._own_local_kernel else None
+    penalty = partial(straying, model.local_kernel, spreads) if is_default(model) else None
 
     def gain_of(each: _Round) -> float:
         return stages.prepare(
@@ -114,13 +113,17 @@ def _try_frequencies(model: Any, run: Run, stages: Stages) -> bool:
     spectrum, noise = found
     local, is_kept = list(model.parameters()), False
     start, length = flatten(local), len(run.history.losses)
+    goal = loss - spectrum.base_kernel.raw_unit_frequencies.numel() - _LEAST_GAIN * model._rows.num_targets
     try:
         model._set_spectrum(spectrum)
-        if model._own_local_kernel and all(raw.requires_grad for raw in model.local_kernel.parameters()):
-            _start_on_residual(model, noise)
+        if is_default(model) and all(raw.requires_grad for raw in model.local_kernel.parameters()):
+            with unless_the_user_minds(model):
+                _start_on_residual(model, noise)
         stages = _prepare(model, run, list(spectrum.base_kernel.parameters()), _ROUNDS[1:])
-        gain = loss - stages.finish(SampledTerms(model, LAST_TERMS)).loss
-        is_kept = gain > spectrum.base_kernel.raw_unit_frequencies.numel() + _LEAST_GAIN * model._rows.num_targets
+        is_kept = stages.finish(SampledTerms(model, LAST_TERMS)).loss < goal
+    except KeyboardInterrupt:
+        is_kept = _present_loss(model) < goal
+        raise
     finally:
         if not is_kept:
             model._set_spectrum(None)

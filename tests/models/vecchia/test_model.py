@@ -166,6 +166,32 @@ def test_columns_of_y_share_the_kernel(name):
     close(both(NEW).variance, both.predict(NEW, latent=True).variance)
 
 
+@pytest.mark.parametrize("columns", [1, 2])
+@pytest.mark.parametrize(("name", "count"), [("none", 5), ("spectrum", 5), ("none", 30)])
+def test_draws_and_densities_are_exact_above_gpytorchs_cholesky_size(name, count, columns):
+    x, y = regression(30)
+    y = y if columns == 1 else torch.stack([y, 3 * y.cos()], -1)
+    model = gpyx.VecchiaGP(x, y, global_kernel=GLOBAL[name](), num_neighbors=count, seed=0)
+
+    def results():
+        joint = model(regression(12, seed=2)[0])
+        torch.manual_seed(0)
+        noisy = model.likelihood(joint[1:]) if columns == 1 else joint
+        return joint.sample(), joint.rsample(base_samples=torch.ones_like(joint.mean)), noisy.log_prob(noisy.mean + 0.1)
+
+    expected = results()
+    with gpytorch.settings.max_cholesky_size(4), gpytorch.settings.max_root_decomposition_size(2):
+        for pair in zip(results(), expected, strict=True):
+            close(*pair)
+
+
+def test_a_gradient_can_follow_inference_mode():
+    model = build("spectrum")[0]
+    with torch.inference_mode():
+        model.log_evidence()
+    close(gradients(model.loss(), model), gradients((fresh := build("spectrum")[0]).loss(), fresh))
+
+
 def test_a_transform_is_a_change_of_variables():
     x, y = regression(30)
     warped = gpyx.VecchiaGP(x, y.exp(), transform=gpyx.transforms.Log(), num_neighbors=4, seed=0)
@@ -195,9 +221,10 @@ def test_the_default_is_exact_on_few_rows_alone():
 
 
 @pytest.mark.parametrize("name", ["none", "spectrum"])
-def test_far_from_all_rows_the_residual_has_its_prior(name):
+@pytest.mark.parametrize("distance", [1e7, 1e36])
+def test_far_from_all_rows_the_residual_has_its_prior(name, distance):
     model = build(name)[0]
-    far = model.predict([[1e7, -1e7]], latent=True)
+    far = model.predict([[distance, -distance]], latent=True)
     variance, of_features = model.local_kernel.outputscale, 0 if name == "none" else model.global_kernel.outputscale
     assert variance - 1e-9 <= far.variance <= variance + of_features + 1e-9
     assert (far.mean - model.mean.constant).abs() <= 5 * of_features + 1e-9

@@ -3,14 +3,16 @@
 import copy
 from functools import cache
 
-import gpytorch
 import pytest
 import torch
+from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.priors import NormalPrior, UniformPrior
 
 import gpyx
 from gpyx.kernels import SparseSpectrumKernel
 from gpyx.models.vecchia import schedule
+from gpyx.models.vecchia.stages import Stages
 from gpyx.models.vecchia.terms import SampledTerms
 
 from ...suite.tools import close, gradients
@@ -139,6 +141,58 @@ def test_the_variances_are_widened_to_the_errors_at_left_out_rows(monkeypatch):
     close(wide.variance / narrow.variance, torch.full_like(y, (60 + count) / (60 - count)), 0.01)
 
 
+class Penalized(gpyx.VecchiaGP):
+    def loss(self):
+        return super().loss() + 1e5 * (self.likelihood.noise.sum() - 0.02) ** 2
+
+
+@pytest.mark.parametrize("setting", ["constraint", "prior", "support", "loss", "optimiser"])
+def test_widening_leaves_alone_what_the_user_has_set(setting, monkeypatch):
+    def fitted():
+        x = uniform(30, 3)
+        model, options = (Penalized if setting == "loss" else gpyx.VecchiaGP)(x, waves(x / 3) + 0.1 * normal(30)), {}
+        if setting == "constraint":
+            model.local_kernel.register_constraint("raw_outputscale", Interval(0.0, 0.5).double())
+        elif setting in ("prior", "support"):
+            prior = NormalPrior(0.02, 1e-3) if setting == "prior" else UniformPrior(0.0009, 0.0011)
+            model.likelihood.noise = 0.001
+            model.likelihood.register_prior("prior", prior, lambda likelihood: likelihood.noise)
+        elif setting == "optimiser":
+            options["optimizer"] = lambda _: torch.optim.Adam(model.mean.parameters())
+        return model.fit(max_iter=15, **options).state_dict()
+
+    state = fitted()
+    monkeypatch.setattr(schedule, "widen", lambda *args: None)
+    torch.testing.assert_close(state, fitted())
+
+
+@pytest.mark.parametrize("setting", ["constraints", "prior", "another base"])
+def test_frequencies_join_a_default_kernel_that_the_user_has_changed(setting):
+    model = smooth(seed=0)
+    kernel = model.local_kernel
+    if setting == "constraints":
+        kernel.register_constraint("raw_outputscale", GreaterThan(0.1).double())
+        kernel.base_kernel.register_constraint("raw_lengthscale", Interval(0.1, 1.5).double())
+    elif setting == "prior":
+        kernel.register_prior("prior", UniformPrior(0.1, 1e3), "outputscale")
+    else:
+        kernel.base_kernel = RBFKernel(ard_num_dims=3).double()
+    assert model.fit(max_iter=8).loss() < model.history.losses[0]
+    assert setting == "another base" or kernel.outputscale >= 0.1
+
+
+def test_frequencies_outlast_ctrl_c_and_their_checkpoint_resumes(monkeypatch, tmp_path):
+    def interrupted(*args):
+        raise KeyboardInterrupt
+
+    model, options = smooth(seed=0), {"max_iter": 8, "checkpoint": tmp_path / "fit"}
+    with monkeypatch.context() as patch:
+        patch.setattr(Stages, "finish", interrupted)
+        model.fit(**options)
+    assert model.history.stop_reason == "interrupted" and model.global_kernel is not None
+    torch.testing.assert_close(model.fit(**options).state_dict(), smooth(seed=0).fit(max_iter=8).state_dict())
+
+
 def test_frozen_parameters_and_known_noise_stay():
     model = smooth(seed=0, noise=0.01)
     raw = model.local_kernel.base_kernel.raw_lengthscale.requires_grad_(False)
@@ -157,7 +211,7 @@ def test_only_the_parameters_of_a_given_optimiser_move():
 
 
 def test_constraints_hold_and_a_given_global_kernel_is_learned():
-    kernel = ScaleKernel(RBFKernel(lengthscale_constraint=gpytorch.constraints.Interval(2.0, 3.0)))
+    kernel = ScaleKernel(RBFKernel(lengthscale_constraint=Interval(2.0, 3.0)))
     spectrum = ScaleKernel(SparseSpectrumKernel(4, 3, seed=0))
     model = smooth(seed=0, kernel=kernel, global_kernel=spectrum)
     before = spectrum.base_kernel.raw_unit_frequencies.clone()
