@@ -22,7 +22,8 @@ _MOST_PER_INPUT = 25
 _FURTHEST = 0.5
 """A few frequencies that are further behind the local kernel, in the loss of a target, hold nothing that it lacks."""
 _WINDOW = 5
-_FEW_ITERATIONS, _ITERATIONS = 60, 150
+_FEW_ITERATIONS, _ITERATIONS = 60, 300
+_HORIZON = 70
 _GAIN_PER_TARGET = 1e-3
 _FACTORS = (2, 1 / 2, 1 / 4, 1 / 8, 1 / 16)
 
@@ -57,7 +58,8 @@ def learn_spectrum(model: GP, run: Run, rival: float) -> tuple[ScaleKernel, Tens
 def _reaches(alone: GP, run: Run, goal: float) -> bool:
     """Fit a spectrum, and say whether its loss for each target fell to ``goal``.
 
-    It is given up as soon as it would not get there at its present pace in half of the iterations that remain.
+    It is given up as soon as it would not get there at its present pace in half of the iterations that remain, or
+    in 70.
     """
     size, losses = alone._rows.num_targets, run.history.losses
     run.memory, run.tolerance = 100, _GAIN_PER_TARGET * size
@@ -66,7 +68,7 @@ def _reaches(alone: GP, run: Run, goal: float) -> bool:
         if len(losses) <= 3 * _WINDOW:
             return False
         pace = (losses[-_WINDOW - 1] - losses[-1]) / _WINDOW
-        return losses[-1] - pace * (run.max_iter - len(losses)) / 2 > goal * size
+        return losses[-1] - pace * min((run.max_iter - len(losses)) / 2, _HORIZON) > goal * size
 
     return run.minimize(alone, label="frequencies", until=is_hopeless) <= goal * size
 
