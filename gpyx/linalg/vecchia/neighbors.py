@@ -147,9 +147,14 @@ class NeighborSearch:
             search(places[full:], found[full:, :-1])
         return Conditioning(self._numbers(torch.from_numpy(found)), int(short))
 
+    @cached_property
+    def _narrow_order(self) -> Tensor:
+        """Four bytes a number halve the largest table of a model."""
+        return self.order.int()
+
     def _numbers(self, places: Tensor) -> Tensor:
-        """The numbers of the rows at these places in the order. Four bytes each halve the largest table of a model."""
-        return self.order.int().index_select(0, places.to(self._x.device).flatten()).view(places.shape)
+        """The numbers of the rows at these places in the order."""
+        return self._narrow_order.index_select(0, places.to(self._x.device).flatten()).view(places.shape)
 
     def _by_distances(self, queries: Tensor, count: int, hide: Callable[[slice], Tensor] | None = None) -> Tensor:
         """The places of the nearest points. ``hide`` gives a chunk's mask over as many points as it may see at all."""
