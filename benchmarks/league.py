@@ -18,6 +18,7 @@ import torch
 from threadpoolctl import threadpool_limits
 
 import gpyx
+from gpyx import metrics
 from gpyx.experiments.splits import Split, split_rows
 
 SETS = (
@@ -87,9 +88,8 @@ CONTENDERS: dict[str, Callable[[Split, int], Moments]] = {
 
 def scores(y: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> str:
     """RMSE, the mean negative log density, and the coverage of 95% intervals."""
-    z = (y - mean) / np.sqrt(variance)
-    nlpd = 0.5 * np.mean(z**2 + np.log(2 * np.pi * variance))
-    return f"{np.sqrt(np.mean((y - mean) ** 2)):9.4g} {nlpd:8.3f} {np.mean(np.abs(z) < 1.959964):8.1%}"
+    normal = gpyx.distributions.Normal(torch.tensor(mean), torch.tensor(variance))
+    return f"{metrics.rmse(normal, y):9.4g} {metrics.mnlp(normal, y):8.3f} {metrics.coverage(normal, y):8.1%}"
 
 
 def main() -> None:

@@ -59,15 +59,13 @@ class _Checkpoint:
         self._unwritten = False
         with group.agreement():
             saved = self._read() if self._writes else None
-            self._optimizer, self._num_trainable = self._build_optimizer(), len(self._trainable())
-            digest = subject.data_digest()
+            model, digest = self._describe(), subject.data_digest()
         saved, data = group.broadcast(saved), group.gather(digest)
         if saved is None:
-            model = self._describe()
             self._head = {"format": _FORMAT, "version": __version__, "data": data, "found": model, "left": model}
             self._head.update(start=subject.state(), loss=subject.checked_loss(), max_iter=run.max_iter)
         else:
-            self._resume(saved, data)
+            self._resume(saved, data, model)
             self._head = {name: value for name, value in saved.items() if name != "entries"}
         entries, changed = saved["entries"] if saved else [], self._changed if self._writes else None
         self.journal = Journal(subject, entries, changed, max_iter=run.max_iter, keeps_rows=group.size == 1)
@@ -99,19 +97,13 @@ class _Checkpoint:
             self._refuse(f"gpyx {saved.get('version')} wrote it, and this is gpyx {__version__}")
         return saved
 
-    def _trainable(self) -> list[Any]:
-        return [parameter for parameter in self._subject.parameters() if parameter.requires_grad]
-
-    def _build_optimizer(self) -> Optimizer | None:
-        return self._run.build(trainable) if (trainable := self._trainable()) else None
-
     def _describe(self) -> dict[str, dict[str, Any]]:
-        if len(self._trainable()) != self._num_trainable:  # the fit has added a part
-            self._optimizer, self._num_trainable = self._build_optimizer(), len(self._trainable())
-        traits = {**self._subject.traits(), **_optimizer_traits(self._optimizer)}
+        """The model as it is now. A fit may have added parameters, so its optimiser is built anew."""
+        trainable = [parameter for parameter in self._subject.parameters() if parameter.requires_grad]
+        traits = {**self._subject.traits(), **_optimizer_traits(self._run.build(trainable) if trainable else None)}
         return {"traits": traits, "values": self._subject.starting_values()}
 
-    def _resume(self, saved: dict[str, Any], data: list[int]) -> None:
+    def _resume(self, saved: dict[str, Any], data: list[int], now: dict[str, dict[str, Any]]) -> None:
         """Put the model back to where the first run began, if it is that run's model: a new one, or the one it left."""
         group, subject = self._run.group, self._subject
         if len(saved["data"]) != len(data):
@@ -119,7 +111,6 @@ class _Checkpoint:
         if saved["data"] != data:
             self._refuse("it was made with other data")
         with group.agreement():
-            now = self._describe()
             known = [saved[when] for when in ("found", "left") if not _difference(saved[when]["traits"], now["traits"])]
             if not known:
                 self._refuse(f"it is of another fit, in which {_difference(saved['found']['traits'], now['traits'])}")

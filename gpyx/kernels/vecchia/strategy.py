@@ -11,7 +11,7 @@ from linear_operator.operators import ConstantMulLinearOperator
 from torch import Tensor
 
 from ...linalg import Covariance, Observations
-from ..lowrank import _same_rows, under_scales
+from ..lowrank import _behaves_as, _same_rows, under_scales
 from ..strategy import PosteriorStrategy, gaussian_observations
 
 NO_BATCHES = "VecchiaKernel and VecchiaGP take no batch of models or of data sets. Build one model for each."
@@ -34,7 +34,7 @@ def training_covariance(prior: MultivariateNormal, kind: type) -> Covariance | N
     if found is None:
         return None
     lazy, kernel, scale = found
-    if type(kernel).forward is not kind.forward or lazy.params.keys() - {"evaluated"}:  # type: ignore[attr-defined]
+    if not _behaves_as(kernel, kind) or lazy.params.keys() - {"evaluated"}:
         return None
     # A cached posterior must not bring the graph of a network that made the inputs into every prediction.
     x = lazy.x1 if torch.is_grad_enabled() else lazy.x1.detach()

@@ -75,11 +75,8 @@ class Basis:
 
     def whitened(self, index: Tensor, weights: Tensor) -> LowRankCovariance:
         """The low-rank covariance of those sums."""
-        return LowRankCovariance(self.combined, (index, weights), rows_read=self.rows_read(index.shape[-1]))
-
-    def rows_read(self, count: int) -> int:
-        """How many rows of features are in memory for each sum of ``count``."""
-        return count if self._held is None else 1
+        rows_read = index.shape[-1] if self._held is None else 1
+        return LowRankCovariance(self.combined, (index, weights), rows_read=rows_read)
 
 
 def _no_features(state: State, inputs: Inputs) -> Features:

@@ -12,6 +12,7 @@ from ..._trials import trying
 from ...linalg.vecchia import VecchiaCovariance
 from ...observation.noise import noise_module
 from .local import is_default
+from .stages import trainable
 from .terms import on_terms, searched
 
 _TERMS = 4000
@@ -28,7 +29,7 @@ _PROBED_TERMS = 32
 def _may_grow(module: Any, name: str, frozen: Sequence[Tensor]) -> bool:
     """Whether this parameter is learned, and has no upper bound of the user's."""
     raw = getattr(module, f"raw_{name}", None)
-    if raw is None or not raw.requires_grad or any(raw is other for other in frozen):
+    if raw is None or not trainable([raw], frozen):
         return False
     constraint = getattr(module, f"raw_{name}_constraint")
     return isinstance(constraint, Ceiling) or bool(constraint.upper_bound.isinf().all())
@@ -100,7 +101,7 @@ def widen(model: Any, frozen: Sequence[Tensor]) -> None:
     if isinstance(covariance, VecchiaCovariance):
         covariance = covariance.with_terms(covariance.search.left_out(covariance.num_prediction_neighbors, _TERMS))
     squared_error = float(covariance.terms(evaluation.sites()).quadratic.sum()) / size
-    count = sum(parameter.numel() for parameter in model.parameters() if parameter.requires_grad)
+    count = sum(parameter.numel() for parameter in trainable(model.parameters()))
     factor = squared_error * min((size + count) / max(size - count, 1), _MOST_OPTIMISM)
     if factor > 1:
         with unless_the_user_minds(model):

@@ -158,9 +158,9 @@ class VecchiaGP(
         self.auto_frequencies.fill_(0 if spectrum is None else spectrum.base_kernel.num_frequencies)
 
     def _get_summary_notes(self) -> dict[str, str]:
-        count, predicting = self.kernel._count_neighbors(len(self._rows))
-        is_exact = self.kernel._is_exact(len(self._rows))
-        return {"neighbours": "all rows, which is exact" if is_exact else f"{count}, and {predicting} for a prediction"}
+        if self.kernel._is_exact(len(self._rows)):
+            return {"neighbours": "all rows, which is exact"}
+        return {"neighbours": f"{self.num_neighbors}, and {self.num_prediction_neighbors} for a prediction"}
 
     def _write_kernel(self, writer: Writer, path: str) -> Record:
         """``load`` takes the local and the global kernel apart, as the constructor does."""

@@ -15,7 +15,7 @@ from ..initialization import scan_lengthscales
 from .calibration import allow_for_repeats, has_free_noise, unless_the_user_minds, widen
 from .frequencies import learn_spectrum
 from .local import is_default, start_again, straying
-from .stages import Stages
+from .stages import Stages, trainable
 from .terms import SampledTerms, on_terms
 
 
@@ -60,10 +60,9 @@ def optimize(model: Any, run: Run) -> None:
 
 def _outside(run: Run, model: GP) -> list[Tensor]:
     """The trainable parameters that the user leaves out of the optimiser."""
-    trainable = [raw for raw in model.parameters() if raw.requires_grad]
-    groups = run.build(trainable).param_groups if trainable else []
-    held = {id(tensor) for group in groups for tensor in group["params"]}
-    return [raw for raw in trainable if id(raw) not in held]
+    parameters = trainable(model.parameters())
+    groups = run.build(parameters).param_groups if parameters else []
+    return trainable(parameters, (tensor for group in groups for tensor in group["params"]))
 
 
 @torch.no_grad()
@@ -74,10 +73,9 @@ def _present_loss(model: GP) -> float:
 
 def _prepare(model: Any, run: Run, frozen: Sequence[Tensor], rounds: Sequence[_Round]) -> Stages:
     """Run the rounds on samples of the terms, and give what is to run the last stage."""
-    held = set(map(id, frozen))
     # A sample is too small for the many parameters that features can have.
     of_features = [] if model.global_kernel is None else model.global_kernel.parameters()
-    many = [raw for raw in of_features if raw.requires_grad and raw.numel() > 1 and id(raw) not in held]
+    many = [raw for raw in trainable(of_features, frozen) if raw.numel() > 1]
     stages = Stages(model, run, [*frozen, *many])
     spreads = (model._rows.statistics[0].units().scale / model._x_units.scale).to(model.dtype)
     penalty = partial(straying, model.local_kernel, spreads) if is_default(model) else None

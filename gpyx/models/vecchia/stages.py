@@ -1,6 +1,6 @@
 """The stages of a Vecchia GP's fit: minimisations over samples of the terms, with new neighbours for each."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,6 +15,12 @@ from .terms import SampledTerms
 _GAIN_PER_TARGET = 1e-3
 _WINDOW, _FIRST_ORDER_WINDOW = 5, 25
 """A stage ends once so many iterations, of L-BFGS or of another optimiser, have together gained less than that."""
+
+
+def trainable(parameters: Iterable[Tensor], excepted: Iterable[Tensor] = ()) -> list[Tensor]:
+    """The ``parameters`` that require a gradient, apart from those ``excepted``."""
+    known = set(map(id, excepted))
+    return [raw for raw in parameters if raw.requires_grad and id(raw) not in known]
 
 
 class Outcome(NamedTuple):
@@ -33,8 +39,7 @@ class Stages:
 
     def __init__(self, model: GP, run: Run, frozen: Sequence[Tensor]) -> None:
         self._size, self._run, self._frozen = model._rows.num_targets, run, frozen
-        held = set(map(id, frozen))
-        parameters = [raw for raw in model.parameters() if raw.requires_grad and id(raw) not in held]
+        parameters = trainable(model.parameters(), frozen)
         self._optimizer = run.subrun(0).build(parameters) if parameters else "lbfgs"
 
     def prepare(self, terms: SampledTerms, max_iter: int) -> Outcome:
