@@ -185,7 +185,7 @@ class TransformedObservation(ObservationModel):
         if not self.transform._can_spike or not any(part.requires_grad for part in self.transform.parameters()):
             return 0.0
         y, arranged = rows.sample().y, partial(_rows_last, batch_dims=len(rows.batch_shape))
-        rounding = Rounding.of(y)
+        rounding = Rounding.of(y, self.transform)
         if not rounding.step.any():
             return 0.0
         return rounding.map(arranged).spike_penalty(self.transform, arranged(y)).sum() * (len(rows) / y.shape[-2])
@@ -214,7 +214,7 @@ class TransformedObservation(ObservationModel):
 
 
 def adapt_transform(transform: Transform, rows: Rows, *, standardize: bool) -> None:
-    """Check that a transform suits a new model's rows, and let it take its units from them."""
+    """Check that a transform suits a new model's rows, and let it take its units and range from them."""
     y, transform = _rows_last(_sample_with_ends(rows).y, len(rows.batch_shape)), transform.to(rows.device)
     _check_batch(transform, y, rows.batch_shape)
     if any(parameter.requires_grad for parameter in transform.parameters()) and (y.amax(-1) == y.amin(-1)).any():
@@ -224,6 +224,7 @@ def adapt_transform(transform: Transform, rows: Rows, *, standardize: bool) -> N
     if standardize:
         transform.adapt(y)
     check_domain(transform, rows)
+    transform._cover(y)
 
 
 def _sample_with_ends(rows: Rows) -> Rows:

@@ -1,6 +1,5 @@
 """:class:`Transform`, the interface of a map of the targets, and :class:`Compose`, which chains several."""
 
-import math
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -8,7 +7,9 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from .._arrays import require
+from .._arrays import as_float64, require
+from .._modules import Float64Buffers
+from .chain import Chain, ContinuedChain
 
 
 class Transform(gpytorch.Module, ABC):
@@ -41,6 +42,8 @@ class Transform(gpytorch.Module, ABC):
     """Whether some parameters make g′ far higher at one value than next to it."""
     _has_inner_end = False
     """Whether a later part's domain has an end, which in the units of y moves with the parts before it."""
+    _has_learned_end = False
+    """Whether one of those earlier parts has parameters."""
     _advice = "Choose a transform whose domain holds all targets, such as YeoJohnson."
 
     @abstractmethod
@@ -65,6 +68,9 @@ class Transform(gpytorch.Module, ABC):
     def _lift(self, y: Tensor) -> None:
         """Start with positive values at ``y``, if there is an offset that was left open."""
 
+    def _cover(self, y: Tensor) -> None:
+        """Note that a model is trained on ``y``, which is in the domain."""
+
     @torch.no_grad()
     def check(self, y: Tensor) -> None:
         """Raise a ``ValueError`` that names the first entry of ``y`` outside the transform's domain, if any is."""
@@ -84,7 +90,12 @@ def check_transform(transform: Any, name: str = "transform") -> Transform:
     return transform
 
 
-class Compose(Transform):
+def floating(values: Any) -> Tensor:
+    """A floating-point tensor as it is, and any other numbers in float64."""
+    return values if isinstance(values, Tensor) and values.is_floating_point() else as_float64(values, "The argument")
+
+
+class Compose(Float64Buffers, Transform):
     """Several transforms, applied in the order given, which makes a flexible map from simple ones.
 
         g(y) = … g₂(g₁(y))
@@ -93,8 +104,10 @@ class Compose(Transform):
     the i-th part.
 
     An ``Affine`` or ``ArcSinh`` without a given shift starts with positive values if ``Log`` or ``BoxCox`` follows it.
-    The least possible y is then a fitted quantity, and a new target below it has no density. ``YeoJohnson`` in the
-    place of ``BoxCox`` has no such end.
+
+    No fit can rule out a new target. In a model, the formula holds from the least training target to the greatest.
+    Beyond them, the parts after the first learned one give way to a straight line, no steeper than their chord,
+    wherever they would be steeper than it or their domain ends. An end that no parameter moves stays where it is.
 
     Args:
         *transforms: One or more transforms. The first sees y.
@@ -107,6 +120,8 @@ class Compose(Transform):
     """
 
     _advice = "Start the parts so that each maps the targets into the next one's domain, or use YeoJohnson."
+    _range: Tensor | None
+    """The least and the greatest training target, (..., 2), once a model has learned parts that others follow."""
 
     def __init__(self, *transforms: Transform) -> None:
         super().__init__()
@@ -117,6 +132,8 @@ class Compose(Transform):
         self._has_inner_end = transforms[0]._has_inner_end or any(
             part._needs_positive or part._has_inner_end for part in transforms[1:]
         )
+        self._has_learned_end = any(part._needs_positive for part in self._split()[1])
+        self.register_buffer("_range", None)
 
     def __getitem__(self, index: int) -> Transform:
         return self._parts()[index]
@@ -124,24 +141,59 @@ class Compose(Transform):
     def _parts(self) -> list[Any]:
         return list(self.parts)
 
+    def _flatten(self) -> list[Any]:
+        return [leaf for part in self._parts() for leaf in (part._flatten() if type(part) is Compose else [part])]
+
+    def _split(self) -> tuple[list[Any], list[Any]]:
+        """The parts up to the first that has parameters, frozen or not, and those after it."""
+        parts = self._flatten()
+        count = next((i + 1 for i, part in enumerate(parts) if list(part.parameters())), len(parts))
+        return parts[:count], parts[count:]
+
+    def _chain(self, values: Tensor, *, are_targets: bool = True) -> Chain | ContinuedChain:
+        """The map for these values. A fit asks mostly inside the range, which only the CPU can tell without a wait."""
+        ends = None if self._range is None else self._range.to(values)
+        if ends is None or (are_targets and values.is_cpu and (values == values.clamp(*ends.split(1, -1))).all()):
+            return Chain(self._flatten())
+        return ContinuedChain(*self._split(), ends)
+
     def forward(self, y: Tensor) -> Tensor:
-        for part in self._parts():
-            y = part(y)
-        return y
+        y = floating(y)
+        return self._chain(y).forward(y)
 
     def inverse(self, z: Tensor) -> Tensor:
-        for part in reversed(self._parts()):
-            z = part.inverse(z)
-        return z
+        z = floating(z)
+        return self._chain(z, are_targets=False).inverse(z)
 
     def log_derivative(self, y: Tensor) -> Tensor:
-        *first, last = self._parts()
-        terms = []
-        for part in first:
-            terms.append(part.log_derivative(y))
-            y = part(y)
-        stacked = torch.stack(torch.broadcast_tensors(*terms, last.log_derivative(y)))
-        return stacked.sum(0).masked_fill(stacked.isneginf().any(0), -math.inf)
+        y = floating(y)
+        return self._chain(y).log_derivative(y)
+
+    @torch.no_grad()
+    def _cover(self, y: Tensor) -> None:
+        """A later model widens the range, so that the formula holds for its targets too, as far as it takes them."""
+        if not self._split()[1]:
+            return
+        ends, known = torch.stack(y.double().aminmax(dim=-1), -1), self._range
+        if known is not None:
+            ends = ends if ends.shape == known.shape else torch.stack(ends.aminmax())
+            ends = torch.stack([known[..., 0].minimum(ends[..., 0]), known[..., 1].maximum(ends[..., 1])], -1)
+            formula = Chain(self._flatten())
+            if not (formula.forward(ends) + formula.log_derivative(ends)).isfinite().all():
+                return
+        self._range = ends
+
+    @property
+    def _float64_buffers(self) -> tuple[str, ...]:  # type: ignore[override]
+        return () if self._range is None else ("_range",)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any, **kwargs: Any) -> None:
+        """The range comes with the parameters. A state without one, as from an earlier release, is the bare formula."""
+        if (stored := state_dict.get(f"{prefix}_range")) is not None:
+            self._range = torch.empty_like(stored, dtype=torch.float64, device=next(self.parameters(), stored).device)
+        elif all(prefix + name in state_dict for name, _ in self.named_parameters()):
+            self._range = None
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     @torch.no_grad()
     def adapt(self, y: Tensor) -> None:

@@ -18,7 +18,7 @@ from .._checks import check_flag
 from .._modules import Float64Buffers
 from .._parameters import is_unchanged, log_scale, register
 from ..linalg.chunks import broadcast_shapes
-from .base import Transform
+from .base import Transform, floating
 
 
 class Parametric(Float64Buffers, Transform):
@@ -124,8 +124,3 @@ class Parametric(Float64Buffers, Transform):
 
     @abstractmethod
     def _log_slope(self, u: Tensor) -> Tensor: ...
-
-
-def floating(values: Any) -> Tensor:
-    """A floating-point tensor as it is, and any other numbers in float64."""
-    return values if isinstance(values, Tensor) and values.is_floating_point() else as_float64(values, "The argument")

@@ -10,8 +10,8 @@ from gpytorch.priors import Prior
 from torch import Tensor
 
 from .._parameters import Constrained
-from .base import Transform
-from .parametric import Parametric, floating
+from .base import Transform, floating
+from .parametric import Parametric
 
 _SERIES_BELOW = 1e-4
 _POSITIVE_ONLY = "It takes only values above 0. YeoJohnson, ArcSinh and SinhArcSinh take any real number."

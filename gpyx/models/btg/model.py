@@ -86,7 +86,8 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         likelihood: A ``GaussianLikelihood``, for a prior or a constraint on σ², the noise variance relative to the
             kernel.
         resolution: The step to which y was rounded, in its units, or 0. It keeps the transform from growing a spike at
-            a repeated value. By default it is the least gap between the values of y if any of them repeats.
+            a repeated value. By default it is the least gap between the values of y if any of them repeats, or if the
+            end of the transform's domain is learned.
         quadrature: The rule that places the nodes. ``"adaptive"`` follows the posterior. ``"sparse-grid"``, ``"qmc"``
             and ``"mc"`` follow the prior, as in the paper, and need many more nodes.
         num_nodes: The most nodes to use. The default is 64 for the adaptive rule, and 1,024 for the others.
@@ -150,12 +151,12 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
             raise ValueError(f"drop_weight must be at least 0 and below 0.5, such as 0.001. Got {drop_weight}.")
         self._max_bytes = check_count("max_bytes", max_bytes)
         self._check_rows(transform)
-        rounding = Rounding.of(rows.y)
+        rounding = Rounding.of(rows.y, None if transform is None else check_transform(transform))
         if resolution is not None:
             rounding.step.fill_(_zero_or_positive("resolution", resolution))
         self._rounding = StoredRounding(rounding)
         if transform is not None:
-            adapt_transform(check_transform(transform), rows, standardize=standardize)
+            adapt_transform(transform, rows, standardize=standardize)
         start = Initializer(self._x_units().standardize(inputs), rows.y, self.dtype, self._random)
         self.kernel = RBFKernel(**start.kernel_options()) if kernel is None else kernel
         self.likelihood = GaussianLikelihood(batch_shape=rows.batch_shape) if likelihood is None else likelihood
@@ -231,7 +232,8 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         """The scalar that :meth:`fit` minimises: −(log evidence + log priors), summed over the batch.
 
         Each prior is taken as a density of an unbounded coordinate, such as the logarithm of a lengthscale. So the
-        minimum is the posterior mode in those coordinates.
+        minimum is the posterior mode in those coordinates. If the end of the transform's domain is learned, the penalty
+        of :meth:`GP.loss` keeps the search from running into the least target. The nodes' weights do not have it.
         """
         return self._loss(self.log_evidence, self._space())
 
@@ -239,7 +241,11 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         u = space.current()
         if not u.isfinite().all():
             raise NumericalError("A parameter is outside the support of its prior. Set it inside, or call fit.")
-        return -log_evidence().sum() - space.at(u[None])[1].sum().to(self.dtype)
+        loss = -log_evidence().sum() - space.at(u[None])[1].sum().to(self.dtype)
+        if self.transform is None or not self.transform._has_learned_end:
+            return loss
+        rounding = self._rounding().map(lambda table: table.movedim(-1, 0))
+        return loss + rounding.spike_penalty(self.transform, self._rows.y.movedim(-1, 0)).sum().to(self.dtype)
 
     def _fit(self, run: Run) -> None:
         self._space().enter_support()

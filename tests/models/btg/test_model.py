@@ -213,6 +213,15 @@ def test_a_learned_end_of_the_domain_is_not_drawn_to_rounded_targets():
     assert model.predict(x[:1]).log_prob(y.min() - 1).isfinite().all()
 
 
+def test_rounded_targets_beside_the_end_of_the_domain_give_one_answer_in_any_units():
+    x, y = torch.arange(8), torch.tensor([1, 1, 1, 3, 3, 5, 7, 9], dtype=torch.float64)
+    whole, tenths = (BTG(x, targets, transform=BoxCox(), seed=0).fit() for targets in (y, y / 10))
+    close(tenths.transform.power, whole.transform.power.detach(), 1e-5)
+    interval = torch.cat(tenths.predict([6]).interval())
+    close(10 * interval, torch.cat(whole.predict([6]).interval()), 1e-5)
+    close(interval, [0.43, 1.01], 0.01)
+
+
 def test_loo_names_a_row_that_the_mean_cannot_do_without():
     x, y = skewed()
     x[:, 1] = torch.arange(15) == 4
