@@ -44,6 +44,7 @@ from ..training import History, OptimizerChoice, Run
 from ..training.checkpoint import checkpointed
 from ..training.state import Resumable
 from ..transforms import Transform
+from .collapse import warn_if_collapsed
 
 Keywords = Mapping[str, Any]
 """The per-row keywords of ``predict``, such as ``noise``, as the user gave them."""
@@ -197,6 +198,8 @@ class Model(
             if run.history.stop_reason != "interrupted":
                 self._synchronize()
                 self._warn_about_fit(limit_chosen=max_iter is not None)
+                if max_iter is None or run.history.stop_reason != "max_iter":  # else it was cut short on purpose
+                    warn_if_collapsed(self)
             if not group.alone:
                 self._prepare_to_predict()
         return self
