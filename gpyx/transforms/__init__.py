@@ -5,7 +5,8 @@ that are skewed, bounded or heavy-tailed. Predictions are still of y, in its own
 target.
 """
 
-from .base import Compose, Transform
+from .base import Transform
+from .compose import Compose
 from .elementary import Affine, ArcSinh, SinhArcSinh, TanhSum
 from .power import BoxCox, Log, YeoJohnson
 

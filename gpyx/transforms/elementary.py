@@ -12,6 +12,7 @@ from torch import Tensor
 from .._checks import check_count
 from .._parameters import Constrained
 from .._roots import solve_increasing
+from .continued import Continued
 from .parametric import Parametric
 
 
@@ -86,12 +87,14 @@ class Affine(_Shifted):
         return scale.log()
 
 
-class ArcSinh(_Shifted):
+class ArcSinh(Continued, _Shifted):
     """The inverse hyperbolic sine, which is linear near its centre and logarithmic in both tails.
 
         g(y) = a + b asinh((y − c) / d)
 
     It does for heavy-tailed targets of either sign what the logarithm does for positive ones (Rios and Tobar, 2019).
+    A model that learns it continues it beyond the training targets as :class:`Compose` describes, so that a narrow
+    centre there is no cliff.
 
     Args:
         shift, scale: The starting a and b > 0. The defaults are 0 and 1.
@@ -107,6 +110,7 @@ class ArcSinh(_Shifted):
         tensor([0.0000, 5.2983])
     """
 
+    _can_jump = True
     center = Constrained("The centre c, near which the map is linear, shape (...).")
     width = Constrained("The width d > 0 of the linear part, shape (...).")
 
@@ -200,13 +204,14 @@ class SinhArcSinh(Parametric):
         return tail.log() + torch.logaddexp(inner, -inner) - math.log(2) - _log_hypot(u)
 
 
-class TanhSum(Parametric):
+class TanhSum(Continued, Parametric):
     """The identity plus a sum of smooth steps, the map of the original warped GP.
 
         g(y) = y + Σᵢ aᵢ tanh(bᵢ (y − cᵢ))
 
     It stretches the ranges of y in which the targets crowd (Snelson et al., 2004). Its inverse has no closed form. It
-    is found by a safeguarded Newton iteration, and is differentiable.
+    is found by a safeguarded Newton iteration, and is differentiable. Beyond a model's training targets it is
+    continued as :class:`ArcSinh` is.
 
     Args:
         num_terms: The number of steps. The default is the length of any values given, or else 3.
@@ -224,6 +229,7 @@ class TanhSum(Parametric):
         tensor([0.2500])
     """
 
+    _can_jump = True
     height = Constrained("The heights aᵢ > 0 of the steps, shape (..., terms).")
     steepness = Constrained("The steepnesses bᵢ > 0 of the steps, shape (..., terms).")
     center = Constrained("The places cᵢ of the steps, shape (..., terms).")

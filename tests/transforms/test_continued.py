@@ -1,4 +1,4 @@
-"""A learned composition rules out no target, in any model."""
+"""A learned transform rules out no target, in any model."""
 
 import math
 from functools import partial
@@ -31,13 +31,15 @@ class Logit(Transform):
         return -(y * (1 - y)).where((y > 0) & (y < 1), math.inf).log()
 
 
-COMPOSITIONS = {
+TRANSFORMS = {
     "log": lambda: Compose(Affine(-0.9), Log()),
     "concave": lambda: Compose(ArcSinh(-0.8), BoxCox(0.5)),
     "convex": lambda: Compose(ArcSinh(-0.8), BoxCox(2.5)),
     "bounded": lambda: Compose(Affine(-0.5), BoxCox(-0.5)),
     "steep": lambda: Compose(Affine(-4.0), SinhArcSinh(tail=4.0)),
     "nested": lambda: Compose(Compose(SinhArcSinh(0.1), Affine(-0.5)), Compose(Log(), TanhSum(2))),
+    "cliff": lambda: ArcSinh(center=0.5, width=1e-3),
+    "step": lambda: TanhSum(height=[1e3], steepness=[2.0], center=[11.0]),
     "own": lambda: Compose(Affine(-0.05, 0.1), Logit()),
 }
 
@@ -46,9 +48,9 @@ def in_model(transform, y=Y):
     return gpyx.GP(torch.arange(y.shape[-1]), y, transform=transform, standardize=False).transform
 
 
-@pytest.mark.parametrize("name", COMPOSITIONS)
+@pytest.mark.parametrize("name", TRANSFORMS)
 def test_the_map_is_the_formula_at_the_targets_and_rises_on_the_whole_line(name):
-    formula, transform, y = COMPOSITIONS[name](), in_model(COMPOSITIONS[name]()), LINE.clone().requires_grad_()
+    formula, transform, y = TRANSFORMS[name](), in_model(TRANSFORMS[name]()), LINE.clone().requires_grad_()
     both = torch.cat([Y, LINE])
     close(transform(both)[:4], formula(Y))
     close(transform.log_derivative(both)[:4], formula.log_derivative(Y))
@@ -63,10 +65,17 @@ def test_the_map_is_the_formula_at_the_targets_and_rises_on_the_whole_line(name)
 
 
 def test_the_line_is_no_steeper_than_the_chord_and_a_heavier_tail_stays():
-    transform, chord = in_model(COMPOSITIONS["log"]()), math.log(8.1 / 0.1) / 8
+    transform, chord = in_model(TRANSFORMS["log"]()), math.log(8.1 / 0.1) / 8
     close(transform([-3.0, 100.0]), [math.log(0.1) - 4 * chord, math.log(99.1)])
     transform = in_model(Compose(Affine(0.0), BoxCox(2.0)))  # whose tangent is the flatter below, and the chord above
-    close(transform([-3.0, 10.0]), [-4, 40 + 5])
+    close(transform([-3.0, 9.5, 20.0]), [-4, (9.5**2 - 1) / 2, 40 + 4 + 5 * 11])
+
+
+def test_a_cliff_beside_the_targets_is_left_out_unless_it_was_fixed():
+    learned, fixed = (in_model(ArcSinh(center=0.5, width=1e-9, learn=learn)) for learn in (True, False))
+    close(learned([0.0, 1.0]).diff(), [math.log(8.5 / 0.5) * (1 / 8 + 1 / 10)])
+    close(fixed([0.0, 1.0]).diff(), [2 * math.log(1e9)])
+    close(in_model(ArcSinh(center=5.0))(LINE), (LINE - 5).asinh())
 
 
 def test_an_end_that_no_parameter_moves_stays():
@@ -77,7 +86,7 @@ def test_an_end_that_no_parameter_moves_stays():
 
 
 def test_parameters_that_exclude_a_training_target_stay_impossible():
-    transform = in_model(COMPOSITIONS["log"]())
+    transform = in_model(TRANSFORMS["log"]())
     transform[0].shift = -1.2
     assert transform.log_derivative(LINE)[:5].isneginf().all() and not transform(LINE).isnan().any()
 
