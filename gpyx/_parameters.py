@@ -76,7 +76,7 @@ def _set(name: str, module: gpytorch.Module, value: Tensor) -> None:
     setattr(module, name, value)
 
 
-def inside(constraint: Interval, value: Tensor) -> Tensor:
+def inside(constraint: Any, value: Tensor) -> Tensor:
     """``value``, with the entries on or beyond a bound of ``constraint`` moved a little inside it."""
     lower, upper = constraint.lower_bound, constraint.upper_bound
     margin = 0.01 * torch.where((upper - lower).isfinite(), upper - lower, torch.ones_like(value))

@@ -42,6 +42,7 @@ from ..observation.transformed import on_each_column
 from ..summary import summarize
 from ..training import History, OptimizerChoice, Run
 from ..training.checkpoint import checkpointed
+from ..training.run import held_constant
 from ..training.state import Resumable
 from ..transforms import Transform
 from .collapse import warn_if_collapsed
@@ -184,11 +185,11 @@ class Model(
         tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows.num_targets
         group, limit = self._rows.group, self._default_max_iter if max_iter is None else max_iter
         with group.agreement():
-            run = Run(limit, optimizer, progress, tolerance, group=group)
-            run.check_serves(self)
+            run = Run(limit, optimizer, progress, tolerance, group=group, model=self)
+            left_out = run.left_out(self)
             try:
                 self._synchronize()
-                with checkpointed(run, checkpoint, Resumable(self)):
+                with checkpointed(run, checkpoint, Resumable(self)), held_constant(left_out):
                     self._fit(run)
             except KeyboardInterrupt:
                 if not group.alone:  # the others may be anywhere

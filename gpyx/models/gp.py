@@ -46,7 +46,8 @@ from ..training import Run
 from .base import Keywords, Model, check_parts, check_takes_variance, input_variance, resolve_device
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .hooks import call_hook
-from .initialization import Initializer, scan_lengthscales
+from .initialization import Initializer
+from .starts import rescue_lengthscales, search_starts
 from .stored_posterior import StoredPosterior
 
 _DENSE_MATRICES = 7
@@ -200,7 +201,7 @@ class GP(
     def _initialize(self, run: Run, kernel: Kernel) -> None:
         """A hook for subclasses: find better starting values, in place, before the first fit optimises them.
 
-        The default multiplies the lengthscales by the common factor, from 3 down to 0.01, with the best evidence.
+        The default tries starts that differ in the lengthscales and the noise, and takes the one of lowest loss.
         ``fit`` calls this if the constructor was given no kernel, whenever some lengthscales are still trainable and at
         their starting values. For a kernel without lengthscales, any of its parameters counts. Nothing else is checked,
         so an override must itself leave alone other parameters that the user has set or frozen.
@@ -210,7 +211,7 @@ class GP(
             kernel: The first part of ``self.kernel`` that has such lengthscales, or else the whole kernel.
         """
         if kernel.has_lengthscale:
-            scan_lengthscales(self, kernel)
+            search_starts(self, kernel)
 
     def _optimize(self, run: Run) -> None:
         """A hook for subclasses: run the stages of a fit.
@@ -232,6 +233,8 @@ class GP(
             kernel = self.kernel if any(map(self._defaults.untouched, self.kernel.parameters())) else None
         if kernel is not None and run.max_iter > 0:
             run.checkpointed_step("start", lambda: call_hook(self, "_initialize", run=run, kernel=kernel))
+        else:
+            rescue_lengthscales(self, run)
         call_hook(self, "_optimize", run=run)
 
     def _unset_lengthscales(self) -> Kernel | None:

@@ -39,8 +39,9 @@ from ..linalg import Covariance, LowRankPosterior, Observations
 from ..observation import is_gaussian
 from ..training import Run
 from .gp import GP
-from .initialization import Initializer, choose_lengthscales
+from .initialization import Initializer
 from .pilot import fit_pilot
+from .starts import choose_lengthscales, rescue_lengthscales, take_start
 
 _SEARCH_OPTIONS = ("max_knots", "tol", "patience", "num_candidates", "num_starting", "refine")
 
@@ -208,7 +209,7 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
         ):
             choose_lengthscales(self, kernel, [lengthscales])
             return
-        kernel.lengthscale = lengthscales
+        take_start(self, {(kernel, "lengthscale"): lengthscales})
         self.kernel.inducing.load_state_dict(self._place(self.kernel.base_kernel, self.num_inducing).state_dict())
 
     def _fit(self, run: Run) -> None:
@@ -219,6 +220,8 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
         search = Search(self, self._search, run, reference)
         if kernel is not None and run.max_iter > 0:
             self._start_from(kernel, reference().lengthscale)
+        else:
+            rescue_lengthscales(self, run)
         search()
 
     @property

@@ -1,11 +1,5 @@
-"""Starting values that follow from the data, and the search for better lengthscales before a first fit.
+""":class:`Initializer`: the default kernel and mean of a new model, with starting values that follow from its data."""
 
-The evidence has local optima, one of which explains all of y as noise. A gradient method ends in whichever is near its
-start, so the start is worth a few evaluations.
-"""
-
-import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +8,10 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, Mean, MultitaskMean
 from torch import Tensor
 
-from .._parameters import inside, log_scale
+from .._parameters import log_scale
 from .._random import RandomStream
-from .._trials import trying
+from ..data.spacing import reach
 from ..data.units import Units
-from .base import Model
-
-_MANY_DIMS = 36
-_LENGTHSCALE_FACTORS: tuple[float, ...] = (3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
 
 
 @dataclass(frozen=True)
@@ -56,9 +46,12 @@ class Initializer:
         return self.x.shape[-1]
 
     def lengthscale(self) -> Tensor:
-        """Half of each input's range, or 1 for a constant input, shape (..., 1, d)."""
-        half_range = (self.x.amax(-2, keepdim=True) - self.x.amin(-2, keepdim=True)) / 2
-        return half_range.where(half_range > 1e-9 * Units.of(self.x).scale, 1.0)
+        """Half of each input's range, or 1 for a constant input, shape (..., 1, d).
+
+        A few wild values do not count towards the range. With dozens of inputs or more, all lengthscales are longer by
+        the factor that keeps two typical rows within five of them.
+        """
+        return reach(self.x)
 
     def kernel_options(self) -> dict[str, Any]:
         """The keywords of a kernel with a lengthscale for each input and batch member."""
@@ -92,33 +85,3 @@ class Initializer:
 def learned_frequencies(num_rows: int, num_dims: int) -> int:
     """How many frequencies, or weight vectors, so many rows can learn: ten rows for each of their parameters."""
     return min(num_rows // max(10 * num_dims, 20), 50 * num_dims, 250)
-
-
-def scan_lengthscales(model: Model, kernel: Kernel) -> None:
-    """Multiply the kernel's lengthscales by the common factor, from 3 down to 0.01, that gives the best evidence.
-
-    From lengthscales far too long, a gradient leads to the optimum that explains everything as noise. With many inputs
-    the danger is the opposite: distances grow as √d until no two rows are correlated, and then there is no gradient.
-    """
-    factors, num_dims = _LENGTHSCALE_FACTORS, kernel.lengthscale.shape[-1]
-    if num_dims > _MANY_DIMS:
-        longer = kernel.lengthscale.detach() * math.sqrt(num_dims) / 3
-        kernel.lengthscale = inside(kernel.raw_lengthscale_constraint, longer)
-        factors = factors[:1]
-    choose_lengthscales(model, kernel, [factor * kernel.lengthscale.detach() for factor in factors])
-
-
-@torch.no_grad()
-def choose_lengthscales(model: Model, kernel: Kernel, candidates: Iterable[Tensor]) -> None:
-    """Give each batch member of ``kernel`` its present lengthscales or a candidate, whichever has the best evidence."""
-    best = kernel.lengthscale
-    best_evidence = torch.full_like(best[..., :1], -math.inf)
-    try:
-        for candidate in (best, *candidates):
-            kernel.lengthscale = candidate = inside(kernel.raw_lengthscale_constraint, candidate)
-            with trying():
-                evidence = model.log_evidence()[..., None, None]
-                best = best.where(evidence <= best_evidence, candidate)
-                best_evidence = torch.maximum(evidence, best_evidence)
-    finally:
-        kernel.lengthscale = best

@@ -10,7 +10,7 @@ from gpytorch.priors import LogNormalPrior
 
 from ..training import Run
 from .gp import GP
-from .initialization import choose_lengthscales, scan_lengthscales
+from .starts import choose_lengthscales, scan_lengthscales
 
 _ROWS = 1024
 _ITERATIONS = 60

@@ -1,11 +1,12 @@
 """One minimisation, an iteration at a time: when it stops, and the state from which it can go on."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import torch
 from torch.optim import LBFGS, Optimizer
 
+from .bounds import Bounds
 from .history import StopReason
 from .objective import Objective
 from .values import storable
@@ -19,16 +20,21 @@ class Descent:
     """Steps of ``optimizer`` on ``objective``. ``until`` is asked after each whether the descent has converged."""
 
     def __init__(
-        self, optimizer: Optimizer, objective: Objective, tolerance: float, until: Callable[[], bool] | None
+        self,
+        optimizer: Optimizer,
+        objective: Objective,
+        tolerance: float,
+        until: Callable[[], bool] | None,
+        bounds: Bounds,
     ) -> None:
         self._optimizer, self.objective, self._tolerance, self._until = optimizer, objective, tolerance, until
         self.losses, self.iterations = [objective.best_loss], 0
-        self._failures, self._stalled = 0, False
+        self._bounds, self._failures, self._stalled = bounds, 0, False
 
     def step(self, report: Callable[[float], None]) -> StopReason | None:
         """Take one step, ``report`` its loss unless it was rejected, and give the reason to stop if there is one."""
         optimizer, objective, losses = self._optimizer, self.objective, self.losses
-        optimizer.step(cast(Any, objective))
+        self._bounds.step(optimizer, objective)
         stepped_back, quasi_newton = objective.failed, isinstance(optimizer, LBFGS)
         loss = objective(set_gradients=not quasi_newton)  # which asks for them itself
         self.iterations += 1

@@ -12,12 +12,13 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.optim import LBFGS, Adam, Optimizer
 
 from .._checks import check_choice, check_count, check_flag
 from .._group import ALONE, Group
 from .._trials import muted
+from .bounds import Bounds
 from .descent import Descent
 from .history import History, StopReason
 from .journal import Journal, Result
@@ -52,6 +53,8 @@ class Run:
     """The processes that run this same fit. Only the first shows progress and touches a checkpoint."""
     journal: Journal | None = None
     """What the checkpoint holds, if there is one."""
+    model: nn.Module | None = None
+    """The model whose ``fit`` this is. Its bounds also hold in a stage that minimises something else in its place."""
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter, minimum=0)
@@ -64,17 +67,20 @@ class Run:
         elif not (isinstance(self.optimizer, Optimizer) or callable(self.optimizer)):
             raise TypeError(f"optimizer must be a name, a torch optimiser or its class, got {self.optimizer!r}.")
 
-    def check_serves(self, model: Trainable) -> None:
-        """Raise if the optimiser was built for another model."""
-        if isinstance(self.optimizer, Optimizer):
-            held = {id(tensor) for group in self.optimizer.param_groups for tensor in group["params"]}
-            if not held & set(map(id, model.parameters())):
-                raise ValueError("optimizer holds none of this model's parameters. Build it on model.parameters().")
+    def left_out(self, model: Trainable) -> list[Tensor]:
+        """The trainable parameters that the optimiser does not hold. It raises if that was built for another model."""
+        parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+        if isinstance(self.optimizer, str | type) or not (parameters or isinstance(self.optimizer, Optimizer)):
+            return []
+        held = {id(tensor) for group in self.build(parameters).param_groups for tensor in group["params"]}
+        if not held & set(map(id, model.parameters())):
+            raise ValueError("optimizer holds none of this model's parameters. Build it on model.parameters().")
+        return [parameter for parameter in parameters if id(parameter) not in held]
 
     def subrun(self, max_iter: int, *, tolerance: float | None = None) -> "Run":
         """A run for fitting a helper model, with L-BFGS, a history of its own, and no more iterations than this run."""
         limit, tolerance = min(max_iter, self.max_iter), tolerance or self.tolerance
-        return Run(limit, "lbfgs", self.progress, tolerance, group=self.group, journal=self.journal)
+        return Run(limit, "lbfgs", self.progress, tolerance, group=self.group, journal=self.journal, model=self.model)
 
     def checkpointed_step(self, label: str, action: Callable[[], Result]) -> Result:
         """Do costly work between stages, unless a checkpoint already has its outcome.
@@ -103,6 +109,8 @@ class Run:
         max_iter = self.max_iter if max_iter is None else min(max_iter, self.max_iter)
         with held_constant(frozen), muted():
             everything = list(model.parameters())
+            bounds = Bounds(model if isinstance(model, nn.Module) else self.model)
+            bounds.enter()
             self.group.synchronize(everything)  # each rank has found their starting values on its own, as by k-means
             parameters = [parameter for parameter in everything if parameter.requires_grad]
             if not parameters:
@@ -115,7 +123,7 @@ class Run:
             stage = Stage(self.journal, kind, everything, optimizer, lasting=lasting, until=until)
             if stage.is_settled(max_iter):
                 return stage.replay(self.history)
-            descent = stage.descent(model.loss, self.tolerance, self.group)
+            descent = stage.descent(model.loss, self.tolerance, self.group, bounds)
             self.history.losses += descent.losses
             try:
                 with progress_bar(self.progress, max_iter, label, descent.iterations) as show:

@@ -8,6 +8,7 @@ from torch.optim import Optimizer
 
 from .._files import on_device
 from .._group import Group
+from .bounds import Bounds
 from .descent import Descent, load_optimizer_state, optimizer_state
 from .history import History, StopReason
 from .journal import Entry, Journal
@@ -59,10 +60,10 @@ class Stage:
         history.stop_reason = self._entry["reason"]
         return self._entry["loss"]
 
-    def descent(self, loss: Callable[[], Tensor], tolerance: float, group: Group) -> Descent:
+    def descent(self, loss: Callable[[], Tensor], tolerance: float, group: Group, bounds: Bounds) -> Descent:
         """The descent of a stage that is not settled, as far as it had come."""
         objective = Objective(loss, self._trainable, group, self._entry.get("objective"))
-        descent = Descent(self._optimizer, objective, tolerance, self._until)
+        descent = Descent(self._optimizer, objective, tolerance, self._until, bounds)
         if "losses" in self._entry:
             descent.load(self._entry)
         return descent

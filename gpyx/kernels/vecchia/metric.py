@@ -17,6 +17,8 @@ def _leaves(kernel: Kernel, path: tuple[Tensor, ...] = (), *, selected: bool = F
         yield from _leaves(kernel.base_kernel, path, selected=True)
     elif isinstance(kernel, InducingFeatureKernel):
         yield from _leaves(kernel.base_kernel, path)
+    elif hasattr(kernel, "local_kernel"):
+        yield from _leaves(kernel.local_kernel, path)
     elif isinstance(kernel, AdditiveKernel | ProductKernel):
         for part in kernel.kernels:
             yield from _leaves(part, path)
@@ -27,6 +29,21 @@ def _leaves(kernel: Kernel, path: tuple[Tensor, ...] = (), *, selected: bool = F
 def _is_distance(kernel: Kernel) -> bool:
     """Whether it has a lengthscale that is a distance along x. That of a periodic kernel is not."""
     return kernel.has_lengthscale and not isinstance(kernel, PeriodicKernel)
+
+
+def _columns(path: tuple[Tensor, ...], x: Tensor) -> Tensor:
+    columns = torch.arange(x.shape[-1], device=x.device)
+    for selection in path:
+        columns = columns[selection.reshape(-1)]
+    return columns
+
+
+def distance_parts(kernel: Kernel, x: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
+    """The parts of the kernel whose lengthscales divide columns of ``x``, each with the indices of those."""
+    for leaf, path in _leaves(kernel):
+        columns = _columns(path, x)
+        if _is_distance(leaf) and leaf.lengthscale.shape[-1] in (1, len(columns)):
+            yield leaf, columns
 
 
 def lengthscales_of(kernel: Kernel) -> Tensor:
@@ -43,9 +60,7 @@ def column_rates(kernel: Kernel, lengthscales: Tensor, x: Tensor) -> Tensor:
     """
     rates, seen = (x.new_zeros(x.shape[-1], dtype=torch.float64) for _ in range(2))
     for leaf, path in _leaves(kernel):
-        columns = torch.arange(x.shape[-1], device=x.device)
-        for selection in path:
-            columns = columns[selection.reshape(-1)]
+        columns = _columns(path, x)
         seen = seen.index_fill(0, columns, 1.0)
         if _is_distance(leaf):
             own, lengthscales = lengthscales.tensor_split([leaf.lengthscale.numel()])

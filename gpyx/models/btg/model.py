@@ -38,7 +38,8 @@ from ...training import Run
 from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
 from ..base import Keywords, Model, check_parts, resolve_device
-from ..initialization import Initializer, scan_lengthscales
+from ..initialization import Initializer
+from ..starts import rescue_lengthscales, scan_lengthscales
 from .basis import Basis, BasisChoice, basis_at, check_basis
 from .blocks import Block, TrainingSet
 from .nodes import DEFAULT_NUM_NODES, NodeSet
@@ -252,7 +253,9 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         lengthscale = getattr(self.kernel, "raw_lengthscale", None)
         if run.max_iter > 0 and lengthscale is not None and self._defaults.untouched(lengthscale):
             run.checkpointed_step("start", lambda: scan_lengthscales(self, self.kernel))
-            self._space().enter_support()
+        else:
+            rescue_lengthscales(self, run)
+        self._space().enter_support()
         training, space = self._make_training_set(), self._space()
         is_own = type(self).loss is BTG.loss and type(self).log_evidence is BTG.log_evidence
         prepared = _Prepared(partial(self._loss, partial(self._log_evidence, training), space), self.parameters)

@@ -13,8 +13,9 @@ from ...kernels import CosineNetworkKernel, ErfNetworkKernel
 from ...kernels.network import NetworkKernel, check_projection_dims
 from ...training import Run
 from ..gp import GP
-from ..initialization import Initializer, choose_lengthscales
+from ..initialization import Initializer
 from ..pilot import fit_pilot
+from ..starts import choose_lengthscales, take_start
 from .base import Cos, Erf, HiddenLayerGP, check_bound_noise, choose_size
 
 _ACTIVATIONS: dict[str, tuple[type[NetworkKernel], type[nn.Module]]] = {
@@ -121,9 +122,9 @@ class MarginalizedNetwork(
         kernel = self.kernel.base_kernel
         default, offered = kernel.lengthscale.detach(), pilot.kernel.base_kernel.lengthscale.detach().to(self.dtype)
         spread_biases = self._activation == "erf" and self._defaults.untouched(kernel.raw_bias_lengthscale)
-        kernel.lengthscale = offered
+        take_start(self, {(kernel, "lengthscale"): offered})
         if kernel.projection_dims is not None and self._defaults.untouched(kernel.raw_projection):
-            kernel.projection = _steepest_directions(pilot, kernel.projection_dims)
+            take_start(self, {(kernel, "projection"): _steepest_directions(pilot, kernel.projection_dims)})
             default = offered  # the directions hold only under the pilot's lengthscales
         if spread_biases:
             self._spread_biases(pilot._rows.x)
@@ -135,7 +136,7 @@ class MarginalizedNetwork(
     def _spread_biases(self, x: Tensor) -> None:
         """Make the biases as large as the weighted inputs, so that the units' steps lie all over the data."""
         size = (x.to(self.dtype) @ self._input_weights().mT).square().mean((-2, -1), keepdim=True).sqrt()
-        self.kernel.base_kernel.bias_lengthscale = size.clamp_min(1).reciprocal()
+        take_start(self, {(self.kernel.base_kernel, "bias_lengthscale"): size.clamp_min(1).reciprocal()})
 
     def _input_weights(self) -> Tensor:
         return self.kernel.base_kernel.weights

@@ -18,8 +18,9 @@ from ...warping import Moments, WarpLayer
 from ..base import input_variance, without_kernel
 from ..gp import GP
 from ..hooks import call_hook
-from ..initialization import Initializer, scan_lengthscales
+from ..initialization import Initializer
 from ..pilot import start_from_exact_gp
+from ..starts import scan_lengthscales
 from .schedule import AMPLE_DIMS, WarpSchedule
 
 _FEW_ROWS = 2000

@@ -13,7 +13,8 @@ from ...data.rows import Rows, choose_rows
 from ...kernels import SparseSpectrumKernel
 from ...training import Run
 from ..gp import GP
-from ..initialization import choose_lengthscales, learned_frequencies
+from ..initialization import learned_frequencies
+from ..starts import choose_lengthscales
 from .local import unit_lengthscales
 
 _MOST_ROWS = 20_000

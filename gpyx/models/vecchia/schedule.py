@@ -11,7 +11,7 @@ from ..._trials import muted
 from ...training import Run
 from ...training.values import assign, flatten
 from ..gp import GP
-from ..initialization import scan_lengthscales
+from ..starts import scan_lengthscales
 from .calibration import allow_for_repeats, has_free_noise, unless_the_user_minds, widen
 from .frequencies import learn_spectrum
 from .local import is_default, start_again, straying

@@ -1,0 +1,203 @@
+"""The search for a better start, before a model's first fit.
+
+The evidence has local optima, and a gradient method ends in whichever is near its start. So a few starts are worth an
+evaluation each. They change only what the user has neither set nor frozen, stay within constraints and the supports of
+priors, and are judged by the model's own ``loss``.
+"""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from typing import Any
+
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
+from torch import Tensor
+
+from .._parameters import inside
+from .._trials import trying
+from ..data.spacing import reach, row_distances, spread, thinned
+from ..kernels.lowrank import under_scales
+from ..kernels.vecchia.metric import distance_parts
+from ..observation import is_gaussian
+from ..observation.noise import default_floor, noise_module
+from ..training import Run
+from ..training.bounds import Bounds
+from .base import Model
+from .optima import best_optima
+
+Start = Mapping[tuple[Any, str], Tensor]
+"""Values for some parameters, each named by its module and its attribute, as ``(kernel, "lengthscale")``."""
+
+_FACTORS = (1.0, 3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
+_LOW_NOISE = 0.01
+"""As a share of the signal variance. Under the default of a quarter, detail passes for noise at any lengthscale."""
+_MOST_ROWS = 1024
+_PROBES = 128
+_UNCORRELATED = 2.5
+"""In lengthscales. At this distance the RBF kernel's correlation is 0.04, and its gradient dies away."""
+
+
+def search_starts(model: Any, kernel: Kernel) -> None:
+    """Start the lengthscales of ``kernel``, a part of a GP's, with the noise and the signal variance."""
+    is_whole = under_scales(model.kernel)[0] is kernel and isinstance(kernel, RBFKernel | MaternKernel)
+    optima = list(_optima(model, kernel)) if is_whole else []
+    has_seen_all = bool(optima) and len(model._rows) <= _MOST_ROWS
+    choose_start(model, [*optima, *_multiples(model, _present(kernel), vary_noise=not has_seen_all)])
+
+
+def scan_lengthscales(model: Model, kernel: Kernel) -> None:
+    """Multiply the kernel's lengthscales by the best common factor from 3 down to 0.01, with much or little noise."""
+    choose_start(model, _multiples(model, _present(kernel)))
+
+
+def choose_lengthscales(model: Model, kernel: Kernel, candidates: Iterable[Tensor]) -> None:
+    """Give ``kernel`` its present lengthscales or a candidate, whichever has the lowest loss."""
+    choose_start(model, ({(kernel, "lengthscale"): candidate} for candidate in candidates))
+
+
+def rescue_lengthscales(model: Model, run: Run) -> None:
+    """Before a first fit, try other lengthscales than the user's if under those a typical row is correlated with none.
+
+    The evidence would have no gradient, and the model would go on predicting its prior mean.
+    """
+    if run.max_iter > 0 and len(model.history.losses) < 2:
+        run.checkpointed_step("start", lambda: _rescue(model))
+
+
+@torch.no_grad()
+def _rescue(model: Any) -> None:
+    kernel, x = model.kernel, model._x_units().standardize(model._rows.sample().x)
+    parts = list(distance_parts(kernel, x))
+    free = [(part, columns) for part, columns in parts if part.raw_lengthscale.requires_grad]
+    if not free or x.shape[-2] < 2:
+        return
+    scaled = [x[..., columns] / part.lengthscale for part, columns in parts]
+    distances = torch.stack(torch.broadcast_tensors(*(row_distances(thinned(z, _PROBES), z) for z in scaled)))
+    is_sum = any(isinstance(part, AdditiveKernel) for part in kernel.modules())
+    distance = distances.amin(0) if is_sum else distances.norm(dim=0)
+    nearest = distance.masked_fill(distance == 0, math.inf).amin(-1)
+    if (nearest.median(-1).values > _UNCORRELATED).any():
+        typical = reach(x)
+        choose_start(model, _multiples(model, {(part, "lengthscale"): typical[..., columns] for part, columns in free}))
+
+
+@torch.no_grad()
+def choose_start(model: Model, starts: Iterable[Start]) -> None:
+    """Leave the model as it is or at one of ``starts``, whichever has the lowest loss.
+
+    Each member of a batch chooses for itself, unless they share one of the parameters.
+    """
+    trials = [{}, *map(_raw_values, starts)]
+    bounds, batch = Bounds(model), model._rows.batch_shape
+    bounds.enter()
+    present = {raw: raw.clone() for trial in trials for raw in trial}
+    apart = bool(batch) and all(raw.shape[: len(batch)] == batch for raw in present)
+    best, lowest = dict(present), None
+    seen: list[list[Tensor]] = []
+    try:
+        for trial in trials:
+            for raw, value in (present | trial).items():
+                raw.copy_(value)
+            bounds.enter()
+            if any(all(map(torch.equal, present, values)) for values in seen):
+                continue
+            seen.append([raw.clone() for raw in present])
+            with trying():
+                loss = _loss_of_each(model) if apart else model.loss().nan_to_num(math.inf)
+                lowest = torch.full_like(loss, math.inf) if lowest is None else lowest
+                for raw in present:
+                    best[raw] = raw.where((loss < lowest).view(loss.shape + (1,) * (raw.ndim - loss.ndim)), best[raw])
+                lowest = lowest.minimum(loss)
+    finally:
+        for raw, value in best.items():
+            raw.copy_(value)
+
+
+def _loss_of_each(model: Model) -> Tensor:
+    """Minus each member's log evidence, plus all that priors and a subclass add to the loss of the batch."""
+    evidence = model.log_evidence()
+    return model.loss() + evidence.sum() - evidence
+
+
+@torch.no_grad()
+def take_start(model: Model, start: Start) -> None:
+    """Give the model these values, or the nearest that its constraints and priors allow."""
+    for raw, value in _raw_values(start).items():
+        raw.copy_(value)
+    Bounds(model).enter()
+
+
+def _raw_values(start: Start) -> dict[Tensor, Tensor]:
+    """Where several inputs or batch members share a parameter, it takes the mean of their values."""
+    values = {}
+    for (module, name), value in start.items():
+        raw, constraint = getattr(module, f"raw_{name}"), getattr(module, f"raw_{name}_constraint", None)
+        value = value.to(raw) + torch.zeros_like(raw)
+        value = value.sum_to_size(raw.shape) * (raw.numel() / value.numel())
+        values[raw] = value if constraint is None else constraint.inverse_transform(inside(constraint, value))
+    return values
+
+
+def _present(kernel: Kernel) -> Start:
+    return {(kernel, "lengthscale"): kernel.lengthscale.detach().clone()}
+
+
+def _unset_noise(model: Any) -> Any:
+    """The module with the variance of Gaussian noise, if that is learned and still gpyx's or GPyTorch's default."""
+    holder = noise_module(model.likelihood)
+    raw = getattr(holder, "raw_noise", None)
+    if raw is None or not is_gaussian(model.likelihood) or not raw.requires_grad:
+        return None
+    return holder if model._defaults.untouched(raw) or not raw.any() else None
+
+
+def _multiples(model: Model, lengthscales: Start, *, vary_noise: bool = True) -> Iterator[Start]:
+    holder = _unset_noise(model) if vary_noise else None
+    noises: list[Start] = [{}]
+    if holder is not None:
+        floor, signal = holder.raw_noise_constraint.lower_bound, _signal_variance(model)
+        noises.append({(holder, "noise"): floor + _LOW_NOISE * signal})
+    for noise in noises:
+        for factor in _FACTORS:
+            yield {**{key: factor * value for key, value in lengthscales.items()}, **noise}
+
+
+def _signal_variance(model: Any) -> Tensor:
+    """The prior variance of a typical row, (..., 1)."""
+    kernel = getattr(model.kernel, "local_kernel", model.kernel)
+    scale = under_scales(kernel)[1]
+    return model._anchor.new_ones(1) if scale is None else scale.detach().unsqueeze(-1)
+
+
+@torch.no_grad()
+def _optima(model: Any, kernel: Kernel) -> Iterator[Start]:
+    """The best optima of an exact GP with an RBF kernel, for the rough latent values at a sample of the rows."""
+    rows = model._rows.sample()
+    x, y = model._x_units().standardize(rows.x), model._response.initial_latent(rows)
+    x = x if kernel.active_dims is None else x[..., kernel.active_dims]
+    unit, variance = spread(x), y.var(-2, correction=0).mean(-1, keepdim=True)
+    if x.shape[-2] < 3 or not (variance > 0).all():
+        return
+    holder = _unset_noise(model)
+    least, most = (
+        (default_floor(model.dtype) * variance, variance) if holder is None else _noise_range(holder, variance)
+    )
+    if holder is None and is_gaussian(model.likelihood):  # the user has set the noise, or knows it
+        noise = model._response.untransformed._noise(model.likelihood, rows.per_row, rows).mean((-2, -1)).unsqueeze(-1)
+        least = most = least.maximum(noise)
+    x, y = thinned(x / unit, _MOST_ROWS), thinned(y / variance.sqrt().unsqueeze(-1), _MOST_ROWS)
+    shared = kernel.lengthscale.shape[-1] == 1
+    scale = model.kernel if isinstance(model.kernel, ScaleKernel) and is_gaussian(model.likelihood) else None
+    for lengthscale, signal, noise in best_optima(x, y, least / variance, most / variance, model.dtype, shared=shared):
+        start: dict[tuple[Any, str], Tensor] = {(kernel, "lengthscale"): lengthscale.unsqueeze(-2) * unit}
+        if scale is not None and model._defaults.untouched(scale.raw_outputscale):
+            start[scale, "outputscale"] = (signal * variance).squeeze(-1)
+        if holder is not None:
+            start[holder, "noise"] = noise * variance
+        yield start
+
+
+def _noise_range(holder: Any, variance: Tensor) -> tuple[Tensor, Tensor]:
+    constraint = holder.raw_noise_constraint
+    least = (1.01 * constraint.lower_bound.to(variance)).maximum(1e-12 * variance)
+    return least, (0.99 * constraint.upper_bound.to(variance)).minimum(2 * variance).maximum(least)

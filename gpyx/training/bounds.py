@@ -1,0 +1,159 @@
+"""The bounds on raw parameters that GPyTorch leaves to the optimiser, and coordinates in which no step can cross them.
+
+A constraint normally holds by itself, through its transform. One with ``transform=None``, as BoTorch writes them, does
+not. Nor does the support of a prior, whose edge would be a wall that stops a line search along every parameter.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import gpytorch
+import torch
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from .._parameters import inside
+
+_MARGIN_IN_EPSILONS = 64
+"""A raw value stays so far inside, lest its constrained value be rounded onto the edge of a support."""
+
+
+class Box(NamedTuple):
+    """The bounds of each entry of a raw parameter, which may be infinite."""
+
+    lower_bound: Tensor
+    upper_bound: Tensor
+
+    def free(self, raw: Tensor) -> Tensor:
+        """The coordinates of values inside: the logarithm of the distance to one bound, or of the ratio for two."""
+        below, above = (
+            gap.log().where(gap.isfinite(), 0.0) for gap in (raw - self.lower_bound, self.upper_bound - raw)
+        )
+        return (below - above).where(self.lower_bound.isfinite() | self.upper_bound.isfinite(), raw)
+
+    def raw(self, free: Tensor) -> Tensor:
+        """The inverse of :meth:`free`, kept off the bounds."""
+        lower, upper = self
+        one_sided = torch.where(
+            lower.isfinite(), lower + free.exp(), (upper - (-free).exp()).where(upper.isfinite(), free)
+        )
+        raw = (lower + (upper - lower) * free.sigmoid()).where((upper - lower).isfinite(), one_sided)
+        precision = torch.finfo(raw.dtype)
+        low, high = (
+            _MARGIN_IN_EPSILONS * precision.eps * end.nan_to_num(0, 0, 0).abs() + precision.tiny for end in self
+        )
+        return raw.clamp(lower + low, upper - high)
+
+    def slope(self, raw: Tensor) -> Tensor:
+        """The derivative of :meth:`raw`, at these values."""
+        inverse = (raw - self.lower_bound).reciprocal() + (self.upper_bound - raw).reciprocal()
+        return inverse.reciprocal().where(inverse > 0, 1.0)
+
+
+class Bounds:
+    """Those trainable parameters of ``model`` that have such bounds, of which most models have none."""
+
+    def __init__(self, model: nn.Module | None) -> None:
+        self._boxes: dict[Tensor, Box] = {}
+        if not isinstance(model, gpytorch.Module):
+            return
+        constraints = {
+            raw: module._constraints.get(f"{name}_constraint") if isinstance(module, gpytorch.Module) else None
+            for module in model.modules()
+            for name, raw in module.named_parameters(recurse=False)
+            if raw.requires_grad
+        }
+        for raw, constraint in constraints.items():
+            if constraint is not None and not constraint.enforced:
+                self._narrow(raw, *_ends(constraint, raw))
+        for raw, support in _supports(model, constraints):
+            lower, upper = _ends(support, raw)
+            constraint = constraints[raw]
+            if constraint is not None and constraint.enforced:
+                least, most = _ends(constraint, raw)
+                lower = constraint.inverse_transform(lower).where(lower > least, -math.inf)
+                upper = constraint.inverse_transform(upper).where(upper < most, math.inf)
+            self._narrow(raw, lower, upper)
+
+    def _narrow(self, raw: Tensor, lower: Tensor, upper: Tensor) -> None:
+        if raw in self._boxes:
+            lower, upper = lower.maximum(self._boxes[raw].lower_bound), upper.minimum(self._boxes[raw].upper_bound)
+        if not (lower < upper).all():
+            raise ValueError(
+                f"The constraint and the priors of a parameter of shape {tuple(raw.shape)} have no value in common. "
+                "Widen one of them."
+            )
+        if (lower.isfinite() | upper.isfinite()).any():
+            self._boxes[raw] = Box(lower, upper)
+
+    @torch.no_grad()
+    def enter(self) -> None:
+        """Move each entry that is on or beyond a bound a little inside it."""
+        for raw, box in self._boxes.items():
+            raw.copy_(inside(box, raw))
+
+    def step(self, optimizer: Optimizer, closure: Callable[[], float]) -> None:
+        """Take one step, in which the optimiser sees coordinates and their gradients, and ``closure`` sees values."""
+        boxes = self._boxes
+        values = {raw: raw.detach().clone() for raw in boxes}
+        starts = {raw: box.free(values[raw]) for raw, box in boxes.items()}
+
+        @torch.no_grad()
+        def swap(new: dict[Tensor, Tensor]) -> dict[Tensor, Tensor]:
+            old = {raw: raw.clone() for raw in new}
+            for raw, value in new.items():
+                raw.copy_(value)
+            return old
+
+        def to_values() -> dict[Tensor, Tensor]:
+            """What has not moved gets its value back exactly, so that its loss is not computed again."""
+            return swap(
+                {raw: values[raw].where(raw == starts[raw], box.raw(raw.detach())) for raw, box in boxes.items()}
+            )
+
+        def in_coordinates() -> float:
+            coordinates = to_values()
+            try:
+                loss = closure()
+                for raw, box in boxes.items():
+                    if raw.grad is not None:
+                        raw.grad *= box.slope(raw.detach())
+            finally:
+                swap(coordinates)
+            return loss
+
+        swap(starts)
+        try:
+            optimizer.step(in_coordinates)
+        finally:
+            to_values()
+
+
+def _ends(bounds: Any, raw: Tensor) -> tuple[Tensor, Tensor]:
+    """The bounds of a constraint or a support, for each entry of ``raw``."""
+    bounds = getattr(bounds, "base_constraint", bounds)
+    ends = getattr(bounds, "lower_bound", -math.inf), getattr(bounds, "upper_bound", math.inf)
+    lower, upper = (torch.as_tensor(end, dtype=raw.dtype, device=raw.device).detach() for end in ends)
+    if lower.numel() > raw.numel() or upper.numel() > raw.numel():  # one value has to suit them all
+        lower, upper = lower.max(), upper.min()
+    return lower + torch.zeros_like(raw), upper + torch.zeros_like(raw)
+
+
+def _supports(model: gpytorch.Module, constraints: dict[Tensor, Any]) -> Iterable[tuple[Tensor, Any]]:
+    """Each parameter whose own value has a prior, with that support. Priors on other functions are left out."""
+    for _, module, prior, closure, _ in model.named_priors():
+        try:
+            support = prior.support
+        except NotImplementedError:
+            continue
+        with torch.enable_grad():
+            given = closure(module)
+            if getattr(prior, "_transform", None) is not None or not given.requires_grad:
+                continue
+            gradients = torch.autograd.grad(given.sum(), list(constraints), allow_unused=True)
+        read = [raw for raw, gradient in zip(constraints, gradients, strict=True) if gradient is not None]
+        if len(read) == 1:
+            raw, constraint = read[0], constraints[read[0]]
+            if torch.equal(given, raw if constraint is None else constraint.transform(raw)):
+                yield raw, support
