@@ -104,9 +104,11 @@ def log_scale(lower_bound: Tensor | None = None) -> Interval:
     return constraint
 
 
-def minus_log_priors(loss: Tensor, model: gpytorch.Module) -> Tensor:
-    """``loss`` less the log density of every prior that is registered anywhere in the model."""
+def minus_log_priors(loss: Tensor, model: gpytorch.Module, *, own_only: bool = False) -> Tensor:
+    """``loss`` less the log density of every prior that is registered anywhere in the model, or on it alone."""
     for name, module, prior, closure, _ in model.named_priors():
+        if own_only and module is not model:
+            continue
         try:
             loss = loss - prior.log_prob(closure(module)).sum()
         except ValueError as error:

@@ -46,6 +46,7 @@ from ..training.run import held_constant
 from ..training.state import Resumable
 from ..transforms import Transform
 from .collapse import warn_if_collapsed
+from .diagnosis import has_learned_nothing
 
 Keywords = Mapping[str, Any]
 """The per-row keywords of ``predict``, such as ``noise``, as the user gave them."""
@@ -145,9 +146,7 @@ class Model(
     def loss(self) -> Tensor:
         """The scalar that :meth:`fit` minimises: −(log evidence + log priors), summed over the batch.
 
-        Call ``backward`` on it in a training loop of your own, or override it in a subclass to add a penalty. Two fits
-        do not see such an override: :class:`NetworkMixture` minimises its members' own losses, and the minibatch steps
-        of :class:`SSWIM` use only the evidence and the priors.
+        Call ``backward`` on it in a training loop of your own, or override it in a subclass to add a penalty.
 
         Raises:
             NumericalError: If the parameters give no finite value, or one lies outside the support of its prior.
@@ -186,10 +185,10 @@ class Model(
         group, limit = self._rows.group, self._default_max_iter if max_iter is None else max_iter
         with group.agreement():
             run = Run(limit, optimizer, progress, tolerance, group=group, model=self)
-            left_out = run.left_out(self)
+            run.left_out = run.find_left_out(self)
             try:
                 self._synchronize()
-                with checkpointed(run, checkpoint, Resumable(self)), held_constant(left_out):
+                with checkpointed(run, checkpoint, Resumable(self)), held_constant(run.left_out):
                     self._fit(run)
             except KeyboardInterrupt:
                 if not group.alone:  # the others may be anywhere
@@ -376,7 +375,7 @@ class Model(
         self.loss()
 
     def _warn_about_fit(self, *, limit_chosen: bool) -> None:
-        """Warn if the fit failed, or if the default number of iterations ran out while the loss was falling fast."""
+        """Warn if the fit failed, used up its default iterations while the loss fell fast, or has learned nothing."""
         self._evaluate_at_end_of_fit()
         losses, reason = self.history.losses, self.history.stop_reason
         if reason == "failed":
@@ -387,6 +386,13 @@ class Model(
             if gain > _STILL_FALLING_PER_ROW * self._rows.num_targets:
                 message = f"The loss still fell by {gain:.3g} in the last ten iterations. Call fit again to go on."
                 warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        elif reason == "converged" and has_learned_nothing(self):
+            message = (
+                "The fit has learned nothing: the model explains y as well when its rows are shuffled, and will predict "
+                "little but a constant. Either y does not depend on x, or the kernel, its starting values, its "
+                "constraints or its frozen parameters do not suit the data."
+            )
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _require_rows(self, action: str) -> None:
         """Refuse a model that was saved for prediction alone. Its rows have their columns, and a length of 0."""

@@ -47,6 +47,7 @@ from .base import Keywords, Model, check_parts, check_takes_variance, input_vari
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .hooks import call_hook
 from .initialization import Initializer
+from .optima import MOST_STEPS
 from .starts import rescue_lengthscales, search_starts
 from .stored_posterior import StoredPosterior
 
@@ -211,7 +212,7 @@ class GP(
             kernel: The first part of ``self.kernel`` that has such lengthscales, or else the whole kernel.
         """
         if kernel.has_lengthscale:
-            search_starts(self, kernel)
+            search_starts(self, run, kernel)
 
     def _optimize(self, run: Run) -> None:
         """A hook for subclasses: run the stages of a fit.
@@ -232,7 +233,8 @@ class GP(
         if not has_lengthscales and family_of(self).cls is GP:  # the named models' hooks need lengthscales
             kernel = self.kernel if any(map(self._defaults.untouched, self.kernel.parameters())) else None
         if kernel is not None and run.max_iter > 0:
-            run.checkpointed_step("start", lambda: call_hook(self, "_initialize", run=run, kernel=kernel))
+            label = f"start in {min(run.longest, MOST_STEPS)} steps"
+            run.checkpointed_step(label, lambda: call_hook(self, "_initialize", run=run, kernel=kernel))
         else:
             rescue_lengthscales(self, run)
         call_hook(self, "_optimize", run=run)

@@ -37,10 +37,10 @@ _UNCORRELATED = 2.5
 """In lengthscales. At this distance the RBF kernel's correlation is 0.04, and its gradient dies away."""
 
 
-def search_starts(model: Any, kernel: Kernel) -> None:
+def search_starts(model: Any, run: Run, kernel: Kernel) -> None:
     """Start the lengthscales of ``kernel``, a part of a GP's, with the noise and the signal variance."""
     is_whole = under_scales(model.kernel)[0] is kernel and isinstance(kernel, RBFKernel | MaternKernel)
-    optima = list(_optima(model, kernel)) if is_whole else []
+    optima = list(_optima(model, kernel, run.max_iter)) if is_whole else []
     has_seen_all = bool(optima) and len(model._rows) <= _MOST_ROWS
     choose_start(model, [*optima, *_multiples(model, _present(kernel), vary_noise=not has_seen_all)])
 
@@ -103,7 +103,7 @@ def choose_start(model: Model, starts: Iterable[Start]) -> None:
                 continue
             seen.append([raw.clone() for raw in present])
             with trying():
-                loss = _loss_of_each(model) if apart else model.loss().nan_to_num(math.inf)
+                loss = _loss(model, apart)
                 lowest = torch.full_like(loss, math.inf) if lowest is None else lowest
                 for raw in present:
                     best[raw] = raw.where((loss < lowest).view(loss.shape + (1,) * (raw.ndim - loss.ndim)), best[raw])
@@ -113,10 +113,14 @@ def choose_start(model: Model, starts: Iterable[Start]) -> None:
             raw.copy_(value)
 
 
-def _loss_of_each(model: Model) -> Tensor:
-    """Minus each member's log evidence, plus all that priors and a subclass add to the loss of the batch."""
-    evidence = model.log_evidence()
-    return model.loss() + evidence.sum() - evidence
+@torch.enable_grad()  # GPyTorch rounds otherwise without, and the fit is to begin at the very loss that was chosen
+def _loss(model: Model, apart: bool) -> Tensor:
+    """The loss, or for each member minus its log evidence plus all that priors and a subclass add for the batch."""
+    loss = model.loss().detach()
+    if apart:
+        evidence = model.log_evidence().detach()
+        loss = loss + evidence.sum() - evidence
+    return loss.nan_to_num(math.inf)
 
 
 @torch.no_grad()
@@ -170,7 +174,7 @@ def _signal_variance(model: Any) -> Tensor:
 
 
 @torch.no_grad()
-def _optima(model: Any, kernel: Kernel) -> Iterator[Start]:
+def _optima(model: Any, kernel: Kernel, max_iter: int) -> Iterator[Start]:
     """The best optima of an exact GP with an RBF kernel, for the rough latent values at a sample of the rows."""
     rows = model._rows.sample()
     x, y = model._x_units().standardize(rows.x), model._response.initial_latent(rows)
@@ -188,7 +192,9 @@ def _optima(model: Any, kernel: Kernel) -> Iterator[Start]:
     x, y = thinned(x / unit, _MOST_ROWS), thinned(y / variance.sqrt().unsqueeze(-1), _MOST_ROWS)
     shared = kernel.lengthscale.shape[-1] == 1
     scale = model.kernel if isinstance(model.kernel, ScaleKernel) and is_gaussian(model.likelihood) else None
-    for lengthscale, signal, noise in best_optima(x, y, least / variance, most / variance, model.dtype, shared=shared):
+    for lengthscale, signal, noise in best_optima(
+        x, y, least / variance, most / variance, model.dtype, max_iter, shared=shared
+    ):
         start: dict[tuple[Any, str], Tensor] = {(kernel, "lengthscale"): lengthscale.unsqueeze(-2) * unit}
         if scale is not None and model._defaults.untouched(scale.raw_outputscale):
             start[scale, "outputscale"] = (signal * variance).squeeze(-1)

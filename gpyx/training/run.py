@@ -6,7 +6,7 @@ stopping rule, the progress bar and any checkpoint, so every schedule has them a
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
@@ -55,6 +55,8 @@ class Run:
     """What the checkpoint holds, if there is one."""
     model: nn.Module | None = None
     """The model whose ``fit`` this is. Its bounds also hold in a stage that minimises something else in its place."""
+    left_out: Sequence[Tensor] = ()
+    """Its trainable parameters that the user's optimiser does not hold. They are constants throughout the fit."""
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter, minimum=0)
@@ -67,7 +69,12 @@ class Run:
         elif not (isinstance(self.optimizer, Optimizer) or callable(self.optimizer)):
             raise TypeError(f"optimizer must be a name, a torch optimiser or its class, got {self.optimizer!r}.")
 
-    def left_out(self, model: Trainable) -> list[Tensor]:
+    @property
+    def longest(self) -> int:
+        """``max_iter``, or the larger one of the run whose checkpoint this resumes."""
+        return self.max_iter if self.journal is None else self.journal.longest
+
+    def find_left_out(self, model: Trainable) -> list[Tensor]:
         """The trainable parameters that the optimiser does not hold. It raises if that was built for another model."""
         parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         if isinstance(self.optimizer, str | type) or not (parameters or isinstance(self.optimizer, Optimizer)):

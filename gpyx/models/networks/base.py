@@ -293,9 +293,10 @@ def minimize_with_bounded_noise(model: Any, run: Run, weights: Iterable[Tensor])
     likelihood = model.likelihood
     prepare_noise_bound(likelihood)
     holder = noise_module(likelihood)
-    if not holder.raw_noise.requires_grad:
+    is_left_out = any(raw is holder.raw_noise for raw in run.left_out)
+    if not (holder.raw_noise.requires_grad or is_left_out):
         raise ValueError("bound_noise needs a learned noise variance, but raw_noise does not require a gradient.")
-    if run.max_iter > 0 and not holder.noise_bound.any():
+    if run.max_iter > 0 and not (is_left_out or holder.noise_bound.any()):
         run.minimize(model, frozen=weights, max_iter=_BOUNDING_ITERATIONS, label="noise bound")
         bound = likelihood.noise.detach().clone()
         set_noise_floor(likelihood, bound)

@@ -24,6 +24,7 @@ from ..._checks import check_count, check_flag
 from ..._group import built_together
 from ..._keywords import checks_keywords
 from ..._modules import copy_module
+from ..._parameters import minus_log_priors
 from ..._random import RandomStream
 from ...data.rows import Rows
 from ...distributions import Mixture, Normal, Prediction
@@ -186,11 +187,17 @@ class NetworkMixture(
         return torch.stack([member.log_evidence() for member in self.members]).mean(0)
 
     def loss(self) -> Tensor:
-        """The mean of the members' losses, a scalar. :meth:`fit` minimises each member's own."""
-        return torch.stack([member.loss() for member in self.members]).mean()
+        """The mean of the members' losses, a scalar, less the log of any prior that is registered on the mixture itself.
+
+        :meth:`fit` minimises each member's own loss. Under such a prior, or the ``loss`` of a subclass, it then
+        minimises this one over all members together.
+        """
+        return minus_log_priors(torch.stack([member.loss() for member in self.members]).mean(), self, own_only=True)
 
     def _fit(self, run: Run) -> None:
         _fit_members(list(self.members), run, self._batch_options)
+        if self._priors or type(self).loss is not NetworkMixture.loss:
+            run.minimize(self)
 
     def _prepare_to_predict(self) -> None:
         for member in self.members:

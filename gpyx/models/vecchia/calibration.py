@@ -1,6 +1,6 @@
 """Two ways in which the best evidence gives intervals that are too narrow, and their mends at the end of a fit."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -26,18 +26,18 @@ _MOST_OPTIMISM = 2.0
 _PROBED_TERMS = 32
 
 
-def _may_grow(module: Any, name: str, frozen: Sequence[Tensor]) -> bool:
+def _may_grow(module: Any, name: str) -> bool:
     """Whether this parameter is learned, and has no upper bound of the user's."""
     raw = getattr(module, f"raw_{name}", None)
-    if raw is None or not trainable([raw], frozen):
+    if raw is None or not raw.requires_grad:
         return False
     constraint = getattr(module, f"raw_{name}_constraint")
     return isinstance(constraint, Ceiling) or bool(constraint.upper_bound.isinf().all())
 
 
-def has_free_noise(model: Any, frozen: Sequence[Tensor]) -> bool:
+def has_free_noise(model: Any) -> bool:
     """Whether the noise is learned, and may grow."""
-    return _may_grow(noise_module(model.likelihood), "noise", frozen)
+    return _may_grow(noise_module(model.likelihood), "noise")
 
 
 @torch.no_grad()
@@ -58,14 +58,14 @@ def unless_the_user_minds(model: Any) -> Iterator[None]:
 
 
 @torch.no_grad()
-def allow_for_repeats(model: Any, frozen: Sequence[Tensor]) -> None:
+def allow_for_repeats(model: Any) -> None:
     """Raise a noise that repeated rows have driven to nothing.
 
     Records that occur twice agree exactly, and the evidence then grows without limit as the noise shrinks. A new row
     at a known input would get no variance at all. But after r repeats that agree, the next has a chance of 1/(r + 2)
     not to, and then errs as an ordinary row does. That share of the typical conditional variance is the least noise.
     """
-    if len(model._rows) < 3 or not has_free_noise(model, frozen):
+    if len(model._rows) < 3 or not has_free_noise(model):
         return
     covariance = searched(model)
     x = covariance.basis.x
@@ -84,7 +84,7 @@ def allow_for_repeats(model: Any, frozen: Sequence[Tensor]) -> None:
 
 
 @torch.no_grad()
-def widen(model: Any, frozen: Sequence[Tensor]) -> None:
+def widen(model: Any) -> None:
     """Scale the variances of the model's own parts up to the errors that it is likely to make.
 
     The evidence matches them to the errors of rows that have a few earlier neighbours. A prediction has more and nearer
@@ -93,8 +93,8 @@ def widen(model: Any, frozen: Sequence[Tensor]) -> None:
     made them too small by (n − p)/(n + p) (Akaike, 1970). A common factor on all variances changes no mean.
     """
     scales = [model.local_kernel, *([model.global_kernel] if getattr(model, "auto_frequencies", 0) else [])]
-    is_free = is_default(model) and all(_may_grow(scale, "outputscale", frozen) for scale in scales)
-    if not (is_free and has_free_noise(model, frozen)):
+    is_free = is_default(model) and all(_may_grow(scale, "outputscale") for scale in scales)
+    if not (is_free and has_free_noise(model)):
         return
     evaluation, size = model._evaluation(), model._rows.num_targets
     covariance = evaluation.covariance

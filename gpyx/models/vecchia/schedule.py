@@ -43,26 +43,18 @@ _LEAST_GAIN = 0.01
 
 def optimize(model: Any, run: Run) -> None:
     """All stages of a fit, from where the model is."""
-    frozen = _outside(run, model)
     if model.kernel._is_exact(len(model._rows)):
         run.minimize(model)
     else:
-        stages = _prepare(model, run, frozen, _ROUNDS)
+        stages = _prepare(model, run, (), _ROUNDS)
         # Frequencies would add parameters that the user has no say in, so not if any are left out of an optimiser.
         is_wanted = hasattr(model, "auto_frequencies") and model.global_kernel is None and run.max_iter > 0
-        if not (is_wanted and not frozen and _try_frequencies(model, run, stages)):
+        if not (is_wanted and not run.left_out and _try_frequencies(model, run, stages)):
             stages.finish(SampledTerms(model, LAST_TERMS))
     if run.max_iter > 0:
         with muted():
-            allow_for_repeats(model, frozen)
-            widen(model, frozen)
-
-
-def _outside(run: Run, model: GP) -> list[Tensor]:
-    """The trainable parameters that the user leaves out of the optimiser."""
-    parameters = trainable(model.parameters())
-    groups = run.build(parameters).param_groups if parameters else []
-    return trainable(parameters, (tensor for group in groups for tensor in group["params"]))
+            allow_for_repeats(model)
+            widen(model)
 
 
 @torch.no_grad()
@@ -93,7 +85,7 @@ def _prepare(model: Any, run: Run, frozen: Sequence[Tensor], rounds: Sequence[_R
         for _ in range(_MOST_REPEATS):
             if gain > _STALE_GAIN:
                 gain = gain_of(rounds[-1])
-        allow_for_repeats(model, frozen)
+        allow_for_repeats(model)
         if _present_loss(model) > before:  # as it is for a model that was fitted before
             assign(model.parameters(), start)
     return Stages(model, run, frozen) if many else stages
@@ -133,7 +125,7 @@ def _try_frequencies(model: Any, run: Run, stages: Stages) -> bool:
 def _start_on_residual(model: Any, variance: Tensor) -> None:
     """Let the local kernel and the noise share the ``variance`` that the frequencies alone took for noise."""
     start_again(model.local_kernel, model._standardize_x(model._rows.at_hand().x), variance / 2)
-    if has_free_noise(model, ()):
+    if has_free_noise(model):
         model.likelihood.noise = torch.maximum(variance / 2, model.likelihood.noise)
     with on_terms(model, FIRST_TERMS):
         scan_lengthscales(model, model.local_kernel.base_kernel)
