@@ -53,6 +53,10 @@ Keywords = Mapping[str, Any]
 
 _TOLERANCE = 1e-3
 _TOLERANCE_PER_ROW = 1e-6
+_GAIN_THAT_SHOWS = 1.5e-3
+"""For each target, in ten iterations. All that follow then gain about a hundredth of a nat on a new row."""
+_CHEAP_TARGETS = 1000
+"""On so few the iterations are quick, and the evidence itself may be what is wanted."""
 _STILL_FALLING_PER_ROW = 1e-2
 
 
@@ -169,7 +173,8 @@ class Model(
 
         Args:
             max_iter: The most iterations for each stage. The default is 300 for most models. An iteration costs one or
-                a few evaluations of :meth:`log_evidence` and its gradient.
+                a few evaluations of :meth:`log_evidence` and its gradient. By default, a fit to many rows also ends
+                once its gains would not show in a prediction. With a number here it goes on until the loss is still.
             optimizer: ``"lbfgs"``, ``"adam"``, any torch optimiser or its class, or a function that builds one from a
                 list of parameters.
             progress: Whether to show a progress bar. By default terminals and notebooks get one.
@@ -181,10 +186,11 @@ class Model(
             The model itself.
         """
         self._require_rows("fit")
-        tolerance = _TOLERANCE + _TOLERANCE_PER_ROW * self._rows.num_targets
+        stops_early = max_iter is None and self._may_stop_early()
+        tolerance = stopping_tolerance(self._rows, early=stops_early)
         group, limit = self._rows.group, self._default_max_iter if max_iter is None else max_iter
         with group.agreement():
-            run = Run(limit, optimizer, progress, tolerance, group=group, model=self)
+            run = Run(limit, optimizer, progress, tolerance, group=group, model=self, stops_early=stops_early)
             run.left_out = run.find_left_out(self)
             try:
                 self._synchronize()
@@ -369,6 +375,10 @@ class Model(
         """Run the stages of a fit. A family with a schedule of its own overrides this."""
         run.minimize(self)
 
+    def _may_stop_early(self) -> bool:
+        """Whether a default fit may end once its gains are too small to show in a prediction."""
+        return False
+
     @torch.no_grad()
     def _evaluate_at_end_of_fit(self) -> None:
         """A run drops the warnings of the points that it tries. Those of the point where it has ended matter."""
@@ -388,7 +398,7 @@ class Model(
                 warnings.warn(message, ConvergenceWarning, stacklevel=3)
         elif reason == "converged" and has_learned_nothing(self):
             message = (
-                "The fit has learned nothing: the model explains y as well when its rows are shuffled, and will predict "
+                "The fit has learned nothing: the model explains y as well when its rows are shuffled, and predicts "
                 "little but a constant. Either y does not depend on x, or the kernel, its starting values, its "
                 "constraints or its frozen parameters do not suit the data."
             )
@@ -488,6 +498,13 @@ class Model(
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}
+
+
+def stopping_tolerance(rows: Rows, *, early: bool) -> float:
+    """The gain in ten iterations below which a fit to these rows has converged, or has done all that shows."""
+    count = rows.num_targets
+    of_each = max(count // rows.batch_shape.numel() - _CHEAP_TARGETS, 0)  # as a single member may be all that gains
+    return _TOLERANCE + _TOLERANCE_PER_ROW * count + (_GAIN_THAT_SHOWS * of_each if early else 0.0)
 
 
 def without_kernel(model: object, options: dict[str, Any]) -> dict[str, Any]:

@@ -24,7 +24,7 @@ _GAIN_PER_TARGET = 0.1
 def has_learned_nothing(model: Any) -> bool:
     """Whether the evidence of some batch member depends no more on its inputs than a fit to pure noise would."""
     rows = model._rows.sample()
-    if len(rows) < _FEWEST_ROWS:
+    if len(rows) < _FEWEST_ROWS or not hasattr(model._get_components()[0], "kernel"):
         return False
     samples = [rows.take(choose_rows(len(rows), _FIRST_ROWS, 0)), rows] if len(rows) > 4 * _FIRST_ROWS else [rows]
     return all(_is_within_chance(model, sample) for sample in samples)

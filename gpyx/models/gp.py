@@ -47,7 +47,6 @@ from .base import Keywords, Model, check_parts, check_takes_variance, input_vari
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .hooks import call_hook
 from .initialization import Initializer
-from .optima import MOST_STEPS
 from .starts import rescue_lengthscales, search_starts
 from .stored_posterior import StoredPosterior
 
@@ -212,7 +211,7 @@ class GP(
             kernel: The first part of ``self.kernel`` that has such lengthscales, or else the whole kernel.
         """
         if kernel.has_lengthscale:
-            search_starts(self, run, kernel)
+            search_starts(self, kernel)
 
     def _optimize(self, run: Run) -> None:
         """A hook for subclasses: run the stages of a fit.
@@ -233,11 +232,20 @@ class GP(
         if not has_lengthscales and family_of(self).cls is GP:  # the named models' hooks need lengthscales
             kernel = self.kernel if any(map(self._defaults.untouched, self.kernel.parameters())) else None
         if kernel is not None and run.max_iter > 0:
-            label = f"start in {min(run.longest, MOST_STEPS)} steps"
-            run.checkpointed_step(label, lambda: call_hook(self, "_initialize", run=run, kernel=kernel))
+            run.checkpointed_step("start", lambda: call_hook(self, "_initialize", run=run, kernel=kernel))
         else:
             rescue_lengthscales(self, run)
         call_hook(self, "_optimize", run=run)
+
+    def _may_stop_early(self) -> bool:
+        """Not while frequencies or weights are learned, whose many small gains add up."""
+        return not self._find_weights()
+
+    def _find_weights(self) -> list[Tensor]:
+        """The kernel's trainable tensors that are no hyperparameters: those have a constraint, or a single entry."""
+        found = self.kernel.named_parameters_and_constraints()
+        count = self._rows.batch_shape.numel()
+        return [raw for _, raw, constraint in found if raw.requires_grad and constraint is None and raw.numel() > count]
 
     def _unset_lengthscales(self) -> Kernel | None:
         """The kernel whose lengthscales are still as the model started them, if there is one."""

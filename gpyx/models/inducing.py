@@ -20,7 +20,7 @@ from .._group import built_together
 from .._keywords import checks_keywords
 from .._modules import copy_module, is_constant
 from .._parameters import InitialValues
-from ..inducing import InducingFeatures, Points
+from ..inducing import InducingFeatures, Multiscale, Points
 from ..inducing.base import TabulatedFeatures
 from ..inducing.pairs import covariance_with_prepared
 from ..inducing.placement import KINDS, PLACEMENTS, start_features
@@ -40,7 +40,7 @@ from ..observation import is_gaussian
 from ..training import Run
 from .gp import GP
 from .initialization import Initializer
-from .pilot import fit_pilot
+from .pilot import descend_on_sample, fit_pilot
 from .starts import choose_lengthscales, rescue_lengthscales, take_start
 
 _SEARCH_OPTIONS = ("max_knots", "tol", "patience", "num_candidates", "num_starting", "refine")
@@ -211,6 +211,16 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
             return
         take_start(self, {(kernel, "lengthscale"): lengthscales})
         self.kernel.inducing.load_state_dict(self._place(self.kernel.base_kernel, self.num_inducing).state_dict())
+
+    def _may_stop_early(self) -> bool:
+        """Moving points gains less and less, unlike moving frequencies. A search for knots has a rule of its own."""
+        inducing = self.kernel.inducing
+        located = set(map(id, inducing.parameters())) if isinstance(inducing, Points | Multiscale) else set()
+        return self._search is None and all(id(raw) in located for raw in self._find_weights())
+
+    def _optimize(self, run: Run) -> None:
+        descend_on_sample(self, run)
+        super()._optimize(run)
 
     def _fit(self, run: Run) -> None:
         if self._search is None:

@@ -11,7 +11,6 @@ which costs no more than the gradient. A point is the vector of the logarithms o
 
 import math
 from collections.abc import Iterable, Iterator
-from itertools import islice
 from typing import NamedTuple
 
 import torch
@@ -22,9 +21,9 @@ from ..data.spacing import typical_distance
 from ..linalg.cholesky import log_determinant, try_cholesky
 from ..quadrature.rules import sobol_points
 
-MOST_STEPS = 40
 _MOST_APART = 3
 """More inputs share one factor on their lengthscales. A search among their ratios finds evidence that overfits."""
+_LAST_STEPS = 30
 _LONGEST_STEP = 2.0
 _LEAST_GAIN = 0.02
 _LEAST_EXPONENT = -80.0
@@ -91,12 +90,12 @@ class Landscape:
         loss = loss.masked_fill(failed | ~(loss + gradient.sum(-1) + information.sum((-2, -1))).isfinite(), math.inf)
         return Points(point, loss, gradient.nan_to_num(0, 0, 0), information.nan_to_num(0, 0, 0), torch.ones_like(loss))
 
-    def race(self, starts: Tensor, heats: Iterable[tuple[int, int]], max_iter: int) -> Tensor:
-        """The best point, (1, ..., p). Each heat follows so many of the best for so many steps, and then one goes on."""
-        points, budget = self.at(starts), iter(range(min(max_iter, MOST_STEPS)))
-        for size, steps in (*heats, (1, MOST_STEPS)):
+    def race(self, starts: Tensor, heats: Iterable[tuple[int, int]]) -> Tensor:
+        """The best point, (1, ..., p). Each heat follows so many of the best for so many steps. Then one goes on."""
+        points = self.at(starts)
+        for size, steps in (*heats, (1, _LAST_STEPS)):
             points = points.best(size)
-            for _ in islice(budget, steps):
+            for _ in range(steps):
                 move = self._newton_step(points)
                 if not ((points.gradient * move).sum(-1) < -_LEAST_GAIN).any():
                     break
@@ -116,7 +115,7 @@ class Landscape:
 
 
 def best_optima(
-    x: Tensor, y: Tensor, least_noise: Tensor, most_noise: Tensor, dtype: torch.dtype, max_iter: int, *, shared: bool
+    x: Tensor, y: Tensor, least_noise: Tensor, most_noise: Tensor, dtype: torch.dtype, *, shared: bool
 ) -> Iterator[tuple[Tensor, ...]]:
     """The lengthscales, the signal variance and the noise variance of two optima, each (..., d or 1).
 
@@ -124,7 +123,6 @@ def best_optima(
         x, y: Inputs with a spread of one in each column, and targets with a variance of one.
         least_noise, most_noise: The range of the noise variance, (..., 1).
         dtype: The precision of the model, whose rounding limits the ratio of the signal to the noise.
-        max_iter: The most Newton steps from any start, if fewer than ``MOST_STEPS``.
         shared: Whether all inputs have one lengthscale.
     """
     num_rows, num_dims = x.shape[-2:]
@@ -142,13 +140,13 @@ def best_optima(
     lengths = distance + shortest + (1.5 - shortest) * shares[..., 1:]
     noise = (-1 - 6 * shares[..., :1]).expand_as(lengths[..., :1])
     starts = torch.cat([lengths, torch.zeros_like(noise), noise], -1)
-    winner = landscape.race(starts, [(size, 3), (size // 2, 3), (size // 4, 4)], max_iter)
+    winner = landscape.race(starts, [(size, 3), (size // 2, 3), (size // 4, 4)])
     yield winner[0].exp().split([count, 1, 1], -1)
 
     # What the winner takes for noise may be detail, along one input or along all. Such an optimum is narrow, and a
     # start near it falls behind at first.
     finer = _finer(winner)
-    yield landscape.race(finer, [(len(finer), 4)], max_iter)[0].exp().split([count, 1, 1], -1)
+    yield landscape.race(finer, [(len(finer), 4)])[0].exp().split([count, 1, 1], -1)
 
 
 def _finer(point: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
-"""Starting lengthscales for a sparse model, from a pilot: an exact GP that is fitted to a sample of its rows.
+"""Starts for a sparse model from a sample of its rows: lengthscales from an exact GP, and its own early iterations.
 
 With few basis functions and many irrelevant inputs, a sparse model's own gradient does not find the relevant ones. An
-exact GP on at most 1,024 rows does, and is cheap (Lázaro-Gredilla, 2010, section 2.4.3).
+exact GP on at most 1,024 rows, the pilot, does, and is cheap (Lázaro-Gredilla, 2010, section 2.4.3).
 """
 
 import torch
@@ -9,8 +9,9 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import LogNormalPrior
 
 from ..training import Run
+from .base import stopping_tolerance
 from .gp import GP
-from .starts import choose_lengthscales, scan_lengthscales
+from .starts import choose_lengthscales, choose_raw_values, is_unfitted, scan_lengthscales
 
 _ROWS = 1024
 _ITERATIONS = 60
@@ -38,3 +39,22 @@ def fit_pilot(model: GP, run: Run) -> GP:
     scan_lengthscales(pilot, exact)
     run.subrun(_ITERATIONS, tolerance=_TOLERANCE).minimize(pilot, label="start")
     return pilot
+
+
+def descend_on_sample(model: GP, run: Run) -> None:
+    """Take the early iterations of a first default fit on a sample of the rows, if there are many more than that.
+
+    The result is kept only if it lowers the loss of all rows. The ``loss`` of a subclass may depend on each row.
+    """
+    sample, kind = model._rows.sample(), type(model)
+    is_plain = kind.loss is GP.loss and kind.log_evidence is GP.log_evidence and run.optimizer == "lbfgs"
+    if not (run.stops_early and is_plain and is_unfitted(model) and len(model._rows) >= 2 * len(sample)):
+        return
+
+    def descend() -> None:
+        trial = model._on_rows(sample)
+        run.subrun(run.max_iter, tolerance=stopping_tolerance(sample, early=True)).minimize(trial, label="sample")
+        pairs = zip(model.parameters(), trial.parameters(), strict=True)
+        choose_raw_values(model, [{raw: found.detach() for raw, found in pairs if raw.requires_grad}])
+
+    run.checkpointed_step("sample", descend)

@@ -37,10 +37,10 @@ _UNCORRELATED = 2.5
 """In lengthscales. At this distance the RBF kernel's correlation is 0.04, and its gradient dies away."""
 
 
-def search_starts(model: Any, run: Run, kernel: Kernel) -> None:
+def search_starts(model: Any, kernel: Kernel) -> None:
     """Start the lengthscales of ``kernel``, a part of a GP's, with the noise and the signal variance."""
     is_whole = under_scales(model.kernel)[0] is kernel and isinstance(kernel, RBFKernel | MaternKernel)
-    optima = list(_optima(model, kernel, run.max_iter)) if is_whole else []
+    optima = list(_optima(model, kernel)) if is_whole else []
     has_seen_all = bool(optima) and len(model._rows) <= _MOST_ROWS
     choose_start(model, [*optima, *_multiples(model, _present(kernel), vary_noise=not has_seen_all)])
 
@@ -55,12 +55,17 @@ def choose_lengthscales(model: Model, kernel: Kernel, candidates: Iterable[Tenso
     choose_start(model, ({(kernel, "lengthscale"): candidate} for candidate in candidates))
 
 
+def is_unfitted(model: Model) -> bool:
+    """Whether ``fit`` has yet to take a step on this model, or on the one that it was loaded or copied from."""
+    return len(model.history.losses) < 2
+
+
 def rescue_lengthscales(model: Model, run: Run) -> None:
     """Before a first fit, try other lengthscales than the user's if under those a typical row is correlated with none.
 
     The evidence would have no gradient, and the model would go on predicting its prior mean.
     """
-    if run.max_iter > 0 and len(model.history.losses) < 2:
+    if run.max_iter > 0 and is_unfitted(model):
         run.checkpointed_step("start", lambda: _rescue(model))
 
 
@@ -81,13 +86,18 @@ def _rescue(model: Any) -> None:
         choose_start(model, _multiples(model, {(part, "lengthscale"): typical[..., columns] for part, columns in free}))
 
 
-@torch.no_grad()
 def choose_start(model: Model, starts: Iterable[Start]) -> None:
-    """Leave the model as it is or at one of ``starts``, whichever has the lowest loss.
+    """Leave the model as it is or at one of ``starts``, whichever has the lowest loss."""
+    choose_raw_values(model, map(_raw_values, starts))
+
+
+@torch.no_grad()
+def choose_raw_values(model: Model, candidates: Iterable[Mapping[Tensor, Tensor]]) -> None:
+    """The same for values of raw parameters.
 
     Each member of a batch chooses for itself, unless they share one of the parameters.
     """
-    trials = [{}, *map(_raw_values, starts)]
+    trials = [{}, *candidates]
     bounds, batch = Bounds(model), model._rows.batch_shape
     bounds.enter()
     present = {raw: raw.clone() for trial in trials for raw in trial}
@@ -96,7 +106,7 @@ def choose_start(model: Model, starts: Iterable[Start]) -> None:
     seen: list[list[Tensor]] = []
     try:
         for trial in trials:
-            for raw, value in (present | trial).items():
+            for raw, value in {**present, **trial}.items():
                 raw.copy_(value)
             bounds.enter()
             if any(all(map(torch.equal, present, values)) for values in seen):
@@ -174,7 +184,7 @@ def _signal_variance(model: Any) -> Tensor:
 
 
 @torch.no_grad()
-def _optima(model: Any, kernel: Kernel, max_iter: int) -> Iterator[Start]:
+def _optima(model: Any, kernel: Kernel) -> Iterator[Start]:
     """The best optima of an exact GP with an RBF kernel, for the rough latent values at a sample of the rows."""
     rows = model._rows.sample()
     x, y = model._x_units().standardize(rows.x), model._response.initial_latent(rows)
@@ -192,9 +202,7 @@ def _optima(model: Any, kernel: Kernel, max_iter: int) -> Iterator[Start]:
     x, y = thinned(x / unit, _MOST_ROWS), thinned(y / variance.sqrt().unsqueeze(-1), _MOST_ROWS)
     shared = kernel.lengthscale.shape[-1] == 1
     scale = model.kernel if isinstance(model.kernel, ScaleKernel) and is_gaussian(model.likelihood) else None
-    for lengthscale, signal, noise in best_optima(
-        x, y, least / variance, most / variance, model.dtype, max_iter, shared=shared
-    ):
+    for lengthscale, signal, noise in best_optima(x, y, least / variance, most / variance, model.dtype, shared=shared):
         start: dict[tuple[Any, str], Tensor] = {(kernel, "lengthscale"): lengthscale.unsqueeze(-2) * unit}
         if scale is not None and model._defaults.untouched(scale.raw_outputscale):
             start[scale, "outputscale"] = (signal * variance).squeeze(-1)

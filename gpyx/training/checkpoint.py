@@ -68,10 +68,7 @@ class _Checkpoint:
             self._resume(saved, data, model)
             self._head = {name: value for name, value in saved.items() if name != "entries"}
         entries, changed = saved["entries"] if saved else [], self._changed if self._writes else None
-        longest = max(run.max_iter, self._head["max_iter"])
-        self.journal = Journal(
-            subject, entries, changed, max_iter=run.max_iter, longest=longest, keeps_rows=group.size == 1
-        )
+        self.journal = Journal(subject, entries, changed, max_iter=run.max_iter, keeps_rows=group.size == 1)
         with group.agreement():
             if self._writes:
                 remove_leftovers(path)

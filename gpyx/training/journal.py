@@ -71,7 +71,6 @@ class Journal:
         changed: Callable[[], None] | None,
         *,
         max_iter: int,
-        longest: int,
         keeps_rows: bool,
     ) -> None:
         self._subject, self._changed, self._keeps_rows = subject, changed, keeps_rows
@@ -80,8 +79,6 @@ class Journal:
         self._warned: set[str] = set()
         self.max_iter = max_iter
         """The user's. A stage that ends there may be asked to go further."""
-        self.longest = longest
-        """The larger of that and the earlier run's."""
 
     @property
     def records(self) -> bool:

@@ -57,6 +57,8 @@ class Run:
     """The model whose ``fit`` this is. Its bounds also hold in a stage that minimises something else in its place."""
     left_out: Sequence[Tensor] = ()
     """Its trainable parameters that the user's optimiser does not hold. They are constants throughout the fit."""
+    stops_early: bool = False
+    """Whether ``tolerance`` is the gain that would show in a prediction, as the user has left the length open."""
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter, minimum=0)
@@ -68,11 +70,6 @@ class Run:
             check_choice("optimizer", self.optimizer, _NAMED)
         elif not (isinstance(self.optimizer, Optimizer) or callable(self.optimizer)):
             raise TypeError(f"optimizer must be a name, a torch optimiser or its class, got {self.optimizer!r}.")
-
-    @property
-    def longest(self) -> int:
-        """``max_iter``, or the larger one of the run whose checkpoint this resumes."""
-        return self.max_iter if self.journal is None else self.journal.longest
 
     def find_left_out(self, model: Trainable) -> list[Tensor]:
         """The trainable parameters that the optimiser does not hold. It raises if that was built for another model."""

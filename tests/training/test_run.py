@@ -1,6 +1,7 @@
 import math
 import sys
 
+import gpytorch
 import pytest
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -82,7 +83,7 @@ def test_history_tells_why_it_stopped():
 def test_running_out_of_the_default_iterations_warns(monkeypatch):
     monkeypatch.setattr(gpyx.GP, "_default_max_iter", 2)
     with pytest.warns(gpyx.ConvergenceWarning, match="Call fit again"):
-        gpyx.GP(*regression()).fit()
+        gpyx.GP(*regression(), gpytorch.kernels.RBFKernel()).fit()  # the default kernel would start at its optimum
 
 
 def test_ctrl_c_leaves_the_best_model(monkeypatch):

@@ -187,7 +187,7 @@ class NetworkMixture(
         return torch.stack([member.log_evidence() for member in self.members]).mean(0)
 
     def loss(self) -> Tensor:
-        """The mean of the members' losses, a scalar, less the log of any prior that is registered on the mixture itself.
+        """The mean of the members' losses, a scalar, less the log of any prior on the mixture itself.
 
         :meth:`fit` minimises each member's own loss. Under such a prior, or the ``loss`` of a subclass, it then
         minimises this one over all members together.
