@@ -134,6 +134,7 @@ _SIMULATORS = {
     "otl_circuit": _Simulator(_otl_circuit, [50, 25, 0.5, 1.2, 0.25, 50], [150, 70, 3, 2.5, 1.2, 300]),
     "piston": _Simulator(_piston, [30, 0.005, 0.002, 1000, 90000, 290, 340], [60, 0.02, 0.01, 5000, 110000, 296, 360]),
     "robot_arm": _Simulator(_robot_arm, [0] * 8, [2 * np.pi] * 4 + [1] * 4),
+    "robot_arm_unit_angles": _Simulator(_robot_arm, [0] * 8, [1] * 8),
     "wing_weight": _Simulator(
         _wing_weight,
         [150, 220, 6, -10, 16, 0.5, 0.08, 2.5, 1700, 0.025],

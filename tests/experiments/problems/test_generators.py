@@ -20,6 +20,8 @@ def test_known_values():
         return _SIMULATORS[name].function(*np.array(x, dtype=float)[:, None]).item()
 
     assert evaluate("robot_arm", 0, np.pi / 2, 0, np.pi, 0.3, 1, 0.2, 0.8) == pytest.approx(0.5)
+    assert evaluate("robot_arm_unit_angles", 0.2, 1, 0, 0, 1, 1, 0, 0) == pytest.approx(2 * np.cos(0.5))
+    assert _SIMULATORS["robot_arm_unit_angles"].upper == [1] * 8
     assert evaluate("exponential_waves", 1, 0) == pytest.approx(np.exp(2.5))
     assert simulator(np.random.default_rng(0), function="sobol_g", dims=3)["y_test"].mean() == pytest.approx(
         1, abs=0.01
