@@ -13,6 +13,7 @@ from .. import inducing, kernels, likelihoods, transforms, warping
 from .._files import NotPlainError, describe, plain
 from .._parameters import Ceiling, _Floor
 from ..kernels.additive import _log_weights, _softmax
+from ..kernels.additive_features import AdditiveFeatureKernel, ApproximatelyAdditiveFeatureKernel
 from .file import Record
 
 Children = Mapping[str, Any]
@@ -179,6 +180,10 @@ def _of_gpyx() -> list[Kind]:
         _kernel(k.WarpedSpectrumKernel, *spectrum, "correct_diagonal", seed=0),
         *(_kernel(cls, *network, seed=0) for cls in (k.CosineNetworkKernel, k.ErfNetworkKernel)),
         *(_kernel(cls, "num_dims", "nu") for cls in (k.AdditiveCorrelationKernel, k.ApproximatelyAdditiveKernel)),
+        *(
+            _kernel(cls, "num_dims", "nu", "num_features", "approximation")
+            for cls in (AdditiveFeatureKernel, ApproximatelyAdditiveFeatureKernel)
+        ),
         *map(_kernel, (k.ArcSineKernel, k.MaternMixtureKernel)),
         _kernel(
             k.VecchiaKernel,

@@ -74,6 +74,10 @@ class AdditiveCorrelationKernel(Kernel):
         return self._correlation(x1, x2, diag)
 
     def _correlation(self, x1: Tensor, x2: Tensor, diag: bool) -> Tensor:
+        return self._add_lines(x1, x2, diag)
+
+    def _add_lines(self, x1: Tensor, x2: Tensor, diag: bool = False) -> Tensor:
+        """The additive correlation, exactly and alone, whatever a subclass adds to it or approximates."""
         return self._sum(Profile(self.nu), x1, x2, diag, self.lengthscale, self.weights)
 
     @staticmethod
@@ -145,4 +149,4 @@ class ApproximatelyAdditiveKernel(AdditiveCorrelationKernel):
         else:
             exponent = self._sum(Profile(self.nu, log=True), x1, x2, diag, lengthscale, torch.ones_like(self.weights))
         share = self.interaction[..., None] if diag else self.interaction[..., None, None]
-        return (1 - share) * super()._correlation(x1, x2, diag) + share * exponent.exp()
+        return (1 - share) * self._add_lines(x1, x2, diag) + share * exponent.exp()

@@ -26,6 +26,11 @@ def _additive_view(name: str, model: Any, member: Any, output: Any) -> View:
     return View(model, member, output)
 
 
+def _scale(view: View, latent: bool) -> tuple[str, dict[str, bool]]:
+    """The name of what the effects are on, and any keyword for it. A subclass's methods need not know that."""
+    return (view.latent_label, {}) if check_flag("latent", latent) else (view.y_label, {"latent": False})
+
+
 def _panels(ax: Any, count: int) -> list[Axes]:
     """Axes for each of so many inputs. Those of a new figure share their vertical scale."""
     if ax is not None:
@@ -50,6 +55,7 @@ def main_effects(
     *,
     columns: Any = None,
     bounds: Any = None,
+    latent: bool = True,
     level: float = 0.95,
     num_points: int = 101,
     max_rows: int = 2000,
@@ -57,12 +63,13 @@ def main_effects(
     output: Any = None,
     ax: Any = None,
 ) -> Any:
-    """Plot each input's main effect with its uncertainty band, centred, on the scale of the transformed target.
+    """Plot each input's main effect with its uncertainty band, centred, on the scale of g(y) or of y itself.
 
     Args:
         model: A ``TAG`` or ``TAAG``.
         columns: The inputs to show. The default is all.
         bounds: Two rows like those of x, the lower and the upper, as for the model's ``main_effects``.
+        latent: Whether to show the effects on the transformed target g(y), or else those on y.
         ax: A sequence with axes for each input, or one ``Axes`` for all, on which several inputs run from their lower
             to their upper bound. The default is a new figure with a panel for each input.
         level, num_points, max_rows, member, output: As for :func:`fit`.
@@ -72,7 +79,8 @@ def main_effects(
     """
     view, level = _additive_view("main_effects", model, member, output), check_level(level)
     places, x = view.columns(columns, view.num_dims), view.data(view.sample(max_rows))[0]
-    effects = list(model.main_effects(num_points=num_points, bounds=bounds).values())
+    scale, options = _scale(view, latent)
+    effects = list(model.main_effects(num_points=num_points, bounds=bounds, **options).values())
     panels = [ax] * len(places) if isinstance(ax, Axes) else _panels(ax, len(places))
     overlaid = isinstance(ax, Axes) and len(places) > 1
     for place, panel in zip(places, panels, strict=True):
@@ -87,7 +95,7 @@ def main_effects(
             rug(panel, x[(line[0] <= x[:, place]) & (x[:, place] <= line[-1]), place])
         panel.set_xlabel("share of the input's range" if overlaid else name)
         if panel is panels[0] or spec is None or spec.is_first_col():
-            panel.set_ylabel(f"effect on {view.latent_label}")
+            panel.set_ylabel(f"effect on {scale}")
     for panel in dict.fromkeys(panels):
         panel.axhline(0, color=FAINT, linewidth=0.5, zorder=0)
     legend(panels[0])
@@ -105,25 +113,31 @@ def importance(
     *,
     sobol: bool = False,
     bounds: Any = None,
+    latent: bool = True,
     max_inputs: int = 20,
     member: Any = None,
     output: Any = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Plot a bar for each input's share of the variance of the transformed target, with the largest on top.
+    """Plot a bar for each input's share of the variance of g(y) or of y itself, with the largest on top.
 
     Args:
         model: A ``TAG`` or ``TAAG``.
         sobol: Whether to show the first-order and total Sobol indices, in place of the model's ``importance()``.
         bounds: Two rows like those of x, the lower and the upper, as for the model's ``importance``.
+        latent: Whether the variance is that of the transformed target g(y), or else that of y.
         max_inputs: The most inputs to show.
         member, output, ax: As for :func:`fit`.
     """
     view, count = _additive_view("importance", model, member, output), check_count("max_inputs", max_inputs)
-    indices = model.sobol_indices(bounds=bounds) if check_flag("sobol", sobol) else [model.importance(bounds=bounds)]
+    scale, options = _scale(view, latent)
+    if check_flag("sobol", sobol):
+        indices = model.sobol_indices(bounds=bounds, **options)
+    else:
+        indices = [model.importance(bounds=bounds, **options)]
     shares = [_shares(view, each) for each in indices]
     order = np.argsort(-shares[-1], kind="stable")[:count]
-    whole = f"the variance of {view.latent_label}" if sobol else f"the main effects' variance in {view.latent_label}"
+    whole = f"the variance of {scale}" if sobol else f"the main effects' variance in {scale}"
     left_out = f"\n(the first {count} of {view.num_dims} inputs)" if count < view.num_dims else ""
 
     ax = axes(ax, xlabel=f"share of {whole}{left_out}")

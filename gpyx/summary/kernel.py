@@ -16,6 +16,7 @@ _STOCK_OF_UNIT_VARIANCE = (
     *(stock.RBFKernel, stock.MaternKernel, stock.RQKernel, stock.PeriodicKernel, stock.CosineKernel, stock.RFFKernel),
     stock.PiecewisePolynomialKernel,
 )
+_SIZES = ("num_frequencies", "num_units", "num_features", "projection_dims", "nu")
 _JOINS = {stock.AdditiveKernel: " + ", own.FeatureSum: " + ", stock.ProductKernel: " * "}
 
 
@@ -72,7 +73,7 @@ def formula(kernel: Any) -> str:
         count = f"{len(inducing)} " if hasattr(inducing, "__len__") else ""
         kind = "points" if type(inducing) is Points else f"{type(inducing).__name__} features"
         return f"{formula(kernel.base_kernel)} through {count}{kind} ({kernel.approximation})"
-    sizes = {name: getattr(kernel, name, None) for name in ("num_frequencies", "num_units", "projection_dims", "nu")}
+    sizes = {name: getattr(kernel, name, None) for name in _SIZES}
     if type(kernel) is own.WarpedSpectrumKernel:
         sizes["depth"] = len(kernel.warp.layers)
     known = [f"{name}={size:g}" for name, size in sizes.items() if isinstance(size, int | float) and size < math.inf]

@@ -169,6 +169,8 @@ SPARSE = {
     "inducing_counts": poisson,
     "inducing_mapped": mapped,
     "sswim": sswim,
+    "tag_features": lambda n: gpyx.TAG(*data(n), nu=1.5, num_features=8, seed=0),
+    "taag_features": lambda n: gpyx.TAAG(frames(n)[0], data(n)[1], nugget=True, num_features=12, seed=0),
 }
 DENSE = {
     "gp": gp,

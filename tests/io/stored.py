@@ -19,7 +19,7 @@ from .cases import CASES, NEW_ROWS
 from .tools import NEW_X, summary
 
 FOLDER = Path(__file__).parent / "files"
-FOR_PREDICTION = ("ssgp", "mixture_warped", "inducing_labels", "sswim")
+FOR_PREDICTION = ("ssgp", "mixture_warped", "inducing_labels", "sswim", "taag_features")
 
 
 def figures(model, name):

@@ -9,12 +9,18 @@ from ..suite.tools import TanhKernel, regression
 DENSE = [gpyx.BTG, gpyx.TAG, gpyx.TAAG]
 
 
-@pytest.mark.parametrize("kind", DENSE)
-def test_a_memory_map_whose_matrices_cannot_fit_is_refused(kind, tmp_path):
+def test_a_memory_map_whose_matrices_cannot_fit_is_refused(tmp_path):
     np.save(tmp_path / "x.npy", np.linspace(1, 2, 500_000, dtype=np.float32))
     x = np.load(tmp_path / "x.npy", mmap_mode="r")
-    with pytest.raises(MemoryError, match=rf"^{kind.__name__} .*500,000 rows .* 2,000\.0 GB .*gpyx\.SSGP"):
-        kind(x, x)
+    with pytest.raises(MemoryError, match=r"^BTG .*500,000 rows .* 2,000\.0 GB .*gpyx\.SSGP"):
+        gpyx.BTG(x, x)
+
+
+@pytest.mark.parametrize(("kind", "count"), [(gpyx.TAG, 192), (gpyx.TAAG, 384)])
+def test_an_additive_model_takes_features_instead(kind, count, tmp_path):
+    np.save(tmp_path / "x.npy", np.linspace(1, 2, 500_000, dtype=np.float32))
+    x = np.load(tmp_path / "x.npy", mmap_mode="r")
+    assert f"num_features={count}" in repr(kind(x, x))
 
 
 @pytest.mark.parametrize("kind", DENSE)

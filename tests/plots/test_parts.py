@@ -134,6 +134,18 @@ def test_importances_are_sorted(frame, ax):
     assert_allclose([bar.get_width() for bar in ax.patches], [part["depth"] for part in model.sobol_indices()])
 
 
+@pytest.mark.parametrize("num_features", [None, 8])
+def test_effects_on_y_itself(frame, ax, num_features):
+    model = gpyx.TAG(frame[0], np.exp(frame[1]), transform=Log(), num_features=num_features)
+    plots.main_effects(model, columns="slope", latent=False, num_points=5, ax=ax)
+    assert_allclose(ax.lines[0].get_ydata(), model.main_effects(num_points=5, latent=False)["slope"].mean)
+    assert "g(" not in ax.get_ylabel()
+    ax.clear()
+    plots.importance(model, sobol=True, latent=False, max_inputs=1, ax=ax)
+    assert_allclose([bar.get_width() for bar in ax.patches], [part.max() for part in model.sobol_indices(latent=False)])
+    assert "g(" not in ax.get_xlabel()
+
+
 def test_parts_of_one_member_of_a_batch(ax):
     x = torch.rand(2, 12, 2, dtype=torch.float64)
     y = torch.stack([x.sum(-1), x[..., 0]], -1)

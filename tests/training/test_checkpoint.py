@@ -39,6 +39,7 @@ MODELS = {
     "neighbours": lambda: gpyx.VecchiaGP(X, Y, num_neighbors=3),
     "frequencies": lambda: gpyx.VecchiaGP(WIDE, WIDE.sum(-1).sin(), num_neighbors=1, num_prediction_neighbors=2),
     "taag": lambda: gpyx.TAAG(X[:12], Y[:12].exp()),
+    "taag with features": lambda: gpyx.TAAG(X[:12], Y[:12].exp(), num_features=8),
     "btg": lambda: gpyx.BTG(X[:12], Y[:12], num_nodes=32),
 }
 pytestmark = pytest.mark.filterwarnings("ignore:.*effective:gpyx.GpyxWarning")

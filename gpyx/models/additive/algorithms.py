@@ -1,132 +1,73 @@
-"""Algorithms 1 to 3 of Lin and Joseph (2020), which start TAG and TAAG, and the calibration of TAAG's intervals.
+"""Algorithms 1 to 3 of Lin and Joseph (2020), which start TAG and TAAG.
 
 They work on a GP whose kernel is a scaled additive one. In the paper's notation, λ is the power of the transform, ω the
 weights of the inputs, η the weight of the interactions, and δ the ratio of noise to signal variance.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import TypeVar
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy
 import torch
+from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from ..._modules import Slots
-from ..._parameters import inside
-from ..._random import RandomStream
 from ..._trials import trying
-from ...data.rows import Rows
 from ...kernels.pairwise import Profile
 from ...linalg.cholesky import add_diagonal, cholesky
 from ...training import Run
-from ...transforms import BoxCox, YeoJohnson
 from ..gp import GP
+from .objectives import AdditivePilot, PartialObjective, is_penalized, penalty, propose
 from .splines import AdditiveSplines
-
-AnyGP = TypeVar("AnyGP", bound=GP)
 
 _POWERS = (1.0, 0.5, 0.0, -0.5, -1.0, -1.5, -2.0, 1.5, 2.0)
 _SCAN_STEPS, _SPLINE_STEPS = 6, 15
 _MAX_ROUNDS = 5
 _WEIGHT_TOLERANCE = 5e-3
 _LEAST_WEIGHT = 1e-6
-_STAGE_ITERATIONS = 15
-_STAGE_TOLERANCE = 0.5
-
-_FOLDS = 5
-_ENOUGH_HELD_OUT = 100
 
 
-@dataclass
-class PartialObjective:
-    """A model's loss, and any ``penalty``, as a function of a few of its parameters.
-
-    The ``free`` ones vary as they like. The raw lengthscales ``tied`` vary only by a common factor.
-    """
-
-    model: GP
-    free: Sequence[Tensor]
-    tied: Tensor | None = None
-    penalty: Callable[[], Tensor] | None = None
-    _log_factor: Tensor = field(init=False)
-
-    def __post_init__(self) -> None:
-        raw = self.model.kernel.base_kernel.raw_lengthscale
-        self._log_factor = torch.zeros_like(raw[..., :1]).requires_grad_(self.tied is not None)
-
-    def parameters(self) -> Iterator[Tensor]:
-        return iter([*self.free, self._log_factor])
-
-    def loss(self) -> Tensor:
-        slots = Slots(self.model.kernel)
-        with slots.holding([raw + self._log_factor if raw is self.tied else raw for raw in slots.tensors()]):
-            return self.model.loss() + (0 if self.penalty is None else self.penalty())
-
-    def minimize(self, run: Run) -> None:
-        frozen = [raw for raw in self.model.parameters() if all(raw is not free for free in self.free)]
-        run.subrun(_STAGE_ITERATIONS, tolerance=_STAGE_TOLERANCE).minimize(self, frozen=frozen, label="start")
-        if self.tied is not None:
-            self.tied.data += self._log_factor.detach()
-
-
-def level_parameters(model: GP) -> list[Tensor]:
+def level_parameters(model: GP | AdditivePilot) -> list[Tensor]:
     """The parameters of the mean, the signal variance and the noise."""
     likelihood = [] if model.likelihood is None else model.likelihood.parameters()
     return [*model.mean.parameters(), model.kernel.raw_outputscale, *likelihood]
 
 
-def has_open_power(model: GP) -> bool:
-    """Whether the model's transform is a power that is to be learned and was given no starting value."""
-    transform = model.transform
-    is_power = isinstance(transform, BoxCox | YeoJohnson)
-    return is_power and transform.raw_power.requires_grad and transform._is_open("power")
-
-
-def _set_power(model: GP, power: Tensor) -> None:
-    constraint = model.transform.constraint_for_parameter_name("raw_power")
-    model.transform.power = power if constraint is None else inside(constraint, power)
-
-
-def _choose_power(model: GP, candidates: Sequence[Tensor], log_likelihood: Callable[[Tensor], Tensor]) -> None:
-    """Give the transform the power under which y is likeliest, given the ``log_likelihood`` of standardised g(y)."""
-    best = model.transform.power.clone()
-    best_score = torch.full_like(best, -math.inf)
-    try:
-        for candidate in candidates:
-            _set_power(model, candidate)
-            with trying():
-                score = log_likelihood(_targets(model)) + model._response.log_jacobian(model._rows)
-                score = score.sum_to_size(best.shape).to(best)
-                best, best_score = candidate.where(score > best_score, best), torch.fmax(score, best_score)
-    finally:
-        _set_power(model, best)
-
-
-def _inputs(model: GP) -> Tensor:
-    return model._standardize_x(model._rows.x)
-
-
-def _targets(model: GP) -> Tensor:
-    return model._response.initial_latent(model._rows)
+def _choose_power(
+    pilot: AdditivePilot, candidates: Sequence[Tensor], log_likelihood: Callable[[Tensor], Tensor]
+) -> None:
+    """Give the transform the power of least loss, given the ``log_likelihood`` of standardised g(y)."""
+    model, raw = pilot.model, pilot.model.transform.raw_power
+    best, best_score = raw.clone(), torch.full_like(raw, -math.inf)
+    for candidate in candidates:
+        propose(model, model.transform, "power", candidate)
+        with trying():
+            score = (log_likelihood(pilot.targets()) + pilot.log_jacobian()).sum_to_size(best.shape).to(best)
+            score = score - penalty(model) / best.numel()
+            best, best_score = raw.where(score > best_score, best), torch.fmax(score, best_score)
+    raw.copy_(best)
 
 
 @torch.no_grad()
-def start_from_splines(model: GP, scan: bool) -> None:
-    """Algorithm 3: take λ, if it is to ``scan``, and ω, the lengthscales and the noise from additive spline fits."""
-    splines, kernel = AdditiveSplines(_inputs(model)), model.kernel.base_kernel
-    if scan:
+def start_from_splines(pilot: AdditivePilot) -> None:
+    """Algorithm 3: take λ, if it is open, and ω, the lengthscales and the noise from additive spline fits."""
+    splines, model, kernel = AdditiveSplines(pilot.x), pilot.model, pilot.kernel.base_kernel
+    if pilot.scans_power:
         powers = [torch.full_like(model.transform.power, power) for power in _POWERS]
-        _choose_power(model, powers, lambda z: splines.fit(z, _SCAN_STEPS).log_evidence)
+        _choose_power(pilot, powers, lambda z: splines.fit(z, _SCAN_STEPS).log_evidence)
     with trying():
-        fit = splines.fit(_targets(model), _SPLINE_STEPS)
-        kernel.weights = splines.shares(fit).clamp_min(_LEAST_WEIGHT)
-        kernel.lengthscale = splines.lengthscales(fit, Profile(kernel.nu))
-        model.likelihood.noise = (
-            model.kernel.outputscale[..., None] * (fit.unexplained / (1 - fit.unexplained))[..., None]
-        )
+        fit = splines.fit(pilot.targets(), _SPLINE_STEPS)
+        propose(model, kernel, "weights", splines.shares(fit).clamp_min(_LEAST_WEIGHT))
+        propose(model, kernel, "lengthscale", splines.lengthscales(fit, Profile(kernel.nu)))
+        noise = pilot.kernel.outputscale * fit.unexplained / (1 - fit.unexplained)
+        propose_noise(model, pilot.likelihood, noise.unsqueeze(-1))
+
+
+def propose_noise(model: GP, likelihood: GaussianLikelihood, noise: Tensor) -> None:
+    """As :func:`propose`. A noise that is too low goes just above its floor, however small that is."""
+    floor = likelihood.noise_covar.raw_noise_constraint.lower_bound
+    propose(model, likelihood.noise_covar, "noise", noise.maximum(1.01 * floor))
 
 
 def simplex_least_squares(columns: Tensor, target: Tensor) -> Tensor:
@@ -145,11 +86,13 @@ def simplex_least_squares(columns: Tensor, target: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def _update_weights(model: GP, powers: Sequence[Tensor]) -> None:
-    """Lines 6 to 8 of Algorithm 1: the quadratic programme (9) for each of the ``powers``, and the best of those."""
-    kernel, x = model.kernel.base_kernel, _inputs(model)
-    nugget = model.likelihood.noise / model.kernel.outputscale[..., None]
-    factor = cholesky(add_diagonal(kernel(x).to_dense(), nugget.unsqueeze(-1)))
+def _update_weights(pilot: AdditivePilot, powers: Sequence[Tensor], *, solves: bool) -> None:
+    """Lines 6 to 8 of Algorithm 1: the quadratic programme (9) for each of the ``powers``, and the best of those.
+
+    Unless it ``solves`` that, the weights stay as they are.
+    """
+    kernel, x = pilot.kernel.base_kernel, pilot.x
+    factor = cholesky(add_diagonal(kernel._add_lines(x, x), pilot.nugget()[..., None, None]))
     of_ones = torch.cholesky_solve(torch.ones_like(x[..., :1]), factor)
 
     def solve(z: Tensor) -> tuple[Tensor, Tensor]:
@@ -157,75 +100,54 @@ def _update_weights(model: GP, powers: Sequence[Tensor]) -> None:
         c = torch.cholesky_solve(centred, factor)
         parts = [kernel._along(k, column, column, kernel.lengthscale) @ c for k, column in enumerate(x.unbind(-1))]
         columns, target = torch.stack(parts, -1).flatten(-3, -2), centred.flatten(-2)
-        weights = simplex_least_squares(columns, target)
+        weights = simplex_least_squares(columns, target) if solves else kernel.weights
         squares = (target - (columns @ weights.unsqueeze(-1)).squeeze(-1)).square().sum(-1)
         return weights, -0.5 * target.shape[-1] * squares.log()
 
     if powers:
-        _choose_power(model, powers, lambda z: solve(z)[1])
-    kernel.weights = solve(_targets(model))[0].clamp_min(_LEAST_WEIGHT)
+        _choose_power(pilot, powers, lambda z: solve(z)[1])
+    if solves:
+        propose(pilot.model, kernel, "weights", solve(pilot.targets())[0].clamp_min(_LEAST_WEIGHT))
 
 
-def fit_additive(model: GP, run: Run, *, shortcut: bool) -> Tensor:
+def fit_additive(pilot: AdditivePilot, run: Run, *, shortcut: bool) -> Tensor:
     """Algorithm 1: alternate between ω and λ, and the lengthscales and the noise. Returns Algorithm 3's lengthscales.
 
-    Under the ``shortcut`` of section 4.4, the lengthscales change only by a common factor.
+    Under the ``shortcut`` of section 4.4, the lengthscales change only by a common factor. The quadratic programme
+    knows no prior, so weights that have one follow the gradient instead.
     """
-    kernel, scan = model.kernel.base_kernel, has_open_power(model)
-    start_from_splines(model, scan)
-    first = kernel.lengthscale.detach()
+    model, kernel = pilot.model, pilot.kernel.base_kernel
+    scan = pilot.scans_power
+    start_from_splines(pilot)
+    first = kernel.lengthscale.detach().clone()
     powers = [model.transform.power.detach() + step for step in (0.0, -0.5, 0.5)] if scan else []
-    free = level_parameters(model) + ([] if scan else list(model._response.parameters()))
+    solves = kernel.raw_weights.requires_grad and not is_penalized(model, kernel.raw_weights)
+    tied = "lengthscale" if shortcut and kernel.raw_lengthscale.requires_grad else None
+    free = level_parameters(pilot) + ([] if scan else list(model._response.parameters()))
+    free += ([] if shortcut else [kernel.raw_lengthscale]) + ([] if solves else [kernel.raw_weights])
     for _ in range(_MAX_ROUNDS):
         before = kernel.weights.detach()
         with trying():
-            _update_weights(model, powers)
-        stage = (
-            PartialObjective(model, free, kernel.raw_lengthscale)
-            if shortcut
-            else PartialObjective(model, [*free, kernel.raw_lengthscale])
-        )
-        stage.minimize(run)
+            _update_weights(pilot, powers, solves=solves)
+        PartialObjective(model, pilot.loss, free, tied).minimize(run)
         if (kernel.weights - before).abs().max() < _WEIGHT_TOLERANCE:
             break
     return first
 
 
-def fit_interaction(model: GP, run: Run, nugget: Tensor, tied: Tensor | None) -> None:
-    """Line 3 of Algorithm 2: η under a Beta(1 + δ, 2) prior, where δ is the additive model's ``nugget``."""
-    kernel = model.kernel.base_kernel
+def fit_interaction(model: GP, run: Run, nugget: Tensor, *, shortcut: bool, sets_lengthscales: bool) -> None:
+    """Line 3 of Algorithm 2: η under a Beta(1 + δ, 2) prior, where δ is the additive model's ``nugget``.
 
-    def penalty() -> Tensor:
-        return -(nugget * kernel.interaction.log() + (-kernel.interaction).log1p()).sum()
-
-    PartialObjective(model, [*level_parameters(model), kernel.raw_interaction], tied, penalty).minimize(run)
-
-
-def variance_factor(model: AnyGP, refit: Callable[[AnyGP], None]) -> Tensor:
-    """The factor of at least 1 on the model's variances under which held-out errors have the right mean size.
-
-    Leave-one-out errors cannot tell how overconfident an interpolating GP is, since its parameters were fitted to the
-    row that is left out. So ``refit`` is given copies of the model that each lack a fifth of the rows.
+    If this fit ``sets_lengthscales`` θ, they change too: by a common factor under the ``shortcut``, and otherwise if
+    the loss asks more of them than the standard GP did that they came from.
     """
-    rows, count = model._rows, len(model._rows)
-    order = torch.from_numpy(RandomStream(0).numpy().permutation(count))
-    errors: list[Tensor] = []
-    for fold in range(min(_FOLDS, math.ceil(_FOLDS * _ENOUGH_HELD_OUT / count)) if count >= _FOLDS else 0):
-        first, last = fold * count // _FOLDS, (fold + 1) * count // _FOLDS
-        rest = model._on_rows(rows.take(torch.cat([order[:first], order[last:]])))
-        with trying():
-            refit(rest)
-            errors.append(_standardized_errors(rest, rows.take(order[first:last])))
-    if not errors:
-        return torch.ones(rows.batch_shape, dtype=model.dtype, device=model.device)
-    # The mean size, where the mean square would follow the one worst row.
-    return (math.pi / 2 * torch.cat(errors, -2).abs().mean((-2, -1)).square()).clamp_min(1).to(model.dtype)
+    kernel = model.kernel.base_kernel
+    free, raw = [*level_parameters(model), kernel.raw_interaction], kernel.raw_interaction_lengthscale
 
+    def loss() -> Tensor:
+        return model.loss() - (nugget * kernel.interaction.log() + (-kernel.interaction).log1p()).sum()
 
-@torch.no_grad()
-def _standardized_errors(model: GP, held_out: Rows) -> Tensor:
-    """The errors in g(y) over their predicted standard deviations, (..., n, k)."""
-    prediction = model.predict(held_out.x, latent=True)
-    units, shape = model._response.units(held_out), held_out.y.shape
-    variance = prediction.variance.reshape(shape) + units.scale.square() * model.likelihood.noise.unsqueeze(-1)
-    return (units.restore(model._response.initial_latent(held_out)) - prediction.mean.reshape(shape)) / variance.sqrt()
+    if sets_lengthscales and not shortcut and is_penalized(model, raw):
+        free.append(raw)
+    tied = "interaction_lengthscale" if sets_lengthscales and shortcut else None
+    PartialObjective(model, loss, free, tied).minimize(run)

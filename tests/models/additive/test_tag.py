@@ -73,6 +73,29 @@ def test_taag_interpolates_and_beats_a_gp():
     assert coverage(ours, held_out) > coverage(model.predict(new), held_out) + 0.15
 
 
+def test_no_fold_of_the_calibration_starts_from_parameters_that_saw_its_rows():
+    starts = []
+
+    class Watched(gpyx.TAAG):
+        def _last_stage(self, run, label="fit"):
+            if label == "calibrate":
+                starts.append(torch.nn.utils.parameters_to_vector(self.parameters()).detach())
+            super()._last_stage(run, label)
+
+    x, y, _, _ = design("interacting_waves", rows=5)
+    model = Watched(x, y).fit(max_iter=2)
+    for raw in filter(lambda raw: raw.requires_grad, model.parameters()):
+        raw.data += 0.5 * torch.randn_like(raw)
+    model.fit(max_iter=2)
+    close(torch.stack(starts[:5]), torch.stack(starts[5:]), 1e-6)
+
+
+def test_the_intervals_of_taag_hold_on_the_borehole_function():
+    data = simulator(np.random.default_rng(0), function="borehole", test_rows=500)
+    prediction = gpyx.TAAG(data["x_train"], data["y_train"]).fit().predict(data["x_test"])
+    assert 0.9 <= coverage(prediction, data["y_test"]) <= 0.99
+
+
 def test_the_variance_factor_scales_every_posterior_variance_and_no_mean(tmp_path):
     x, y = regression(8, batch=(2,))
     model, factor = gpyx.TAAG(x, y, transform=None), torch.tensor([1.0, 9.0], dtype=torch.float64)
