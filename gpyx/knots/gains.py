@@ -26,6 +26,14 @@ def _describe(kernel: InducingFeatureKernel, features: FeatureMap, candidates: T
     return phi, residual.clamp_min(torch.finfo(residual.dtype).tiny).rsqrt()
 
 
+def added_features(
+    kernel: InducingFeatureKernel, features: FeatureMap, candidates: Tensor
+) -> Callable[[Tensor, Tensor], Tensor]:
+    """A function from some rows and their features Φ to each candidate's ψ there, (c, n)."""
+    own, factor = _describe(kernel, features, candidates)
+    return lambda x, phi: (to_dense(kernel.base_kernel(candidates, x)) - own @ phi.mT) * factor[:, None]
+
+
 def rank_one_gain(kernel: InducingFeatureKernel, x: Tensor, observations: Observations) -> Gain:
     """The gain in O(nm) a candidate, where the rows' weights w stay: under Gaussian noise, and all but FITC.
 
@@ -71,18 +79,17 @@ def batched_gain(
     kept = features(x) if worth_keeping(len(x), len(features.state[0]), x.device) else None
 
     def gain(candidates: Tensor) -> Tensor:
-        own, factor = _describe(kernel, features, candidates)
+        added, count = added_features(kernel, features, candidates), len(candidates)
 
         def larger(state: State, inputs: Inputs) -> Features:
             known = features(*inputs) if kept is None or inputs[0] is not x else kept
-            psi = (to_dense(kernel.base_kernel(candidates, inputs[0])) - own @ known.phi.mT) * factor[:, None]
-            return _extended(known, psi.squeeze(0).unsqueeze(-1))
+            return _extended(known, added(inputs[0], known.phi).squeeze(0).unsqueeze(-1))
 
         covariance = LowRankCovariance(FeatureMap(larger), (x,))
-        if kernel.approximation == "fitc" and worth_keeping(len(x), own.numel(), x.device):
+        if kernel.approximation == "fitc" and worth_keeping(len(x), count * len(features.state[0]), x.device):
             phi, diagonal, _, _ = larger((), (x,))
             assert diagonal is not None
             covariance = LowRankCovariance(FeatureMap(given_features), (phi, diagonal))
-        return (log_evidence(covariance, factor.squeeze(0).shape) - present).reshape(-1)
+        return (log_evidence(covariance, candidates[:, 0].squeeze(0).shape) - present).reshape(-1)
 
     return gain

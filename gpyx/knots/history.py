@@ -14,7 +14,7 @@ class Round(NamedTuple):
     knot: Tensor
     """The place of the knot after its optimisation, shape (d,), in the raw units of x."""
     log_evidence: float
-    """The log evidence of the best model so far, with the log priors if there are any. It never falls."""
+    """Minus the loss of the best model so far. It can fall only under FITC with the default ``tol``."""
     kept: bool
     """Whether the knot is in the final model."""
 
@@ -23,7 +23,7 @@ class Round(NamedTuple):
 class KnotHistory(History):
     """The ``history`` of a model whose last fit was a search for knots.
 
-    Its ``losses`` are the best loss after each step of the search, and its ``stop_reason`` may be ``"max_knots"``.
+    Its ``losses`` are those of the best model after each step, and its ``stop_reason`` may be ``"max_knots"``.
     """
 
     rounds: list[Round] = field(default_factory=list)

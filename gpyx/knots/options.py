@@ -24,7 +24,9 @@ class KnotSearch:
             knots, and a function from candidates of shape (c, d) to what each would add to the log evidence, all in raw
             units.
         max_knots: The most knots, the starting ones included. The default is 200, with a warning if that is too few.
-        tol: The least gain in the total log evidence, in nats, for which a knot is kept.
+        tol: The least gain in the total log evidence, in nats, for which a knot is kept. The default is 0.1, and
+            under FITC also counts the fall of tr(K − Q) over twice the noise variance as a gain. That brings the model
+            near the exact GP, though its evidence may fall. If you give ``tol``, the evidence alone decides.
         patience: The number of rounds in a row without a kept knot after which the search ends.
         num_candidates: The number of rows that either named proposal scores in a round.
         num_starting: The number of knots that a new model starts with, unless it is given ``Points``.
@@ -40,7 +42,7 @@ class KnotSearch:
 
     proposal: str | Proposal = "bayes"
     max_knots: int | None = None
-    tol: float = 0.1
+    tol: float | None = None
     patience: int = 5
     num_candidates: int = 25
     num_starting: int = 5
@@ -51,7 +53,7 @@ class KnotSearch:
             check_choice("proposal", self.proposal, PROPOSALS)
         if self.max_knots is not None:
             check_count("max_knots", self.max_knots)
-        if self.tol != 0:
+        if self.tol is not None and self.tol != 0:
             check_positive("tol", self.tol)
         for name in ("patience", "num_candidates", "num_starting"):
             check_count(name, getattr(self, name))
@@ -63,7 +65,7 @@ def select_knots(
     *,
     proposal: str | Proposal = KnotSearch.proposal,
     max_knots: int | None = None,
-    tol: float = KnotSearch.tol,
+    tol: float | None = None,
     patience: int = KnotSearch.patience,
     num_candidates: int = KnotSearch.num_candidates,
     refine: bool = False,
@@ -72,12 +74,15 @@ def select_knots(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> AnyModel:
-    """Add inducing points, or knots, to a model one at a time, for as long as they raise its evidence.
+    """Add inducing points, or knots, to a model one at a time, for as long as they improve it.
 
     The hyperparameters are first fitted to the model's present knots. Each round then proposes one more knot, and
     optimises it with the hyperparameters while the other knots stay where they are (Garton, Niemi and Carriquiry, 2020,
     algorithm 1). That chooses their number as well as their places. A round with m knots takes a few iterations of
     O(nm²).
+
+    A knot is kept if it lowers the model's ``loss``. FITC's evidence can exceed the exact GP's, so there by default the
+    variance that the knots miss is charged for too, as in VFE.
 
     Args:
         model: An :class:`gpyx.InducingGP` on points, usually built with only a few. It is changed in place.
@@ -85,7 +90,7 @@ def select_knots(
         max_iter, optimizer, progress, checkpoint: As for :meth:`gpyx.Model.fit`.
 
     Returns:
-        The model, at the best evidence that was seen, also after Ctrl-C. Its ``history`` is a :class:`KnotHistory`.
+        The model, at the best state that was seen, also after Ctrl-C. Its ``history`` is a :class:`KnotHistory`.
 
     Example:
         >>> import torch, gpyx

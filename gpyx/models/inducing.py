@@ -34,8 +34,10 @@ from ..kernels.inducing import APPROXIMATIONS, InducingFeatureKernel, column_len
 from ..knots import KnotSearch
 from ..knots.gains import batched_gain, rank_one_gain
 from ..knots.proposals import Gain
+from ..knots.residual import ResidualCharge
 from ..knots.search import Search
 from ..linalg import Covariance, LowRankPosterior, Observations
+from ..linalg.sites import sites_at
 from ..observation import is_gaussian
 from ..training import Run
 from .gp import GP
@@ -269,6 +271,14 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
             return self._response.log_evidence(self.likelihood, prior, mean.expand(*batch, -1, -1), rows)
 
         return batched_gain(self.kernel, x, log_evidence)
+
+    @torch.no_grad()
+    def _charge_for_residual(self) -> ResidualCharge:
+        """The charge for tr(K − Q) under the present noise or sites, estimated from the sample of the rows."""
+        rows = self._rows.sample()
+        weights = sites_at(self._on_rows(rows)._evaluation().sites(), slice(None)).absorb(None).weight.clamp_min(0)
+        share = len(rows) / (len(self._rows) * rows.y.shape[-1])
+        return ResidualCharge(self.kernel, self._standardize_x(rows.x), weights / share)
 
     def feature_posterior(self, features: InducingFeatures | None = None, *, mean: bool = True) -> MultivariateNormal:
         """The joint posterior of linear functionals v = ∫ f(x) g(x) dx of the latent function, on its latent scale.

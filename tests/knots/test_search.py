@@ -3,7 +3,9 @@ import math
 
 import pytest
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.kernels import MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.priors import UniformPrior
 from scipy import integrate, stats
 
 import gpyx
@@ -11,8 +13,8 @@ from gpyx._random import RandomStream
 from gpyx.inducing import Points
 from gpyx.knots import KnotSearch, search
 from gpyx.knots.proposals import PROPOSALS, expected_improvement
-from gpyx.likelihoods import PoissonLikelihood, ProbitLikelihood
-from gpyx.metrics import rmse
+from gpyx.likelihoods import LogitLikelihood, PoissonLikelihood, ProbitLikelihood
+from gpyx.metrics import aukl, rmse
 
 from ..suite.tools import close, perturb, regression
 
@@ -68,16 +70,17 @@ def test_bayes_comes_nearer_a_peak_than_random_with_as_many_candidates():
     assert best["bayes"] > max(0.95, best["random"])
 
 
-@pytest.mark.parametrize("approximation", ["vfe", "fitc"])
-def test_history_and_state(approximation):
+@pytest.mark.parametrize(("approximation", "tol"), [("vfe", None), ("fitc", 0.1), ("fitc", None)])
+def test_history_and_state(approximation, tol):
     x, y = regression(40)
     x = 100 * x + 1000
     model = gpyx.InducingGP(x, y, ScaleKernel(RBFKernel()), num_inducing=2, approximation=approximation, seed=0)
     start, before, state = model.inducing_points, model.log_evidence().item(), torch.get_rng_state()
-    assert gpyx.select_knots(model, max_knots=5, max_iter=5, num_candidates=6) is model
+    assert gpyx.select_knots(model, max_knots=5, tol=tol, max_iter=5, num_candidates=6) is model
     rounds = model.history.rounds
     evidence = [before, *(entry.log_evidence for entry in rounds), model.log_evidence().item() + 1e-9]
-    assert evidence == sorted(evidence)
+    assert evidence == sorted(evidence) or (approximation, tol) == ("fitc", None)
+    close(model.loss(), model.history.losses[-1])
     assert (model.num_inducing, model.history.stop_reason) == (5, "max_knots")
     close(model.inducing_points, torch.cat([start, torch.stack([entry.knot for entry in rounds if entry.kept])]))
     assert torch.equal(state, torch.get_rng_state())
@@ -86,6 +89,103 @@ def test_history_and_state(approximation):
     fresh.load_state_dict(model.state_dict(), strict=True)
     close(fresh.predict(x).mean, model.predict(x).mean)
     fresh.loss().backward()
+
+
+@pytest.mark.parametrize("case", ["known noise", "columns", "sampled"])
+def test_the_charge_is_the_penalty_of_vfe(case, monkeypatch):
+    x, y = regression(30)
+    if case == "sampled":  # from rows that are all alike, so that any sample stands for them exactly
+        monkeypatch.setattr("gpyx.data.rows.SAMPLE_ROWS", 10)
+        x = x[:1].expand(30, -1)
+    y = torch.stack([y, y.square()], -1) if case == "columns" else y
+    noise = [0.05, 1.0] * 15 if case == "known noise" else None
+
+    def build(approximation, knots):
+        options = {"features": Points(knots), "approximation": approximation, "noise": noise, "standardize": False}
+        return gpyx.InducingGP(x, y, ScaleKernel(RBFKernel()), **options)
+
+    def penalty(knots):
+        return build("dtc", knots).log_evidence() - build("vfe", knots).log_evidence()
+
+    knots = regression(9)[0][:5] + 0.3
+    charge = build("fitc", knots[:3])._charge_for_residual()
+    close(charge(), penalty(knots[:3]), 1e-6)
+    close(charge.gain()(knots[3:]), torch.stack([charge() - penalty(knots[[0, 1, 2, new]]) for new in (3, 4)]), 1e-6)
+
+
+def bananas(n):
+    """One class along a noisy arc, and the other along two that curl round its ends."""
+    random = torch.Generator().manual_seed(0)
+    arc, angle = torch.arange(n) % 3, math.pi * torch.rand(n, generator=random, dtype=torch.float64)
+    x = torch.stack([angle.cos() + arc, (1 - 2 * (arc % 2)) * (angle.sin() - 0.25)], -1)
+    return x + 0.25 * torch.randn(n, 2, generator=random, dtype=x.dtype), arc == 1
+
+
+def test_fitc_comes_near_the_exact_classifier():
+    x, y = bananas(800)
+    exact, sparse = (
+        cls(x[:200], y[:200], ScaleKernel(RBFKernel()), likelihood=LogitLikelihood(), inference="laplace", **options)
+        for cls, options in [(gpyx.GP, {}), (gpyx.InducingGP, {"num_inducing": "auto", "seed": 0})]
+    )
+    assert aukl(sparse.fit().predict(x[200:], latent=True), exact.fit().predict(x[200:], latent=True)) < 0.06
+    assert sparse.num_inducing <= 50
+
+
+def test_fitc_stops_by_itself_on_a_sine_and_a_given_tol_judges_the_evidence_alone():
+    x = torch.linspace(0, 10, 60, dtype=torch.float64)
+    y = x.sin() + 0.1 * torch.randn(60, dtype=x.dtype)
+    default, given = (
+        gpyx.select_knots(gpyx.InducingGP(x, y, num_inducing=3, approximation="fitc", seed=0), tol=tol, patience=2)
+        for tol in (None, 2.0)
+    )
+    assert default.history.converged
+    assert given.num_inducing < default.num_inducing < 15
+    assert aukl(default.predict(x, latent=True), gpyx.GP(x, y).fit().predict(x, latent=True)) < 0.06
+    kept = torch.tensor([entry.log_evidence for entry in given.history.rounds if entry.kept])
+    assert (kept.diff() > 2).all()
+    knots = default.inducing_points
+    close(gpyx.select_knots(default, patience=1).inducing_points[: len(knots)], knots)
+
+
+@pytest.mark.parametrize("approximation", ["vfe", "fitc"])
+def test_the_loss_of_a_subclass_decides_which_knots_are_kept(approximation):
+    class Thrifty(gpyx.InducingGP):
+        def loss(self):
+            return super().loss() + 1e4 * max(self.num_inducing - 3, 0)
+
+    model = Thrifty(*regression(40), num_inducing=2, approximation=approximation, seed=0)
+    assert gpyx.select_knots(model, patience=2, **QUICK).num_inducing == 3
+
+
+@pytest.mark.parametrize("bound", ["constraint", "no transform", "prior"])
+def test_the_search_keeps_within_bounds(bound):
+    x = torch.linspace(-2, 2, 60, dtype=torch.float64)
+    kernel = ScaleKernel(RBFKernel())
+    model = gpyx.InducingGP(x, torch.sin(4 * x), kernel, features=Points([-0.5, 0.5]), noise=0.01, standardize=False)
+    base, points = kernel.base_kernel, model.kernel.inducing
+    if bound == "prior":
+        base.register_prior("bounds", UniformPrior(1.0, 3.0), "lengthscale")
+        points.register_prior("bounds", UniformPrior(-1.0, 1.0), "z")
+    else:
+        options = {"transform": None} if bound == "no transform" else {}
+        base.register_constraint("raw_lengthscale", Interval(1.0, 3.0, **options))
+        points.register_constraint("raw_z", Interval(-1.0, 1.0, **options))
+    base.lengthscale, points.z = 2.0, [[-0.5], [0.5]]
+    knots = gpyx.select_knots(model, max_knots=4, **QUICK).inducing_points
+    close(knots[:2, 0], [-0.5, 0.5])
+    assert 1 <= base.lengthscale <= 3
+    assert knots.abs().max() <= 1
+
+
+def test_only_the_parameters_of_the_optimizer_move():
+    model = gpyx.InducingGP(*regression(40), num_inducing=2, approximation="fitc", seed=0)
+    before = {raw: raw.clone() for raw in (*model.kernel.base_kernel.parameters(), *model.mean.parameters())}
+    knots = model.inducing_points
+    gpyx.select_knots(model, max_knots=4, optimizer=lambda _: torch.optim.Adam(model.likelihood.parameters()), **QUICK)
+    assert all(torch.equal(raw, value) for raw, value in before.items())
+    close(model.inducing_points[:2], knots)
+    assert model.num_inducing == 4
+    assert all(raw.requires_grad for raw in model.parameters())
 
 
 def test_one_unlucky_round_does_not_end_the_search():
