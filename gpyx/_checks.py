@@ -16,6 +16,13 @@ def check_count(name: str, value: Any, *, minimum: int = 1) -> int:
     return int(value)
 
 
+def check_projection_dims(projection_dims: Any, num_dims: int) -> int | None:
+    """Return ``projection_dims`` if it is ``None`` or a number of directions that ``num_dims`` inputs have."""
+    if projection_dims is not None and check_count("projection_dims", projection_dims) > num_dims:
+        raise ValueError(f"projection_dims must be at most the number of inputs, {num_dims}, got {projection_dims}.")
+    return None if projection_dims is None else int(projection_dims)
+
+
 def check_positive(name: str, value: Any, *, infinite: bool = False) -> float:
     """Return ``value`` if it is a number above zero, and finite unless ``infinite`` allows otherwise."""
     if getattr(value, "shape", None) == ():

@@ -9,11 +9,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gpytorch
+import numpy as np
 import torch
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from ._checks import check_count, check_flag, check_positive
+from ._checks import check_count, check_flag, check_positive, check_projection_dims
 from ._keywords import checks_keywords
 from ._parameters import Constrained, log_scale, register
 from ._random import RandomStream
@@ -31,7 +32,7 @@ class Moments(NamedTuple):
     """The output of a warp: for each row, a Gaussian with independent coordinates.
 
     Attributes:
-        mean: The means, shape (..., n, d).
+        mean: The means, shape (..., n, d), or (..., n, r) under ``projection_dims=r``.
         variance: The variances, of the same shape.
     """
 
@@ -43,6 +44,8 @@ class _Conditioned(NamedTuple):
     """A layer's two GPs given their pseudo-training points, on features that are not divided by √h."""
 
     frequencies: Tensor
+    projection: Tensor
+    """A, (..., r, d). It is empty in a layer that keeps its columns."""
     weights: Tensor
     """The posterior means of the weights of g − 1 and of h, (..., 2d, m)."""
     root: Tensor
@@ -63,8 +66,13 @@ class WarpLayer(gpytorch.Module):
     signal, and so one factorisation. With m features, twice the frequencies, that costs O(Pm² + m³), and each row
     O(m² + md).
 
+    With ``projection_dims=r`` the layer embeds its input in r dimensions, as x ↦ g(x) ⊙ Ax + h(x). The r × d matrix A
+    is learned, and g and h have r outputs that each depend on all of x. In the shapes of ``pseudo_targets``,
+    ``weights`` and ``noise``, r then takes the place of d.
+
     Args:
-        num_dims: The number of columns that go in and come out, d.
+        num_dims: The number of columns that go in, d.
+        projection_dims: The number of columns that come out, r, at most d. By default there are d, and no matrix A.
         num_pseudo_points: The number of pseudo-training points, P. Their inputs start as standard normal draws.
         num_frequencies: The number of frequencies of g and h.
         learn_frequencies: Whether the frequencies are a parameter. Otherwise they are a buffer.
@@ -88,11 +96,13 @@ class WarpLayer(gpytorch.Module):
     relative_noise = Constrained("The noise variance of the pseudo-targets over the prior variance, (..., 1, 1).")
     noise = Constrained("A variance that is added to each column of the output, (..., 1, d).")
     unit_frequencies = Constrained("The frequencies of g and h before they are divided by the lengthscales.")
+    projection = Constrained("The rows of A before they are scaled to unit length, (..., r, d), if there is an A.")
 
     def __init__(
         self,
         num_dims: int,
         *,
+        projection_dims: int | None = None,
         num_pseudo_points: int = 64,
         num_frequencies: int = 32,
         learn_frequencies: bool = False,
@@ -103,6 +113,7 @@ class WarpLayer(gpytorch.Module):
     ) -> None:
         super().__init__()
         self.num_dims = check_count("num_dims", num_dims)
+        outputs = check_projection_dims(projection_dims, num_dims) or num_dims
         points, random = check_count("num_pseudo_points", num_pseudo_points), RandomStream(seed)
         nu = math.inf if nu is None else check_positive("nu", nu, infinite=True)
         draws = draw_frequencies(check_count("num_frequencies", num_frequencies), num_dims, nu, random)
@@ -110,18 +121,26 @@ class WarpLayer(gpytorch.Module):
         dtype, learn = torch.get_default_dtype(), check_flag("learn_frequencies", learn_frequencies)
         register(self, "unit_frequencies", draws.to(dtype).expand(*batch_shape, -1, -1), learn=learn)
         register(self, "pseudo_inputs", inputs.to(dtype).expand(*batch_shape, -1, -1))
-        register(self, "pseudo_targets", torch.zeros(*batch_shape, points, 2 * num_dims))
+        register(self, "pseudo_targets", torch.zeros(*batch_shape, points, 2 * outputs))
         for name, width, value in [
             ("lengthscale", num_dims, math.sqrt(num_dims)),
             ("outputscale", 2, _START_VARIANCE),
             ("relative_noise", 1, 1.0),
-            ("noise", num_dims, _START_VARIANCE),
+            ("noise", outputs, _START_VARIANCE),
         ]:
             register(self, name, torch.full((*batch_shape, 1, width), value), constraint=log_scale())
+        if projection_dims is not None:
+            basis = torch.from_numpy(np.linalg.qr(random.numpy().standard_normal((num_dims, outputs)))[0].T)
+            register(self, "projection", basis.to(dtype).expand(*batch_shape, -1, -1))
         if weight_prior is not None:
             if not isinstance(weight_prior, Prior):
                 raise TypeError(f"weight_prior must be a gpytorch.priors.Prior, got {type(weight_prior).__name__}.")
             self.register_prior("weight_prior", weight_prior, _weights)
+
+    @property
+    def projection_dims(self) -> int | None:
+        """The number of columns that come out, if the layer has a projection."""
+        return self.raw_projection.shape[-2] if hasattr(self, "raw_projection") else None
 
     @property
     def weights(self) -> Tensor:
@@ -153,7 +172,13 @@ class WarpLayer(gpytorch.Module):
         root = inverse_factor(cholesky(precision, "The precision matrix of a warp's weights"))
         weights = (projection @ root.mT @ root).to(frequencies.dtype)
         root = (root / math.sqrt(frequencies.shape[-2])).to(frequencies.dtype)
-        return _Conditioned(frequencies, weights, root, self.outputscale, self.noise)
+        return _Conditioned(frequencies, self._directions(), weights, root, self.outputscale, self.noise)
+
+    def _directions(self) -> Tensor:
+        """A. Its rows have unit length, as a free scale would only repeat the next lengthscales."""
+        if self.projection_dims is None:
+            return self.raw_noise.new_empty(0)
+        return torch.nn.functional.normalize(self.projection, dim=-1)
 
 
 def _weights(layer: WarpLayer) -> Tensor:
@@ -161,11 +186,13 @@ def _weights(layer: WarpLayer) -> Tensor:
 
 
 def _push(layer: _Conditioned, x: Tensor, variance: Tensor | None) -> Moments:
-    """The moments of g ⊙ x + h for independent g, x and h, with g and h read at the expected features."""
+    """The moments of g ⊙ Ax + h for independent g, x and h, with g and h read at the expected features."""
     phi = fourier_features(x, layer.frequencies, variance).mT
     change, shift = (layer.weights @ phi).mT.chunk(2, -1)
     of_gain, of_shift = (squared_norms((layer.root @ phi).mT).unsqueeze(-1) * layer.variances).chunk(2, -1)
     gain = 1 + change
+    if layer.projection.numel():
+        x, variance = x @ layer.projection.mT, None if variance is None else variance @ layer.projection.square().mT
     spread = of_gain * x.square() + of_shift + layer.noise
     return Moments(gain * x + shift, spread if variance is None else spread + variance * (of_gain + gain.square()))
 
@@ -177,8 +204,10 @@ class InputWarp(gpytorch.Module):
     That output is not exactly Gaussian, so its mean and variance are matched (Tompkins, Oliveira and Ramos, 2020).
 
     Args:
-        num_dims: The number of columns that go in and come out, d.
+        num_dims: The number of columns that go in, d.
         depth: The number of layers. With none the warp is the identity.
+        projection_dims: A number of columns, at most d, in which the first layer embeds the input. The other layers
+            keep that number. By default all have d.
         seed: The seed of the layers' draws. The default follows ``torch.manual_seed``.
         **options: The other keywords of :class:`WarpLayer`, for every layer.
 
@@ -190,11 +219,22 @@ class InputWarp(gpytorch.Module):
         (torch.Size([5, 3]), 2)
     """
 
-    def __init__(self, num_dims: int, *, depth: int = 1, seed: int | None = None, **options: Any) -> None:
+    def __init__(
+        self,
+        num_dims: int,
+        *,
+        depth: int = 1,
+        projection_dims: int | None = None,
+        seed: int | None = None,
+        **options: Any,
+    ) -> None:
         super().__init__()
         self.num_dims, random = check_count("num_dims", num_dims), RandomStream(seed)
         depth = check_count("depth", depth, minimum=0)
-        layers = [WarpLayer(num_dims, seed=random.seed(), **options) for _ in range(max(depth, 1))]
+        if depth == 0 and projection_dims is not None:
+            raise ValueError("projection_dims needs a layer that projects, but depth is 0. Give depth=1 or more.")
+        layers = [WarpLayer(num_dims, projection_dims=projection_dims, seed=random.seed(), **options)]
+        layers += [WarpLayer(projection_dims or num_dims, seed=random.seed(), **options) for _ in range(depth - 1)]
         self.layers: Any = torch.nn.ModuleList(layers[:depth])  # a bad option is refused at depth 0 too
 
     def forward(self, x: Tensor, variance: Tensor | None = None) -> Moments:

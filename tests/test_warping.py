@@ -12,7 +12,7 @@ DRAWS = 200_000
 def bent(depth=2, **options):
     warp = perturb(InputWarp(2, depth=depth, num_pseudo_points=7, num_frequencies=5, seed=0, **options).double(), 0.4)
     for layer in warp.layers:
-        layer.outputscale, layer.noise = torch.tensor([0.3, 0.5]), torch.tensor([0.02, 0.05])
+        layer.outputscale, layer.noise = torch.tensor([0.3, 0.5]), torch.tensor([0.02, 0.05])[: layer.noise.shape[-1]]
     return warp
 
 
@@ -51,6 +51,24 @@ def test_the_moments_of_each_layer_equal_monte_carlo():
     close(result.variance, variance)
 
 
+@torch.no_grad()
+def test_an_embedding_equals_monte_carlo():
+    x, variance = regression(3, 3)[0], torch.tensor([[0.3, 0.05, 0.1]], dtype=torch.float64)
+    warp = perturb(
+        InputWarp(3, depth=2, projection_dims=2, num_pseudo_points=7, num_frequencies=5, seed=0).double(), 0.4
+    )
+    first, second = warp.layers
+    first.outputscale, inputs = torch.tensor([0.3, 0.5]), draw(x, variance, x)
+    g, g_variance, h, h_variance = exact_gps(first, plain_features(first, inputs).mean(0))
+    matrix = first.projection / first.projection.norm(dim=-1, keepdim=True)
+    outputs = draw(g, g_variance, g) * (inputs @ matrix.mT) + draw(h, h_variance, h)
+    moments = first(x, variance)
+    close(moments.mean, outputs.mean(0), 0.01)
+    close(moments.variance, outputs.var(0), 0.015)
+    close(torch.stack(warp(x, variance)), torch.stack(second(*moments)))
+    assert (first.projection_dims, second.projection_dims, second.num_dims) == (2, None, 2)
+
+
 def test_a_layer_on_certain_inputs_equals_the_dense_formulas():
     (layer,), (x, _) = bent(1).layers, regression(9)
     g, g_variance, h, h_variance = exact_gps(layer, plain_features(layer, x))
@@ -59,8 +77,9 @@ def test_a_layer_on_certain_inputs_equals_the_dense_formulas():
     close(plain_features(layer, x) @ layer.weights.mT, torch.cat([g - 1, h], -1))
 
 
-def test_gradients():
-    warp, (x, _) = bent(), regression(4)
+@pytest.mark.parametrize("projection_dims", [None, 1])
+def test_gradients(projection_dims):
+    warp, (x, _) = bent(projection_dims=projection_dims), regression(4)
     gradcheck_parameters(warp, lambda: tuple(warp(x)))
     assert torch.autograd.gradcheck(warp, (x.requires_grad_(), torch.full_like(x, 0.2).requires_grad_()))
 
@@ -101,6 +120,8 @@ def test_the_prior_is_on_the_weights():
     [
         (lambda: InputWarp(2, depth=-1), "depth must be at least 0"),
         (lambda: InputWarp(2, depth=0, num_pseudo_points=0), "num_pseudo_points must be at least 1"),
+        (lambda: InputWarp(2, projection_dims=3), "projection_dims must be at most"),
+        (lambda: InputWarp(2, depth=0, projection_dims=1), "projection_dims needs a layer"),
         (lambda: WarpLayer(2, weight_prior=1.0), "weight_prior must be"),
         (lambda: WarpLayer(2)(torch.zeros(4, 3)), r"x must have shape \(..., n, 2\)"),
         (lambda: InputWarp(2)(torch.zeros(4, 2), torch.ones(4)), "variance must have the shape of x"),

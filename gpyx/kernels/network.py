@@ -9,7 +9,7 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from .._checks import check_count, check_flag
+from .._checks import check_count, check_flag, check_projection_dims
 from .._keywords import checks_keywords
 from .._parameters import Constrained, register
 from .._random import RandomStream
@@ -182,10 +182,3 @@ class ErfNetworkKernel(NetworkKernel):
 
     def _multiplier(self) -> float:
         return 1 / self.num_units
-
-
-def check_projection_dims(projection_dims: Any, num_dims: int) -> int | None:
-    """Return ``projection_dims`` if it is ``None`` or a number of directions that ``num_dims`` inputs have."""
-    if projection_dims is not None and check_count("projection_dims", projection_dims) > num_dims:
-        raise ValueError(f"projection_dims must be at most the number of inputs, {num_dims}, got {projection_dims}.")
-    return None if projection_dims is None else int(projection_dims)

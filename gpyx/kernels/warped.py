@@ -4,16 +4,17 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, Self
 
+import torch
 from gpytorch.priors import Prior
 from torch import Tensor
 
-from .._checks import check_count, check_flag, check_positive
+from .._checks import check_count, check_flag, check_positive, check_projection_dims
 from .._keywords import checks_keywords
 from .._random import RandomStream
 from ..linalg import State
 from ..spectra import fourier_features, squared_norms
 from ..warping import InputWarp
-from .dims import check_num_dims
+from .dims import check_num_dims, resolve_num_dims
 from .spectrum import SparseSpectrumKernel
 
 
@@ -33,6 +34,8 @@ class WarpedSpectrumKernel(SparseSpectrumKernel):
         num_frequencies: The number of frequencies of φ, h.
         num_dims: The number of input columns that the kernel sees, d, as for :class:`SparseSpectrumKernel`.
         depth: The number of layers in the kernel's ``warp``. With none the kernel is stationary.
+        projection_dims: A number of dimensions r, at most d, in which the first layer embeds the inputs. The
+            frequencies of φ and the lengthscales then have r columns, or one lengthscale under ``ard_num_dims=None``.
         num_pseudo_points: The number of pseudo-training points in each layer.
         num_warp_frequencies: The number of frequencies in each layer.
         weight_prior: A prior on the weights of each layer, as for :class:`gpyx.warping.WarpLayer`.
@@ -60,6 +63,7 @@ class WarpedSpectrumKernel(SparseSpectrumKernel):
         num_dims: int | None = None,
         *,
         depth: int = 1,
+        projection_dims: int | None = None,
         num_pseudo_points: int = 64,
         num_warp_frequencies: int = 32,
         weight_prior: Prior | None = None,
@@ -71,14 +75,26 @@ class WarpedSpectrumKernel(SparseSpectrumKernel):
         seed: int | None = None,
         **kwargs: Any,
     ) -> None:
-        random = RandomStream(seed)
+        random, num_dims = RandomStream(seed), resolve_num_dims(num_dims, kwargs)
+        outputs, active_dims = check_projection_dims(projection_dims, num_dims), kwargs.get("active_dims")
+        if outputs is not None:
+            kwargs |= {"active_dims": None, "ard_num_dims": kwargs.get("ard_num_dims", num_dims) and outputs}
         super().__init__(
-            num_frequencies, num_dims, nu=nu, learn_frequencies=learn_frequencies, seed=random.seed(), **kwargs
+            num_frequencies,
+            outputs or num_dims,
+            nu=nu,
+            learn_frequencies=learn_frequencies,
+            seed=random.seed(),
+            **kwargs,
         )
+        if outputs is not None:  # GPyTorch holds ard_num_dims against the columns of x
+            self.num_dims, self.ard_num_dims = num_dims, None
+            self.active_dims = None if active_dims is None else torch.as_tensor(active_dims, dtype=torch.long)
         self.correct_diagonal = check_flag("correct_diagonal", correct_diagonal)
         self.warp = InputWarp(
             self.num_dims,
             depth=depth,
+            projection_dims=outputs,
             num_pseudo_points=num_pseudo_points,
             num_frequencies=check_count("num_warp_frequencies", num_warp_frequencies),
             nu=None if warp_nu is None else check_positive("warp_nu", warp_nu, infinite=True),
@@ -88,11 +104,16 @@ class WarpedSpectrumKernel(SparseSpectrumKernel):
             seed=random.seed(),
         )
 
+    @property
+    def projection_dims(self) -> int | None:
+        """The number of dimensions in which the warp embeds the inputs, if it was given one."""
+        return self.warp.layers[0].projection_dims if len(self.warp.layers) else None
+
     @contextmanager
     def _unwarped(self) -> Iterator[None]:
-        """The kernel without its layers, for the length of a ``with`` block."""
+        """The kernel without its layers, but for one that projects, for the length of a ``with`` block."""
         layers = self.warp.layers
-        self.warp.layers = layers[:0]
+        self.warp.layers = layers[: 0 if self.projection_dims is None else 1]
         try:
             yield
         finally:

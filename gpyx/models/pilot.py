@@ -7,6 +7,7 @@ exact GP on at most 1,024 rows, the pilot, does, and is cheap (Lázaro-Gredilla,
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.priors import LogNormalPrior
+from torch import Tensor
 
 from ..training import Run
 from .base import stopping_tolerance
@@ -58,3 +59,13 @@ def descend_on_sample(model: GP, run: Run) -> None:
         choose_raw_values(model, [{raw: found.detach() for raw, found in pairs if raw.requires_grad}])
 
     run.checkpointed_step("sample", descend)
+
+
+def steepest_directions(pilot: GP, count: int) -> Tensor:
+    """The orthonormal directions in x/ℓ, (..., count, d), along which the pilot's mean changes most."""
+    with torch.enable_grad():
+        x = pilot._rows.x.clone().requires_grad_()
+        columns = pilot.predict(x, latent=True).mean.reshape(*x.shape[:-1], -1).unbind(-1)
+        slopes = torch.cat([torch.autograd.grad(column.sum(), x, retain_graph=True)[0] for column in columns], -2)
+    slopes = slopes * pilot.kernel.base_kernel.lengthscale.detach()
+    return torch.linalg.eigh(slopes.mT @ slopes).eigenvectors.flip(-1)[..., :count].mT

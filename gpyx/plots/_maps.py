@@ -1,5 +1,6 @@
 """Plots of learned maps: the warp of the inputs, and the transform of the targets."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,9 @@ def warp(
 
     One input gives each layer's output against it, with a band. Two give an even grid, and its image under the warp.
 
+    Under ``projection_dims`` the curves are those of each coordinate of the embedding, and the image is in its first
+    two. If it has only one, two inputs give its contours.
+
     Args:
         model: An ``SSWIM`` with at least one layer.
         columns: One input or two. The default is the first two that there are.
@@ -120,24 +124,36 @@ def warp(
         layers = [layers[layer]]
     places = view.columns(columns, 2, [1, 2])
     box, names = view.box(places, bounds), [view.x_label(place) for place in places]
-    fine = spaced(box, num_points).T
+    fine, rank = spaced(box, num_points).T, model.kernel.base_kernel.projection_dims
     if len(places) == 1:
         outputs = model.warp(view.slice(places, [fine[0]], at))
-        ax = axes(ax, xlabel=names[0] + view.slice_note(places, at), ylabel=f"warped {names[0]}")
-        for index in layers:
-            mean, variance = (to_array(part[view.member])[:, places[0]] for part in outputs[index])
+        ax = axes(
+            ax, xlabel=names[0] + view.slice_note(places, at), ylabel="embedding" if rank else f"warped {names[0]}"
+        )
+        for index, column in product(layers, range(rank) if rank else places):
+            mean, variance = (to_array(part[view.member])[:, column] for part in outputs[index])
             half = norm.ppf(0.5 + level / 2) * np.sqrt(variance)
             band = interval_name(level) if index == layers[-1] else None
-            curve_with_band(ax, fine[0], [mean, mean - half, mean + half], band, label=f"after layer {index}")
-        ax.plot(box[:, 0], box[:, 0], color=FAINT, linestyle="--", linewidth=1, label="no warp")
+            label = f"w{column} after layer {index}" if rank else f"after layer {index}"
+            curve_with_band(ax, fine[0], [mean, mean - half, mean + half], band, label=label)
+        if not rank:
+            ax.plot(box[:, 0], box[:, 0], color=FAINT, linestyle="--", linewidth=1, label="no warp")
+    elif rank == 1:
+        grid = np.meshgrid(*fine)
+        height = to_array(model.warp(view.slice(places, grid, at))[layers[-1]].mean[view.member])
+        title = f"w0 after layer {layers[-1]}"
+        ax = axes(ax, xlabel=names[0] + view.slice_note(places, at), ylabel=names[1], title=title)
+        ax.clabel(ax.contour(*grid, height.reshape(grid[0].shape), _GRID_LINES, linewidths=1), fontsize="x-small")
     else:
         coarse = spaced(box, _GRID_LINES).T
         along, across = np.meshgrid(fine[0], coarse[1]), np.meshgrid(coarse[0], fine[1], indexing="ij")
         lines = np.concatenate([np.stack(along, -1), np.stack(across, -1)])
         moved = model.warp(view.slice(places, [lines[..., 0], lines[..., 1]], at))[layers[-1]].mean
-        image = to_array(moved[view.member])[:, places].reshape(lines.shape)
-        ax = axes(ax, xlabel=f"warped {names[0]}{view.slice_note(places, at)}", ylabel=f"warped {names[1]}")
-        ax.add_collection(LineCollection(list(lines), colors="0.8", linewidths=0.6, label="no warp"))
+        image = to_array(moved[view.member])[:, [0, 1] if rank else places].reshape(lines.shape)
+        names = ["w0", "w1"] if rank else [f"warped {name}" for name in names]
+        ax = axes(ax, xlabel=names[0] + view.slice_note(places, at), ylabel=names[1])
+        if not rank:
+            ax.add_collection(LineCollection(list(lines), colors="0.8", linewidths=0.6, label="no warp"))
         ax.add_collection(LineCollection(list(image), colors="C0", linewidths=1, label=f"after layer {layers[-1]}"))
         ax.autoscale_view()
     legend(ax)

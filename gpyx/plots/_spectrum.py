@@ -8,7 +8,7 @@ from gpytorch.kernels import ScaleKernel
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from ..kernels import VecchiaKernel
+from ..kernels import VecchiaKernel, WarpedSpectrumKernel
 from ..models import SSWIM
 from ._drawing import FAINT, axes, legend, to_array
 from ._view import View
@@ -37,6 +37,10 @@ def _frequencies(model: Any) -> Tensor:
             f"features, or VecchiaGP with a spectrum. Got {type(model).__name__} with {found}."
         )
     seen = getattr(source, source._frequency_attribute)
+    if isinstance(source, WarpedSpectrumKernel) and source.projection_dims is not None:
+        if not isinstance(model, SSWIM):
+            raise TypeError("The waves of this kernel run over an embedding of x, which only an SSWIM can show.")
+        return seen.double()
     frequencies = scale.new_zeros(*scale.shape[:-2], seen.shape[-2], scale.shape[-1])
     frequencies[..., slice(None) if active is None else active] = seen.double()
     return frequencies / scale
@@ -81,15 +85,18 @@ def spectrum(
         model: ``SSGP``, a cosine network or a mixture of them, ``GP`` with one of their kernels, ``SSWIM``, whose
             waves run over the warped inputs, ``InducingGP`` with frequency or time-frequency features, or ``VecchiaGP``
             with any of those as its global kernel.
-        columns: One input or two. The default is the first two that there are.
+        columns: One input or two. The default is the first two that there are. For an ``SSWIM`` with
+            ``projection_dims`` they are positions in its embedding.
         member, output, label, color, ax: As for :func:`fit`.
     """
     view = View(model, member, output)
-    places = view.columns(columns, 2, [1, 2])
+    rank = model.kernel.base_kernel.projection_dims if isinstance(model, SSWIM) else None
+    places = view.columns(columns, 2, [1, 2], among=rank)
     frequencies = to_array(torch.cat([_frequencies(part) for part in view.parts], -2)[view.member])
     amplitudes, frequencies = _amplitudes(view, frequencies), frequencies[:, places]
     warped = "warped " if _is_warped(model) else ""
-    names = [f"frequency (radians per unit of {warped}{view.x_label(place)})" for place in places]
+    labels = [f"w{place}" if rank else warped + view.x_label(place) for place in places]
+    names = [f"frequency (radians per unit of {label})" for label in labels]
     if len(places) == 1:
         ax = axes(ax, xlabel=names[0], ylabel=f"amplitude in {view.latent_label}")
         positions = np.abs(frequencies[:, 0])

@@ -58,15 +58,20 @@ class View:
             raise ValueError(f"A plot shows one of the {self.num_outputs} columns of y. Choose it, as in output=0.")
         self.output = 0 if output is None else _position(output, model._y_labels, self.num_outputs, "output")
 
-    def columns(self, keys: Any, default: int, counts: Sequence[int] | None = None) -> list[int]:
-        """The places of one input or of a list, or else of the first ``default``. Their number is in ``counts``."""
-        names = self.model._x_names
+    def columns(
+        self, keys: Any, default: int, counts: Sequence[int] | None = None, *, among: int | None = None
+    ) -> list[int]:
+        """The places of one input or of a list, or else of the first ``default``. Their number is in ``counts``.
+
+        With ``among`` they are not inputs, but some of so many unnamed columns.
+        """
+        names, total = (self.model._x_names, self.num_dims) if among is None else (None, among)
         if keys is None:
-            return list(range(min(default, self.num_dims)))
+            return list(range(min(default, total)))
         several = (
             np.iterable(keys) and not isinstance(keys, str) and not (isinstance(keys, tuple) and keys in (names or ()))
         )
-        places = [_position(key, names, self.num_dims, "column") for key in (keys if several else [keys])]
+        places = [_position(key, names, total, "column") for key in (keys if several else [keys])]
         if not places or len(set(places)) < len(places) or (counts is not None and len(places) not in counts):
             number = "one or more" if counts is None else " or ".join(map(str, counts))
             raise ValueError(f"This plot shows {number} of the inputs, each once, but was given {keys!r}.")

@@ -109,6 +109,10 @@ class Summarizer:
         if type(kernel) is MaternMixtureKernel:
             yield Line("weights", "", table(self._value(kernel, "weights"), 3), ("rough", "middle", "smooth"))
             yield Line("rates", "", table(self._value(kernel, "rates"), 2), ("rough", "smooth"))
+        if type(kernel) is WarpedSpectrumKernel and (count := kernel.projection_dims):
+            lengths, places = table(self._value(kernel, "lengthscale"), count), [f"w{i}" for i in range(count)]
+            yield Line("lengthscale", "along the warp's outputs", lengths, places)
+            return
         note = "units of x, after the warps" if type(kernel) is WarpedSpectrumKernel else "units of x"
         # A periodic kernel's lengthscale is no distance along x.
         for name in ("period_length" if hasattr(kernel, "period_length") else "lengthscale", "interaction_lengthscale"):

@@ -171,6 +171,9 @@ SPARSE = {
     "sswim": sswim,
     "tag_features": lambda n: gpyx.TAG(*data(n), nu=1.5, num_features=8, seed=0),
     "taag_features": lambda n: gpyx.TAAG(frames(n)[0], data(n)[1], nugget=True, num_features=12, seed=0),
+    "sswim_embedding": lambda n: gpyx.SSWIM(
+        *data(n), num_frequencies=4, num_warp_frequencies=2, projection_dims=1, seed=0
+    ),
 }
 DENSE = {
     "gp": gp,

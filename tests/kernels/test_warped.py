@@ -21,6 +21,11 @@ class TestTwoLayersWithTheDiagonal(FeatureKernelContract):
         return WarpedSpectrumKernel(4, num_dims, depth=2, correct_diagonal=True, **SMALL, **kwargs)
 
 
+class TestAnEmbedding(FeatureKernelContract):
+    def make(self, num_dims, **kwargs):
+        return WarpedSpectrumKernel(4, num_dims, depth=2, projection_dims=1, **SMALL, **kwargs)
+
+
 def uncertain(**options):
     kernel = perturb(WarpedSpectrumKernel(6, 2, depth=2, **SMALL, **options).double(), 0.3)
     for layer in kernel.warp.layers:
@@ -29,10 +34,11 @@ def uncertain(**options):
 
 
 @torch.no_grad()
-def test_features_equal_monte_carlo():
-    kernel, (x, _) = uncertain(), regression(3)
+@pytest.mark.parametrize("projection_dims", [None, 1])
+def test_features_equal_monte_carlo(projection_dims):
+    kernel, (x, _) = uncertain(projection_dims=projection_dims), regression(3)
     mean, variance = kernel.warp(x)
-    angles = (mean + variance.sqrt() * torch.randn(100_000, 3, 2, dtype=x.dtype)) @ kernel.frequencies.mT
+    angles = (mean + variance.sqrt() * torch.randn(100_000, *mean.shape, dtype=x.dtype)) @ kernel.frequencies.mT
     close(kernel.features(x), torch.cat([angles.cos(), angles.sin()], -1).mean(0) / 6**0.5, 0.004)
 
 

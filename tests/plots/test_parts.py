@@ -86,6 +86,24 @@ def test_the_warp_as_curves_and_as_a_grid(frame, ax):
         plots.warp(model, layer=2)
 
 
+@pytest.mark.parametrize("rank", [1, 2])
+def test_an_embedding_and_its_spectrum(rank, ax):
+    x = np.random.default_rng(0).normal(size=(20, 3))
+    model = gpyx.SSWIM(x, x[:, 0], num_frequencies=4, depth=1, projection_dims=rank)
+    plots.warp(model, columns=2, at={0: 0, 1: 0}, num_points=5, ax=ax)
+    line = np.linspace(x[:, 2].min(), x[:, 2].max(), 5)[:, None] * [0, 0, 1]
+    assert_allclose(drawn(ax, f"w{rank - 1} after layer 0").get_ydata(), model.warp(line)[0].mean[:, -1])
+    ax.clear()
+    plots.warp(model, columns=[1, 2], num_points=4, ax=ax)
+    assert ax.get_ylabel() == {1: "x[2]", 2: "w1"}[rank]
+    assert len(ax.collections) == 1
+    ax.clear()
+    assert "unit of w0" in plots.spectrum(model, columns=0, ax=ax).get_xlabel()
+    assert_allclose(ax.lines[0].get_xdata(), model.kernel.base_kernel.frequencies[:, 0].abs().detach())
+    with pytest.raises(ValueError, match=f"from 0 to {rank - 1}"):
+        plots.spectrum(model, columns=2)
+
+
 def test_the_transform_of_one_output(frame, ax):
     x, y = frame
     model = gpyx.SSGP(x, pd.DataFrame({"a": y, "b": y**2}), num_frequencies=2, transform=BoxCox(0.5))

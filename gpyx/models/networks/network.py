@@ -6,15 +6,15 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
-from ..._checks import check_choice, check_count, check_flag
+from ..._checks import check_choice, check_count, check_flag, check_projection_dims
 from ..._group import built_together
 from ..._keywords import checks_keywords
 from ...kernels import CosineNetworkKernel, ErfNetworkKernel
-from ...kernels.network import NetworkKernel, check_projection_dims
+from ...kernels.network import NetworkKernel
 from ...training import Run
 from ..gp import GP
 from ..initialization import Initializer
-from ..pilot import fit_pilot
+from ..pilot import fit_pilot, steepest_directions
 from ..starts import choose_lengthscales, take_start
 from .base import Cos, Erf, HiddenLayerGP, check_bound_noise, choose_size
 
@@ -124,7 +124,7 @@ class MarginalizedNetwork(
         spread_biases = self._activation == "erf" and self._defaults.untouched(kernel.raw_bias_lengthscale)
         take_start(self, {(kernel, "lengthscale"): offered})
         if kernel.projection_dims is not None and self._defaults.untouched(kernel.raw_projection):
-            take_start(self, {(kernel, "projection"): _steepest_directions(pilot, kernel.projection_dims)})
+            take_start(self, {(kernel, "projection"): steepest_directions(pilot, kernel.projection_dims)})
             default = offered  # the directions hold only under the pilot's lengthscales
         if spread_biases:
             self._spread_biases(pilot._rows.x)
@@ -156,13 +156,3 @@ class MarginalizedNetwork(
         if self._activation == "erf":
             kernel.bias_lengthscale = old.bias_lengthscale
         return kernel
-
-
-def _steepest_directions(pilot: GP, count: int) -> Tensor:
-    """The orthonormal directions in x/ℓ, (..., count, d), along which the pilot's mean changes most."""
-    with torch.enable_grad():
-        x = pilot._rows.x.clone().requires_grad_()
-        columns = pilot.predict(x, latent=True).mean.reshape(*x.shape[:-1], -1).unbind(-1)
-        slopes = torch.cat([torch.autograd.grad(column.sum(), x, retain_graph=True)[0] for column in columns], -2)
-    slopes = slopes * pilot.kernel.base_kernel.lengthscale.detach()
-    return torch.linalg.eigh(slopes.mT @ slopes).eigenvectors.flip(-1)[..., :count].mT

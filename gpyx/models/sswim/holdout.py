@@ -4,24 +4,30 @@ SSWIM's warps have so many parameters that the evidence goes on rising long afte
 Their training is therefore stopped early, by the predictive density of rows that it does not see.
 """
 
+import copy
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ..._parameters import minus_log_priors
 from ..._random import RandomStream
 from ..._trials import muted, trying
+from ...data.rows import Rows
 from ...exceptions import NumericalError
+from ...training.bounds import Bounds
 from ...training.run import held_constant
 from ...training.values import assign, flatten
 from ..gp import GP
 
-_HELD_SHARE = 0.2
+_FOLDS = 5
 _MAX_HELD_ROWS = 2000
 _MAX_ROW_GAIN = 3.0
+_STANDARD_ERRORS = 1.75
+"""O'Brien and Fleming's boundary for five looks at a growing sum, which pure noise passes once in twenty."""
 _CHECK_EVERY = 5
 _PATIENCE = 15
 
@@ -37,8 +43,9 @@ class Holdout:
     """
 
     def __init__(self, model: GP, seed: int) -> None:
-        self.held, rest = model._rows.split(min(int(_HELD_SHARE * len(model._rows)), _MAX_HELD_ROWS), seed)
+        self.held, rest = model._rows.split(min(len(model._rows) // _FOLDS, _MAX_HELD_ROWS), seed)
         self.rest, self.sample = model._on_rows(rest, shared=True), model._on_rows(rest.sample(), shared=True)
+        self._group = model._rows.group
 
     def loss(self) -> Tensor:
         """−log p(held rows | the sample), summed over the batch. As a ratio of evidences it serves any likelihood."""
@@ -58,13 +65,42 @@ class Holdout:
             return prediction._log_prob(held.y.squeeze(-1))
         return held.y.new_full((), -math.inf)
 
-    def gain(self, reference: Tensor) -> float:
-        """By how many nats :meth:`log_densities` exceed ``reference``. No target counts for more than three.
+    def gains(self, reference: Tensor) -> Tensor:
+        """By how many nats each row's :meth:`log_densities` exceed ``reference``. No target counts for more than three.
 
         Without that limit one outlier, or one row on the wrong side of a step, would outweigh all the others.
         """
         gains = (self.log_densities() - reference).nan_to_num(0.0).clamp(-_MAX_ROW_GAIN, _MAX_ROW_GAIN)
-        return float(self.rest._rows.group.settled(gains.sum()))
+        y = self.held.y
+        return self._group.settled(gains.expand_as(y.squeeze(-1)).reshape(y.shape).movedim(-2, 0).flatten(1).sum(1))
+
+    def other_folds(self, seed: int) -> Iterator["Holdout"]:
+        """The splits that hold out as many of the ``sample``'s rows, and no row that another of them does."""
+        rows, count = self.held.followed_by(self.sample._rows), len(self.held)
+        shuffled = count + RandomStream(seed).numpy().permutation(len(rows) - count)
+        order = torch.from_numpy(np.concatenate([np.arange(count), shuffled]))
+        for start in range(count, _FOLDS * count, count):
+            fold, others = copy.copy(self), torch.cat([order[:start], order[start + count :]])
+            fold.held = rows.take(order[start : start + count])
+            fold.rest = fold.sample = self.sample._on_rows(rows.take(others), shared=True)
+            yield fold
+
+
+def is_clear(gains: Tensor, most: int) -> bool:
+    """Whether the rows' gains add up to more than luck would, if each were as likely to have been a loss.
+
+    The bar is that for the ``most`` rows that could be scored, so a part of them must gain more each.
+    """
+    return bool(gains.sum() > _bar(gains, most))
+
+
+def is_promising(gains: Tensor, most: int) -> bool:
+    """Whether the gain would be clear if the ``most`` rows that could be scored all went as these did."""
+    return bool(most * gains.mean() > _bar(gains, most))
+
+
+def _bar(gains: Tensor, most: int) -> Tensor:
+    return _STANDARD_ERRORS * (most * gains.square().mean()).sqrt()
 
 
 class EarlyStopping:
@@ -78,6 +114,8 @@ class EarlyStopping:
         self._holdout, self._bar = holdout, bar
         self._values, self._reference = flatten(holdout.parameters()), holdout.log_densities()
         self._highest, self._highest_at, self._iteration = -math.inf, 0, 0
+        self.best_gains = torch.zeros(1, device=self._values.device)
+        """What each held row gains under the remembered parameters."""
 
     @property
     def best_iteration(self) -> int | None:
@@ -98,17 +136,28 @@ class EarlyStopping:
 
     def check(self) -> bool:
         """Score the parameters as they are now, and tell whether that is a new high."""
-        gain = self._holdout.gain(self._reference)
+        gains = self._holdout.gains(self._reference)
+        gain = float(gains.sum())
         if gain <= self._highest:
             return False
         self._highest, self._highest_at = gain, self._iteration
         if gain > self._bar:
-            self._values = flatten(self._holdout.parameters())
+            self._values, self.best_gains = flatten(self._holdout.parameters()), gains
         return True
 
     def restore(self) -> None:
         """Give the model the remembered parameters."""
         assign(self._holdout.parameters(), self._values)
+
+
+def with_evidence(model: GP, estimate: Callable[[], Tensor]) -> GP:
+    """The model, on the same parameters, with ``estimate`` in the place of its log evidence.
+
+    Its ``loss`` is still the model's own, with the priors, a transform's penalty and whatever a subclass adds.
+    """
+    view = model._on_rows(model._rows, shared=True)
+    view.log_evidence = estimate  # type: ignore[method-assign]
+    return view
 
 
 def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, rate: float, seed: int) -> list[float]:
@@ -122,21 +171,28 @@ def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, r
     """
     random, total = RandomStream(seed), len(model._rows)
     pool = model._rows.split(min(steps * _MINIBATCH_ROWS, total - 1), random.seed())[0]
-    size, losses = min(_MINIBATCH_ROWS, len(pool)), []
+    size = min(_MINIBATCH_ROWS, len(pool))
+    losses: list[float] = []
+
+    def evaluate(rows: Rows) -> float:
+        losses.append(_set_gradients(model, rows, parameters))
+        return losses[-1]
+
     with held_constant(frozen), muted():
         parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         if not parameters:
             return []
-        optimizer = torch.optim.Adam(parameters, betas=(0.9, 0.99))
+        optimizer, bounds = torch.optim.Adam(parameters, betas=(0.9, 0.99)), Bounds(model)
+        bounds.enter()
         mean = flatten(parameters)
         try:
             with suppress(NumericalError):
                 for step in range(steps):
                     rows = pool.take(torch.from_numpy(random.numpy().choice(len(pool), size, replace=False)))
-                    losses.append(_set_gradients(model._on_rows(rows, shared=True), total / size, parameters))
+                    point = flatten(parameters)
                     optimizer.param_groups[0]["lr"] = rate * min(1, (step + 1) / _WARM_UP)
-                    optimizer.step()
-                    mean.lerp_(flatten(parameters), 1 / max(1, step + 1 - steps // 2))
+                    bounds.step(optimizer, partial(evaluate, rows))
+                    mean.lerp_(point, 1 / max(1, step + 1 - steps // 2))  # only now is its loss known to be finite
         finally:
             optimizer.zero_grad()
             assign(parameters, mean)
@@ -145,9 +201,10 @@ def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, r
 
 
 @torch.enable_grad()
-def _set_gradients(model: GP, weight: float, parameters: list[Tensor]) -> float:
-    """Set the gradients of the loss in which each of the model's rows counts ``weight`` times, and return that loss."""
-    loss = minus_log_priors(-weight * model.log_evidence().sum(), model)
+def _set_gradients(model: GP, rows: Rows, parameters: list[Tensor]) -> float:
+    """Set the gradients of the loss in which these ``rows`` stand for all of the model's, and return that loss."""
+    few, weight = model._on_rows(rows, shared=True), len(model._rows) / len(rows)
+    loss = with_evidence(model, lambda: weight * few.log_evidence()).loss()
     gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
     if not sum((gradient.square().sum() for gradient in gradients if gradient is not None), loss).isfinite():
         raise NumericalError("The loss or its gradient is not finite.")

@@ -1,6 +1,7 @@
 """:class:`SSWIM`: its kernel, priors and starting values. The stages of its fit are in ``schedule``."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -8,7 +9,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.priors import LogNormalPrior, NormalPrior
 from torch import Tensor
 
-from ..._checks import check_count
+from ..._checks import check_count, check_projection_dims
 from ..._group import built_together
 from ..._keywords import checks_keywords
 from ...data.units import Units
@@ -19,9 +20,9 @@ from ..base import input_variance, without_kernel
 from ..gp import GP
 from ..hooks import call_hook
 from ..initialization import Initializer
-from ..pilot import start_from_exact_gp
-from ..starts import scan_lengthscales
-from .schedule import AMPLE_DIMS, WarpSchedule
+from ..pilot import fit_pilot, start_from_exact_gp, steepest_directions
+from ..starts import scan_lengthscales, take_start
+from .schedule import AMPLE_DIMS, WarpSchedule, stationary
 
 _FEW_ROWS = 2000
 _PILOT_FROM_DIMS = 20
@@ -43,8 +44,8 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
     Ramos, 2020). It suits functions with steps or a changing lengthscale, at a cost that is linear in n.
 
     ``fit`` first fits the stationary model. It then trains the warps without a fifth of the rows, or at most 2,000, for
-    as long as the prediction of those held-out rows improves. Warps that do not beat the stationary model there stay
-    the identity. Above 5,000 rows the warps are trained on minibatches.
+    as long as the prediction of those held-out rows improves. Warps that do not clearly beat the stationary model,
+    there or over further folds of the rows, stay the identity. Above 5,000 rows the warps are trained on minibatches.
 
     Args:
         x, y: The training inputs and targets, as for :class:`GP`.
@@ -54,6 +55,9 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
             ``num_warp_frequencies``.
         num_warp_frequencies: The number of learned frequencies in each layer. The default grows with n from 64 to 128.
         depth: The number of warping layers. 0 gives the stationary model.
+        projection_dims: A number of dimensions r, at most d, in which the first layer embeds the inputs, as
+            g(x) ⊙ Ax + h(x) with a learned r × d matrix A. Later layers and the top GP work there, and the stationary
+            model is a GP on Ax. By default every layer keeps the d inputs.
         nu: The smoothness ν of the Matérn kernel from whose spectrum the top frequencies are drawn. ``None`` gives the
             spectrum of the RBF kernel.
         **options: The other keywords of :class:`GP`, except ``kernel``.
@@ -77,10 +81,11 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
         num_pseudo_points: int | None = None,
         num_warp_frequencies: int | None = None,
         depth: int = 2,
+        projection_dims: int | None = None,
         nu: float | None = 1.5,
         **options: Any,
     ) -> None:
-        self._sizes = num_frequencies, num_pseudo_points, num_warp_frequencies, depth, nu
+        self._sizes = num_frequencies, num_pseudo_points, num_warp_frequencies, depth, projection_dims, nu
         super().__init__(x, y, **without_kernel(self, options))
         self._holdout_seed = self._random.seed()
         if options.get("likelihood") is None and self.likelihood is not None:
@@ -111,40 +116,46 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
 
         Returns:
             For each layer, from first to last, the ``mean`` and ``variance`` of its output in the raw units of x, each
-            of shape (..., t, d).
+            of shape (..., t, d). Under ``projection_dims=r`` the shape is (..., t, r), and the units are those of the
+            standardised inputs.
         """
         x = self._read_x(x)
         inputs = self._inputs(x, input_variance(x_variance, x, self._x_names, self.kernel))
         warp, units = self.kernel.base_kernel.warp, self._x_units()
         with torch.no_grad():
             state = warp._prepare()
+        if self.kernel.base_kernel.projection_dims is not None:
+            return warp._outputs(state, *inputs)
         return [
             Moments(units.restore(mean).to(self.dtype), (units.scale.square() * variance).to(self.dtype))
             for mean, variance in warp._outputs(state, *inputs)
         ]
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
-        count, points, warp_count, depth, nu = self._sizes
+        count, points, warp_count, depth, rank, nu = self._sizes
+        rank = check_projection_dims(rank, initializer.num_dims)
+        top = replace(initializer, x=initializer.x[..., :rank])  # a projection's outputs are of the size of its inputs
         if count is None:
-            count = min(max(64 * initializer.num_dims, 256), 512) if initializer.num_rows <= _FEW_ROWS else 256
+            count = min(max(64 * top.num_dims, 256), 512) if initializer.num_rows <= _FEW_ROWS else 256
         if warp_count is None:
             warp_count = min(max(initializer.num_rows // 20, 64), 128)
         base = WarpedSpectrumKernel(
             count,
             depth=depth,
+            projection_dims=rank,
             num_pseudo_points=2 * check_count("num_warp_frequencies", warp_count) if points is None else points,
             num_warp_frequencies=warp_count,
-            weight_prior=_weight_prior(initializer),
+            weight_prior=_weight_prior(top),
             learn_warp_frequencies=True,
-            lengthscale_prior=_around(1.5 * initializer.lengthscale()),
+            lengthscale_prior=_around(1.5 * top.lengthscale()),
             nu=nu,
             correct_diagonal=True,
             seed=initializer.random.seed(),
             **initializer.kernel_options(),
         )
-        kernel = initializer.scaled(base)
+        kernel = top.scaled(base)
         mixing, available = _decorrelating(initializer.x).to(initializer.dtype), initializer.x.shape[-2]
-        for layer in base.warp.layers:
+        for layer in base.warp.layers[: 1 if rank else None]:  # those that see x
             # Among correlated columns, plain draws would hardly see the directions in which the rows spread little.
             layer.unit_frequencies = layer.unit_frequencies.detach() @ mixing
             # Rows, and not a box around them, which in several dimensions is nearly empty. Some rows may repeat.
@@ -155,7 +166,12 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
         return kernel
 
     def _initialize(self, run: Run, kernel: Kernel) -> None:
-        if kernel.num_dims >= _PILOT_FROM_DIMS:
+        if kernel.projection_dims is not None and self._defaults.untouched(self._layers[0].raw_projection):
+            pilot = fit_pilot(self, run)
+            rows = steepest_directions(pilot, kernel.projection_dims) / pilot.kernel.base_kernel.lengthscale.detach()
+            lengths = rows.norm(dim=-1, keepdim=True).reciprocal()
+            take_start(self, {(self._layers[0], "projection"): rows * lengths, (kernel, "lengthscale"): lengths.mT})
+        if kernel.projection_dims is None and kernel.num_dims >= _PILOT_FROM_DIMS:
             start_from_exact_gp(self, run, kernel)
         else:
             scan_lengthscales(self._on_rows(self._rows.sample(), shared=True), kernel)
@@ -172,7 +188,7 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
                 with base._unwarped():
                     run.checkpointed_step("start", lambda: call_hook(self, "_initialize", run=run, kernel=base))
             if not WarpSchedule(self, run, self._holdout_seed).begin():
-                with base._unwarped():
+                with stationary(base):
                     run.minimize(self)
 
     def _warn_about_fit(self, *, limit_chosen: bool) -> None:
