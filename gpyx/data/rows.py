@@ -94,7 +94,11 @@ class Rows:
 
     def sample(self) -> "Rows":
         """All rows if they are few, or else a fixed random choice of them, the same on every rank."""
-        return self if len(self) <= SAMPLE_ROWS else self.take(choose_rows(len(self), SAMPLE_ROWS, 0))
+        return self.thinned(SAMPLE_ROWS)
+
+    def thinned(self, count: int) -> "Rows":
+        """All of these rows, which are in memory, or a fixed random choice of ``count``."""
+        return self if len(self) <= count else self.take(choose_rows(len(self), count, 0))
 
     def split(self, count: int, seed: int) -> tuple["Rows", "Rows"]:
         """``count`` random rows, the same on every rank, and the rest, held as these rows are."""

@@ -12,7 +12,8 @@ _TYPICAL_SHARE = 0.9
 _WILD = 4.0
 """Half of a range counts up to so many spreads. It is 1.1 for a uniform column, and about 2 for a normal one."""
 _MOST_DISTANCE = 5.0
-"""In lengthscales. Under half of each range, typical rows are so far apart when there are some 36 inputs."""
+"""In lengthscales. Under half of each range, typical rows are so far apart when there are some 36 inputs.
+Rows that are further apart are brought to half of that."""
 
 
 def thinned(table: Tensor, count: int) -> Tensor:
@@ -54,4 +55,5 @@ def row_distances(first: Tensor, second: Tensor) -> Tensor:
 def reach(x: Tensor) -> Tensor:
     """Half of each column's range without its wild values, and more if so many columns would part all rows."""
     lengths = half_range(x).minimum(_WILD * spread(x))
-    return lengths * (typical_distance(x / lengths) / _MOST_DISTANCE).clamp_min(1)
+    distance = typical_distance(x / lengths)
+    return lengths * (2 * distance / _MOST_DISTANCE).where(distance > _MOST_DISTANCE, 1.0)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._trials import trying
-from ..data.rows import Rows, choose_rows
+from ..data.rows import Rows
 
 _FEWEST_ROWS = 20
 """Fewer cannot tell a weak signal from none."""
@@ -26,7 +26,7 @@ def has_learned_nothing(model: Any) -> bool:
     rows = model._rows.sample()
     if len(rows) < _FEWEST_ROWS or not hasattr(model._get_components()[0], "kernel"):
         return False
-    samples = [rows.take(choose_rows(len(rows), _FIRST_ROWS, 0)), rows] if len(rows) > 4 * _FIRST_ROWS else [rows]
+    samples = [rows.thinned(_FIRST_ROWS), rows] if len(rows) > 4 * _FIRST_ROWS else [rows]
     return all(_is_within_chance(model, sample) for sample in samples)
 
 

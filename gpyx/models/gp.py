@@ -47,7 +47,8 @@ from .base import Keywords, Model, check_parts, check_takes_variance, input_vari
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .hooks import call_hook
 from .initialization import Initializer
-from .starts import rescue_lengthscales, search_starts
+from .rescue import rescue_lengthscales
+from .starts import search_starts
 from .stored_posterior import StoredPosterior
 
 _DENSE_MATRICES = 7

@@ -43,7 +43,8 @@ from ..training import Run
 from .gp import GP
 from .initialization import Initializer
 from .pilot import descend_on_sample, fit_pilot
-from .starts import choose_lengthscales, rescue_lengthscales, take_start
+from .rescue import rescue_lengthscales
+from .starts import choose_lengthscales, take_start
 
 _SEARCH_OPTIONS = ("max_knots", "tol", "patience", "num_candidates", "num_starting", "refine")
 

@@ -49,7 +49,7 @@ class Initializer:
         """Half of each input's range, or 1 for a constant input, shape (..., 1, d).
 
         A few wild values do not count towards the range. With dozens of inputs or more, all lengthscales are longer by
-        the factor that keeps two typical rows within five of them.
+        the factor that brings two typical rows within 2.5 of them.
         """
         return reach(self.x)
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from ..training import Run
 from .base import stopping_tolerance
 from .gp import GP
-from .starts import choose_lengthscales, choose_raw_values, is_unfitted, scan_lengthscales
+from .starts import adopt_if_better, choose_lengthscales, is_unfitted, scan_lengthscales
 
 _ROWS = 1024
 _ITERATIONS = 60
@@ -55,8 +55,7 @@ def descend_on_sample(model: GP, run: Run) -> None:
     def descend() -> None:
         trial = model._on_rows(sample)
         run.subrun(run.max_iter, tolerance=stopping_tolerance(sample, early=True)).minimize(trial, label="sample")
-        pairs = zip(model.parameters(), trial.parameters(), strict=True)
-        choose_raw_values(model, [{raw: found.detach() for raw, found in pairs if raw.requires_grad}])
+        adopt_if_better(model, trial)
 
     run.checkpointed_step("sample", descend)
 

@@ -10,20 +10,18 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
 from .._parameters import inside
 from .._trials import trying
-from ..data.spacing import reach, row_distances, spread, thinned
+from ..data.spacing import spread, thinned
 from ..kernels.lowrank import under_scales
-from ..kernels.vecchia.metric import distance_parts
 from ..observation import is_gaussian
 from ..observation.noise import default_floor, noise_module
-from ..training import Run
 from ..training.bounds import Bounds
 from .base import Model
-from .optima import best_optima
+from .optima import MOST_APART, best_optima
 
 Start = Mapping[tuple[Any, str], Tensor]
 """Values for some parameters, each named by its module and its attribute, as ``(kernel, "lengthscale")``."""
@@ -31,23 +29,20 @@ Start = Mapping[tuple[Any, str], Tensor]
 _FACTORS = (1.0, 3.0, 1 / 3, 1 / 10, 1 / 30, 1 / 100)
 _LOW_NOISE = 0.01
 """As a share of the signal variance. Under the default of a quarter, detail passes for noise at any lengthscale."""
-_MOST_ROWS = 1024
-_PROBES = 128
-_UNCORRELATED = 2.5
-"""In lengthscales. At this distance the RBF kernel's correlation is 0.04, and its gradient dies away."""
+MOST_ROWS = 1024
 
 
 def search_starts(model: Any, kernel: Kernel) -> None:
     """Start the lengthscales of ``kernel``, a part of a GP's, with the noise and the signal variance."""
     is_whole = under_scales(model.kernel)[0] is kernel and isinstance(kernel, RBFKernel | MaternKernel)
     optima = list(_optima(model, kernel)) if is_whole else []
-    has_seen_all = bool(optima) and len(model._rows) <= _MOST_ROWS
-    choose_start(model, [*optima, *_multiples(model, _present(kernel), vary_noise=not has_seen_all)])
+    has_seen_all = bool(optima) and len(model._rows) <= MOST_ROWS
+    choose_start(model, [*optima, *multiples(model, _present(kernel), vary_noise=not has_seen_all)])
 
 
 def scan_lengthscales(model: Model, kernel: Kernel) -> None:
     """Multiply the kernel's lengthscales by the best common factor from 3 down to 0.01, with much or little noise."""
-    choose_start(model, _multiples(model, _present(kernel)))
+    choose_start(model, multiples(model, _present(kernel)))
 
 
 def choose_lengthscales(model: Model, kernel: Kernel, candidates: Iterable[Tensor]) -> None:
@@ -60,43 +55,20 @@ def is_unfitted(model: Model) -> bool:
     return len(model.history.losses) < 2
 
 
-def rescue_lengthscales(model: Model, run: Run) -> None:
-    """Before a first fit, try other lengthscales than the user's if under those a typical row is correlated with none.
-
-    The evidence would have no gradient, and the model would go on predicting its prior mean.
-    """
-    if run.max_iter > 0 and is_unfitted(model):
-        run.checkpointed_step("start", lambda: _rescue(model))
-
-
-@torch.no_grad()
-def _rescue(model: Any) -> None:
-    kernel, x = model.kernel, model._x_units().standardize(model._rows.sample().x)
-    parts = list(distance_parts(kernel, x))
-    free = [(part, columns) for part, columns in parts if part.raw_lengthscale.requires_grad]
-    if not free or x.shape[-2] < 2:
-        return
-    scaled = [x[..., columns] / part.lengthscale for part, columns in parts]
-    distances = torch.stack(torch.broadcast_tensors(*(row_distances(thinned(z, _PROBES), z) for z in scaled)))
-    is_sum = any(isinstance(part, AdditiveKernel) for part in kernel.modules())
-    distance = distances.amin(0) if is_sum else distances.norm(dim=0)
-    nearest = distance.masked_fill(distance == 0, math.inf).amin(-1)
-    if (nearest.median(-1).values > _UNCORRELATED).any():
-        typical = reach(x)
-        choose_start(model, _multiples(model, {(part, "lengthscale"): typical[..., columns] for part, columns in free}))
-
-
 def choose_start(model: Model, starts: Iterable[Start]) -> None:
     """Leave the model as it is or at one of ``starts``, whichever has the lowest loss."""
-    choose_raw_values(model, map(_raw_values, starts))
+    _choose_raw_values(model, map(_raw_values, starts))
+
+
+def adopt_if_better(model: Model, trial: Model) -> None:
+    """Give the model the trainable parameters of a copy of it, if they lower its loss."""
+    pairs = zip(model.parameters(), trial.parameters(), strict=True)
+    _choose_raw_values(model, [{raw: found.detach() for raw, found in pairs if raw.requires_grad}])
 
 
 @torch.no_grad()
-def choose_raw_values(model: Model, candidates: Iterable[Mapping[Tensor, Tensor]]) -> None:
-    """The same for values of raw parameters.
-
-    Each member of a batch chooses for itself, unless they share one of the parameters.
-    """
+def _choose_raw_values(model: Model, candidates: Iterable[Mapping[Tensor, Tensor]]) -> None:
+    """Each member of a batch chooses for itself, unless they share one of the parameters."""
     trials = [{}, *candidates]
     bounds, batch = Bounds(model), model._rows.batch_shape
     bounds.enter()
@@ -165,8 +137,18 @@ def _unset_noise(model: Any) -> Any:
     return holder if model._defaults.untouched(raw) or not raw.any() else None
 
 
-def _multiples(model: Model, lengthscales: Start, *, vary_noise: bool = True) -> Iterator[Start]:
-    holder = _unset_noise(model) if vary_noise else None
+def _has_few_inputs(model: Model) -> bool:
+    """Whether a start may have very little noise.
+
+    With more inputs, one factor on all lengthscales cannot tell noise from the function. A fit that starts with too
+    little noise then uses its lengthscales to pass through every row, whereas one with too much sheds the excess.
+    """
+    return model._x_units.scale.shape[-1] <= MOST_APART
+
+
+def multiples(model: Model, lengthscales: Start, *, vary_noise: bool = True) -> Iterator[Start]:
+    """These lengthscales times each factor, with the present noise, and then with little."""
+    holder = _unset_noise(model) if vary_noise and _has_few_inputs(model) else None
     noises: list[Start] = [{}]
     if holder is not None:
         floor, signal = holder.raw_noise_constraint.lower_bound, _signal_variance(model)
@@ -196,10 +178,13 @@ def _optima(model: Any, kernel: Kernel) -> Iterator[Start]:
     least, most = (
         (default_floor(model.dtype) * variance, variance) if holder is None else _noise_range(holder, variance)
     )
+    if holder is not None and not _has_few_inputs(model):
+        share = min(x.shape[-1] / x.shape[-2], 1.0)  # of the rows, which as many lengthscales can explain by chance
+        least = least.maximum(share * variance / 4).minimum(most)
     if holder is None and is_gaussian(model.likelihood):  # the user has set the noise, or knows it
         noise = model._response.untransformed._noise(model.likelihood, rows.per_row, rows).mean((-2, -1)).unsqueeze(-1)
         least = most = least.maximum(noise)
-    x, y = thinned(x / unit, _MOST_ROWS), thinned(y / variance.sqrt().unsqueeze(-1), _MOST_ROWS)
+    x, y = thinned(x / unit, MOST_ROWS), thinned(y / variance.sqrt().unsqueeze(-1), MOST_ROWS)
     shared = kernel.lengthscale.shape[-1] == 1
     scale = model.kernel if isinstance(model.kernel, ScaleKernel) and is_gaussian(model.likelihood) else None
     for lengthscale, signal, noise in best_optima(x, y, least / variance, most / variance, model.dtype, shared=shared):

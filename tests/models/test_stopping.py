@@ -11,6 +11,11 @@ X, Y = regression(6000, 3)
 TEST = regression(1000, 3, seed=1)
 
 
+@pytest.fixture(autouse=True)
+def small_pilot(monkeypatch):
+    monkeypatch.setattr("gpyx.models.pilot._ROWS", 100)
+
+
 def nlpd(model):
     return -model.predict(TEST[0]).log_prob(TEST[1]).mean().item()
 
@@ -24,14 +29,13 @@ def test_inducing_points_stop_early_at_no_cost_unless_max_iter_is_given():
 @pytest.mark.parametrize(
     "build",
     [
-        lambda: gpyx.SSGP(X, Y, num_frequencies=4, seed=0),
-        lambda: gpyx.MarginalizedNetwork(X, Y, num_units=4, seed=0),
-        lambda: gpyx.InducingGP(X, Y, num_inducing=4, features="frequency", seed=0),
+        lambda: gpyx.SSGP(X[:2000], Y[:2000], num_frequencies=2, seed=0),
+        lambda: gpyx.MarginalizedNetwork(X[:2000], Y[:2000], num_units=3, seed=0),
+        lambda: gpyx.InducingGP(X[:2000], Y[:2000], num_inducing=2, features="frequency", seed=0),
         lambda: gpyx.InducingGP(X[:1000], Y[:1000], num_inducing=4, seed=0),
     ],
 )
-def test_learned_frequencies_and_few_rows_go_on_until_the_loss_is_still(build, monkeypatch):
-    monkeypatch.setattr("gpyx.models.pilot._ROWS", 100)
+def test_learned_frequencies_and_few_rows_go_on_until_the_loss_is_still(build):
     assert build().fit().history.losses == build().fit(max_iter=300).history.losses
 
 
@@ -39,7 +43,6 @@ def test_early_iterations_on_a_sample_leave_few_for_all_rows(monkeypatch, tmp_pa
     def fit(**options):
         return gpyx.InducingGP(X, Y, num_inducing=10, seed=0).fit(**options)
 
-    monkeypatch.setattr("gpyx.models.pilot._ROWS", 100)
     whole = fit()
     monkeypatch.setattr("gpyx.data.rows.SAMPLE_ROWS", 1500)
     model = fit(checkpoint=tmp_path / "fit.ckpt")

@@ -39,7 +39,8 @@ from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
 from ..base import Keywords, Model, check_parts, resolve_device
 from ..initialization import Initializer
-from ..starts import rescue_lengthscales, scan_lengthscales
+from ..rescue import rescue_lengthscales
+from ..starts import scan_lengthscales
 from .basis import Basis, BasisChoice, basis_at, check_basis
 from .blocks import Block, TrainingSet
 from .nodes import DEFAULT_NUM_NODES, NodeSet
