@@ -173,7 +173,7 @@ class GP(
         self.to(self.device, self.dtype)
         self._check_size(len(rows))
         self._synchronize()
-        started = ((self.kernel, kernel is None), (likelihood, own_likelihood))
+        started = ((self.kernel, kernel is None), (self.mean, mean is None), (likelihood, own_likelihood))
         self._defaults = InitialValues(raw for part, is_own in started if is_own and part for raw in part.parameters())
         self._check_prior()
 

@@ -31,9 +31,10 @@ _LEAST_EXPONENT = -80.0
 
 
 class Points(NamedTuple):
-    """Points, (starts, ..., p), with minus their log evidence and what a Newton step needs."""
+    """Points, (starts, ..., p), with their best means, minus their log evidence, and what a Newton step needs."""
 
     point: Tensor
+    mean: Tensor
     loss: Tensor
     gradient: Tensor
     information: Tensor
@@ -88,10 +89,11 @@ class Landscape:
         gradient = (num_columns * trace - (change * alpha.unsqueeze(-2)).sum((-3, -1))) / 2
         information = torch.einsum("...npk,...nqk->...pq", change, (inverse @ change.flatten(-2)).view_as(change)) / 2
         loss = loss.masked_fill(failed | ~(loss + gradient.sum(-1) + information.sum((-2, -1))).isfinite(), math.inf)
-        return Points(point, loss, gradient.nan_to_num(0, 0, 0), information.nan_to_num(0, 0, 0), torch.ones_like(loss))
+        mean, gradient, information = (part.nan_to_num(0, 0, 0) for part in (mean[..., 0, :], gradient, information))
+        return Points(point, mean, loss, gradient, information, torch.ones_like(loss))
 
-    def race(self, starts: Tensor, heats: Iterable[tuple[int, int]]) -> Tensor:
-        """The best point, (1, ..., p). Each heat follows so many of the best for so many steps. Then one goes on."""
+    def race(self, starts: Tensor, heats: Iterable[tuple[int, int]]) -> Points:
+        """The best point found. Each heat follows so many of the best for so many steps. Then one goes on."""
         points = self.at(starts)
         for size, steps in (*heats, (1, _LAST_STEPS)):
             points = points.best(size)
@@ -102,7 +104,7 @@ class Landscape:
                 new = self.at(points.point + move)._replace(damping=(points.damping / 2).clamp_min(1))
                 old, gains = points._replace(damping=4 * points.damping), new.loss < points.loss
                 points = Points(*(one.where(_aligned(gains, one), other) for one, other in zip(new, old, strict=True)))
-        return points.point
+        return points
 
     def _newton_step(self, now: Points) -> Tensor:
         blocked = torch.where(now.gradient > 0, now.point <= self._lower, now.point >= self._upper)
@@ -117,7 +119,7 @@ class Landscape:
 def best_optima(
     x: Tensor, y: Tensor, least_noise: Tensor, most_noise: Tensor, dtype: torch.dtype, *, shared: bool
 ) -> Iterator[tuple[Tensor, ...]]:
-    """The lengthscales, the signal variance and the noise variance of two optima, each (..., d or 1).
+    """The lengthscales, signal variance, noise variance and means of two optima, each (..., d, 1 or k).
 
     Args:
         x, y: Inputs with a spread of one in each column, and targets with a variance of one.
@@ -141,12 +143,12 @@ def best_optima(
     noise = (-1 - 6 * shares[..., :1]).expand_as(lengths[..., :1])
     starts = torch.cat([lengths, torch.zeros_like(noise), noise], -1)
     winner = landscape.race(starts, [(size, 3), (size // 2, 3), (size // 4, 4)])
-    yield winner[0].exp().split([count, 1, 1], -1)
 
     # What the winner takes for noise may be detail, along one input or along all. Such an optimum is narrow, and a
     # start near it falls behind at first.
-    finer = _finer(winner)
-    yield landscape.race(finer, [(len(finer), 4)])[0].exp().split([count, 1, 1], -1)
+    finer = _finer(winner.point)
+    for found in (winner, landscape.race(finer, [(len(finer), 4)])):
+        yield *found.point[0].exp().split([count, 1, 1], -1), found.mean[0]
 
 
 def _finer(point: Tensor) -> Tensor:

@@ -10,12 +10,13 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel, MaternKernel, RBFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, MaternKernel, RBFKernel
 from torch import Tensor
 
 from .._parameters import inside
 from .._trials import trying
-from ..data.spacing import spread, thinned
+from ..data.rows import Rows
+from ..data.spacing import spread
 from ..kernels.lowrank import under_scales
 from ..observation import is_gaussian
 from ..observation.noise import default_floor, noise_module
@@ -167,36 +168,46 @@ def _signal_variance(model: Any) -> Tensor:
 
 @torch.no_grad()
 def _optima(model: Any, kernel: Kernel) -> Iterator[Start]:
-    """The best optima of an exact GP with an RBF kernel, for the rough latent values at a sample of the rows."""
-    rows = model._rows.sample()
+    """The best optima of an exact GP with an RBF kernel, for the rough latent values at a sample of the rows.
+
+    Under a likelihood that is not Gaussian, only their lengthscales carry over.
+    """
+    rows = model._rows.sample().thinned(MOST_ROWS)
     x, y = model._x_units().standardize(rows.x), model._response.initial_latent(rows)
     x = x if kernel.active_dims is None else x[..., kernel.active_dims]
     unit, variance = spread(x), y.var(-2, correction=0).mean(-1, keepdim=True)
-    if x.shape[-2] < 3 or not (variance > 0).all():
+    if len(rows) < 3 or not (variance > 0).all():
         return
-    holder = _unset_noise(model)
-    least, most = (
-        (default_floor(model.dtype) * variance, variance) if holder is None else _noise_range(holder, variance)
-    )
-    if holder is not None and not _has_few_inputs(model):
-        share = min(x.shape[-1] / x.shape[-2], 1.0)  # of the rows, which as many lengthscales can explain by chance
-        least = least.maximum(share * variance / 4).minimum(most)
-    if holder is None and is_gaussian(model.likelihood):  # the user has set the noise, or knows it
-        noise = model._response.untransformed._noise(model.likelihood, rows.per_row, rows).mean((-2, -1)).unsqueeze(-1)
+    least, most = (end / variance for end in _noise_range(model, rows, variance))
+    size, shared = variance.sqrt(), kernel.lengthscale.shape[-1] == 1
+    found = best_optima(x / unit, y / size.unsqueeze(-1), least, most, model.dtype, shared=shared)
+    holder, means = _unset_noise(model), getattr(model.mean, "base_means", [model.mean])
+    for lengthscale, signal, noise, levels in found:
+        start = {(kernel, "lengthscale"): lengthscale.unsqueeze(-2) * unit}
+        if is_gaussian(model.likelihood):
+            others = {(model.kernel, "outputscale"): (signal * variance).squeeze(-1)}
+            others |= {
+                (mean, "constant"): level for mean, level in zip(means, (levels * size).unbind(-1), strict=False)
+            }
+            start |= {key: value for key, value in others.items() if _is_unset(model, *key)}
+        yield start if holder is None else start | {(holder, "noise"): noise * variance}
+
+
+def _is_unset(model: Any, module: Any, name: str) -> bool:
+    return model._defaults.untouched(getattr(module, f"raw_{name}", None))
+
+
+def _noise_range(model: Any, rows: Rows, variance: Tensor) -> tuple[Tensor, Tensor]:
+    """The least and the greatest noise that an optimum may have, where the latent values have this ``variance``."""
+    holder, least, most = _unset_noise(model), default_floor(model.dtype) * variance, 2 * variance
+    if holder is not None:
+        constraint = holder.raw_noise_constraint
+        least = (1.01 * constraint.lower_bound.to(variance)).maximum(1e-12 * variance)
+        most = (0.99 * constraint.upper_bound.to(variance)).minimum(most).maximum(least)
+    elif is_gaussian(model.likelihood):  # the user has set the noise, or knows it
+        noise = model._get_observation()._noise(model.likelihood, rows.per_row, rows).mean((-2, -1)).unsqueeze(-1)
         least = most = least.maximum(noise)
-    x, y = thinned(x / unit, MOST_ROWS), thinned(y / variance.sqrt().unsqueeze(-1), MOST_ROWS)
-    shared = kernel.lengthscale.shape[-1] == 1
-    scale = model.kernel if isinstance(model.kernel, ScaleKernel) and is_gaussian(model.likelihood) else None
-    for lengthscale, signal, noise in best_optima(x, y, least / variance, most / variance, model.dtype, shared=shared):
-        start: dict[tuple[Any, str], Tensor] = {(kernel, "lengthscale"): lengthscale.unsqueeze(-2) * unit}
-        if scale is not None and model._defaults.untouched(scale.raw_outputscale):
-            start[scale, "outputscale"] = (signal * variance).squeeze(-1)
-        if holder is not None:
-            start[holder, "noise"] = noise * variance
-        yield start
-
-
-def _noise_range(holder: Any, variance: Tensor) -> tuple[Tensor, Tensor]:
-    constraint = holder.raw_noise_constraint
-    least = (1.01 * constraint.lower_bound.to(variance)).maximum(1e-12 * variance)
-    return least, (0.99 * constraint.upper_bound.to(variance)).minimum(2 * variance).maximum(least)
+    if _has_few_inputs(model):
+        return least, most
+    share = min(rows.x.shape[-1] / len(rows), 1.0)  # of the rows, which as many lengthscales can explain by chance
+    return least.maximum(share * variance / 4).minimum(most), most

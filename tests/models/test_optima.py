@@ -34,6 +34,7 @@ def test_the_loss_and_its_derivatives(point, columns):
     matrix = covariance(x, point)
     residual = residuals(matrix, y)
     loss = -dense_log_evidence(matrix, x.new_zeros(1), residual.mT).sum() - y.numel() / 2 * math.log(2 * math.pi)
+    close(found.mean[0], (y - residual)[0].detach())
     close(found.loss[0], loss.detach())
     close(found.gradient[0], torch.autograd.grad(loss, point)[0])
     inverse = torch.linalg.inv(matrix.detach())
@@ -45,11 +46,11 @@ def test_a_start_that_cannot_be_factorised_loses_the_race():
     x, y = regression(30, 1)
     landscape, starts = unbounded(x, y[:, None], 3), x.new_tensor([[5.0, 30.0, -60.0], [0.0, 0.0, -1.0]])
     assert landscape.at(starts).loss[0] == math.inf
-    assert landscape.at(landscape.race(starts, [(2, 3)])).gradient.abs().max() < 0.5
+    assert landscape.race(starts, [(2, 3)]).gradient.abs().max() < 0.5
 
 
 def test_a_race_ends_on_a_bound_with_the_other_parameters_at_their_best():
     x, y = regression(30, 1)
     landscape = Landscape(x, y[:, None], x.new_tensor([-9.0, -9.0, -1.0]), x.new_full((3,), 9.0))
-    end = landscape.at(landscape.race(x.new_tensor([[1.0, 1.0, 0.0]]), []))
+    end = landscape.race(x.new_tensor([[1.0, 1.0, 0.0]]), [])
     assert end.point[0, -1] == -1 and end.gradient[0, -1] > 1 and end.gradient[0, :-1].abs().max() < 0.3
