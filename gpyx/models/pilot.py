@@ -33,11 +33,11 @@ def fit_pilot(model: GP, run: Run) -> GP:
         x, latent = x.index_select(-2, chosen), latent.index_select(-2, chosen)
     pilot = GP(x, latent, standardize=False, seed=0)
     exact = pilot.kernel.base_kernel
+    centre = exact.lengthscale.detach().log() + 1
+    scan_lengthscales(pilot, exact)
     # Without a prior, an input that matters only through interactions is often switched off before those are found,
     # by a lengthscale so long that no gradient brings it back.
-    centre = exact.lengthscale.detach().log() + 1
     exact.register_prior("lengthscale_prior", LogNormalPrior(centre, torch.ones_like(centre)), "lengthscale")
-    scan_lengthscales(pilot, exact)
     run.subrun(_ITERATIONS, tolerance=_TOLERANCE).minimize(pilot, label="start")
     return pilot
 
