@@ -1,4 +1,4 @@
-"""SSWIM at depth 2 against depth 0 where warps cannot help. Run ``python -m benchmarks.no_harm [--data DIR]``."""
+"""SSWIM with warps against depth 0 where warps cannot help. Run ``python -m benchmarks.no_harm [--data DIR]``."""
 
 import argparse
 import statistics
@@ -22,17 +22,25 @@ def stationary(rows: int, dims: int, random: np.random.Generator) -> tuple[np.nd
     return x, np.cos(angles) @ random.normal(size=500) / 250**0.5 + 0.2 * random.normal(size=len(x))
 
 
-def hundred_rows(name: str, folder: Path, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def noisy_field(smoothness: float, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """700 rows of a Matérn field in the plane, ten lengthscales wide, under noise of half its size."""
+    x = random.uniform(0, 10, (700 + TEST_ROWS, 2))
+    frequencies = random.normal(size=(2, 2000)) / np.sqrt(random.gamma(smoothness, 1 / smoothness, 2000))
+    field = np.cos(x @ frequencies + random.uniform(0, 2 * np.pi, 2000)) @ random.normal(size=2000) / 1000**0.5
+    return x, field + 0.5 * random.normal(size=len(x))
+
+
+def some_rows(rows: int, name: str, folder: Path, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     arrays = load_arrays(name, folder)
-    chosen = random.permutation(len(arrays["x"]))[: 100 + TEST_ROWS]
+    chosen = random.permutation(len(arrays["x"]))[: rows + TEST_ROWS]
     return arrays["x"][chosen], arrays["y"][chosen]
 
 
-def compare(problem: Problem, seed: int) -> tuple[float, float, bool]:
+def compare(problem: Problem, depth: int, seed: int) -> tuple[float, float, bool]:
     """The ratio of the RMSEs, the difference of the MNLPs, and whether the warps were kept."""
     x, y = problem(np.random.default_rng(seed))
     train, test = slice(-TEST_ROWS), slice(-TEST_ROWS, None)
-    models = [gpyx.SSWIM(x[train], y[train], depth=depth, seed=seed).fit(progress=False) for depth in (0, 2)]
+    models = [gpyx.SSWIM(x[train], y[train], depth=each, seed=seed).fit(progress=False) for each in (0, depth)]
     flat, warped = (model.predict(x[test]) for model in models)
     return (
         gpyx.metrics.rmse(warped, y[test]) / gpyx.metrics.rmse(flat, y[test]),
@@ -43,15 +51,17 @@ def compare(problem: Problem, seed: int) -> tuple[float, float, bool]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--data", type=Path, help="the folder of concrete.npz, airfoil.npz and boston.npz")
+    parser.add_argument("--data", type=Path, help="the folder of concrete.npz, airfoil.npz, boston.npz and soil.npz")
     parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--depth", type=int, default=2)
     options = parser.parse_args()
     sizes = [(100, 1), (100, 3), (500, 2), (500, 5)]
     problems = {f"Stationary, n = {n}, d = {d}": partial(stationary, n, d) for n, d in sizes}
-    for name in ("concrete", "airfoil", "boston") if options.data else ():
-        problems[f"100 rows of {name}"] = partial(hundred_rows, name, options.data)
+    problems |= {f"Noisy field, nu = {nu}": partial(noisy_field, nu) for nu in (1.5, 10)}
+    for name, rows in {"concrete": 100, "airfoil": 100, "boston": 100, "soil": 700}.items() if options.data else ():
+        problems[f"{rows} rows of {name}"] = partial(some_rows, rows, name, options.data)
     for name, problem in problems.items():
-        ratios, gaps, kept = zip(*(compare(problem, seed) for seed in range(options.seeds)), strict=True)
+        ratios, gaps, kept = zip(*(compare(problem, options.depth, seed) for seed in range(options.seeds)), strict=True)
         print(
             f"{name:28} warps kept in {sum(kept)} of {len(kept)}.",
             f"RMSE ratio: mean {statistics.fmean(ratios):.3f}, worst {max(ratios):.3f}.",

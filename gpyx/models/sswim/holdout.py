@@ -122,11 +122,6 @@ class EarlyStopping:
         """After how many iterations the remembered parameters were seen, or ``None`` if the bar still stands."""
         return self._highest_at if self._highest > self._bar else None
 
-    @property
-    def best_gain(self) -> float:
-        """The highest score so far, in nats."""
-        return self._highest
-
     def __call__(self) -> bool:
         self._iteration += 1
         if self._iteration % _CHECK_EVERY:

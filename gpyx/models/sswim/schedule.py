@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from statistics import fmean
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -54,8 +55,13 @@ _NEGLIGIBLE = 1e-16
 _TOLERATED_PENALTY = 1.0
 """In nats. A starting value to which a subclass's ``loss`` objects by more is not taken."""
 
-_Fold = tuple[Holdout, Tensor]
-"""A split of the rows, and the model's parameters after training without its held ones."""
+
+class _Fold(NamedTuple):
+    """A split of the rows, the model's parameters after training without the held ones, and their gains."""
+
+    split: Holdout
+    values: Tensor
+    gains: Tensor
 
 
 @contextmanager
@@ -97,13 +103,11 @@ class WarpSchedule:
                     self._set(layer, name, torch.full_like(getattr(layer, name), _NEGLIGIBLE))
         if not len(self._holdout.held):
             return False
-        before, sample = flatten(self._model.parameters()), self._holdout.sample
-        with stationary(self._top):
-            replace(self._run, tolerance=_ROUGH_TOLERANCE_PER_ROW * sample._rows.num_targets).minimize(sample)
-        self._model._synchronize()
+        self._unfitted = flatten(self._model.parameters())
+        self._fit_roughly(self._run, self._holdout.sample, "fit")
         if any(self._train(_REQUIRED_GAIN, partial(self._start, detail)) for detail in self._details()):
             return True
-        assign(self._model.parameters(), before)
+        assign(self._model.parameters(), self._unfitted)
         return False
 
     def go_on(self) -> None:
@@ -112,6 +116,12 @@ class WarpSchedule:
             self._train(0.0)
         else:
             self._run.minimize(self._model, max_iter=0)
+
+    def _fit_roughly(self, run: Run, model: GP, label: str) -> None:
+        """Fit the stationary model to the rows of ``model``."""
+        with stationary(self._top):
+            replace(run, tolerance=_ROUGH_TOLERANCE_PER_ROW * model._rows.num_targets).minimize(model, label=label)
+        self._model._synchronize()
 
     def _is_unset(self, layer: torch.nn.Module, name: str) -> bool:
         """Whether a parameter is as the model started it, or as a fit that dropped the warps left it."""
@@ -189,28 +199,30 @@ class WarpSchedule:
         try:
             if start is not None:
                 start()
-            started = flatten(self._model.parameters())
             if self._in_minibatches:
                 self._train_in_rounds(stopping)
             else:
                 self._run.minimize(self._holdout.rest, frozen=self._untrained, label="warps", until=stopping)
                 stopping.check()
             if stopping.best_iteration is not None:
-                further = [] if start is None else self._confirm(stopping, before, started)
+                further = [] if start is None else self._confirm(stopping, start)
         finally:
             stopping.restore()
             if further is None and not is_clear(stopping.best_gains, self._scorable):  # which outlasts Ctrl-C
                 assign(self._model.parameters(), before)
         if further is not None:
-            self._set_noise([(self._holdout, flatten(self._model.parameters())), *further])
-            self._finish(stopping.best_iteration or 0, stopping.best_gain - bar)
+            folds = [_Fold(self._holdout, flatten(self._model.parameters()), stopping.best_gains), *further]
+            self._set_noise(folds)
+            margin = fmean(float(fold.gains.sum() - fold.gains.norm().clamp_min(bar)) for fold in folds)
+            self._finish(stopping.best_iteration or 0, margin)
         return further is not None
 
-    def _confirm(self, stopping: EarlyStopping, before: Tensor, started: Tensor) -> list[_Fold] | None:
+    def _confirm(self, stopping: EarlyStopping, start: Callable[[], None]) -> list[_Fold] | None:
         """The further folds that it took to make the gain clear, or ``None`` once it is not on course to be.
 
         The best of many scores on a hundred rows is often a few nats by luck. So each further fold trains the warps
-        anew from where they ``started``, for as many iterations, and compares them once with the model from ``before``.
+        anew for as many iterations, and scores them once. Its stationary model is fitted anew too, as lengthscales that
+        have seen the fold's rows would take a good part of a true gain.
         """
         gains, count, run = stopping.best_gains, stopping.best_iteration, replace(self._run, history=History())
         others = self._holdout.other_folds(self._seed) if self._has_folds else iter(())
@@ -218,12 +230,14 @@ class WarpSchedule:
         while not is_clear(gains, self._scorable):
             if not is_promising(gains, self._scorable) or (fold := next(others, None)) is None:
                 return None
-            assign(self._model.parameters(), before)
+            label = f"fold {len(folds) + 2}"
+            assign(self._model.parameters(), self._unfitted)
+            self._fit_roughly(run, fold.rest, label)
             reference = fold.log_densities()
-            assign(self._model.parameters(), started)
-            run.minimize(fold.rest, frozen=self._untrained, max_iter=count, label=f"fold {len(folds) + 2} to {count}")
-            gains = torch.cat([gains, fold.gains(reference)])
-            folds.append((fold, flatten(self._model.parameters())))
+            start()
+            run.minimize(fold.rest, frozen=self._untrained, max_iter=count, label=f"{label} to {count}")
+            folds.append(_Fold(fold, flatten(self._model.parameters()), fold.gains(reference)))
+            gains = torch.cat([gains, folds[-1].gains])
         return folds
 
     def _set_noise(self, folds: list[_Fold]) -> None:
@@ -233,7 +247,7 @@ class WarpSchedule:
         model, kept, before = self._model, flatten(self._model.parameters()), flatten(self._noise)
         estimates = []
         try:
-            for fold, values in folds:
+            for fold, values, _ in folds:
                 assign(model.parameters(), values)
                 estimates.append(self._fit_noise(fold))
         finally:
@@ -251,12 +265,15 @@ class WarpSchedule:
         return flatten(self._noise)
 
     def _finish(self, useful_iterations: int, margin: float) -> None:
-        """Let the warps see the held rows too. Nothing checks these steps, so each takes a nat of ``margin``."""
+        """Let the warps see the held rows too. Nothing checks these steps, so each takes a nat of ``margin``.
+
+        That is what a fold has gained beyond its standard error.
+        """
         run, model, frozen = self._run, self._model, [*self._fixed, *self._noise]
         if self._in_minibatches:
             self._round(model, frozen, min(_ITERATIONS_PER_ROUND, run.max_iter), _HALVINGS, self._seed)
         else:
-            count = min(math.ceil(margin), max(_FINAL_ITERATIONS, useful_iterations // 2))
+            count = min(max(round(margin), 1), max(_FINAL_ITERATIONS, useful_iterations // 2))
             reason = run.history.stop_reason
             run.minimize(model, frozen=frozen, max_iter=count, label="all rows")
             run.history.stop_reason = reason
