@@ -53,7 +53,7 @@ Keywords = Mapping[str, Any]
 
 _TOLERANCE = 1e-3
 _TOLERANCE_PER_ROW = 1e-6
-_GAIN_THAT_SHOWS = 1.5e-3
+_GAIN_THAT_SHOWS = 1e-3
 """For each target, in ten iterations. All that follow then gain about a hundredth of a nat on a new row."""
 _CHEAP_TARGETS = 1000
 """On so few the iterations are quick, and the evidence itself may be what is wanted."""

@@ -15,6 +15,8 @@ from .gp import GP
 from .starts import adopt_if_better, choose_lengthscales, is_unfitted, scan_lengthscales
 
 _ROWS = 1024
+_ROWS_PER_INPUT = 32
+"""A fit that stops early would spend a third of its time on the pilot, and so gives that fewer rows where it can."""
 _ITERATIONS = 60
 _TOLERANCE = 1.0
 
@@ -28,8 +30,9 @@ def fit_pilot(model: GP, run: Run) -> GP:
     """The fitted pilot, with an RBF kernel. Its raw inputs are the model's standardised ones."""
     sample = model._rows.sample()
     x, latent = model._x_units().standardize(sample.x), model._response.initial_latent(sample).detach()
+    count = min(max(_ROWS_PER_INPUT * x.shape[-1], _ROWS // 2), _ROWS) if run.stops_early else _ROWS
     if x.shape[-2] > _ROWS:
-        chosen = torch.from_numpy(model._random.numpy().choice(x.shape[-2], _ROWS, replace=False)).to(x.device)
+        chosen = torch.from_numpy(model._random.numpy().choice(x.shape[-2], count, replace=False)).to(x.device)
         x, latent = x.index_select(-2, chosen), latent.index_select(-2, chosen)
     pilot = GP(x, latent, standardize=False, seed=0)
     exact = pilot.kernel.base_kernel
