@@ -19,6 +19,7 @@ def ratings(n, seed):
     return x, (8 * (0.05 * x[:, 0] + 0.25 * torch.randn(n, generator=generator, dtype=torch.float64)).exp()).round()
 
 
+@pytest.mark.filterwarnings("ignore:The fit has learned nothing")  # as is right, with these rows
 def test_a_collapse_is_named_and_its_remedies_work():
     (x, y), (new, held_out) = ratings(25, 3), ratings(300, 99)
     with pytest.warns(gpyx.ConvergenceWarning, match=r"noise has collapsed.*gpyx\.BTG.*GreaterThan\(0\.1\)") as caught:

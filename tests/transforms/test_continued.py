@@ -139,7 +139,7 @@ def test_a_fit_stops_short_of_the_least_target_and_leaves_lower_ones_a_fair_dens
     assert -model.predict(new).log_prob(held_out).mean() < 1.5
 
 
-@pytest.mark.filterwarnings("ignore:The noise has collapsed")
+@pytest.mark.filterwarnings("ignore:The noise has collapsed", "ignore:The fit has learned nothing")
 @pytest.mark.parametrize("parts", [(ArcSinh, BoxCox), (Affine, SinhArcSinh)])
 def test_whole_numbers_beyond_the_training_range_keep_a_fair_density(parts):
     x, z = regression(300, 1)
