@@ -21,7 +21,7 @@ def ratings(n, seed):
 
 @pytest.mark.filterwarnings("ignore:The fit has learned nothing")  # as is right, with these rows
 def test_a_collapse_is_named_and_its_remedies_work():
-    (x, y), (new, held_out) = ratings(25, 3), ratings(300, 99)
+    (x, y), (new, held_out) = ratings(25, 0), ratings(300, 99)
     with pytest.warns(gpyx.ConvergenceWarning, match=r"noise has collapsed.*gpyx\.BTG.*GreaterThan\(0\.1\)") as caught:
         collapsed = gpyx.GP(x, y, transform=SinhArcSinh(), seed=0).fit()
     assert caught[0].filename == __file__
