@@ -152,12 +152,13 @@ class ArcSinh(Continued, _Shifted):
         return (scale / width).log() - _log_hypot((u - center) / width)
 
 
-class SinhArcSinh(Parametric):
+class SinhArcSinh(Continued, Parametric):
     """The sinh-arcsinh map, with one parameter for skewness and one for the weight of the tails.
 
         g(y) = sinh(b asinh(y) − a)
 
     A positive a suits targets with a long upper tail, and b < 1 targets with two heavy tails (Rios and Tobar, 2019).
+    Beyond a model's training targets it is continued as :class:`ArcSinh` is, so that a large b builds no wall there.
 
     Args:
         skew, tail: The starting a and b > 0. The defaults, 0 and 1, give the identity.
@@ -170,6 +171,7 @@ class SinhArcSinh(Parametric):
         tensor([0.0000, 7.0358])
     """
 
+    _can_jump = True
     skew = Constrained("The skewness parameter a, shape (...).")
     tail = Constrained("The tail parameter b > 0, shape (...).")
 

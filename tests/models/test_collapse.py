@@ -19,9 +19,19 @@ def ratings(n, seed):
     return x, (8 * (0.05 * x[:, 0] + 0.25 * torch.randn(n, generator=generator, dtype=torch.float64)).exp()).round()
 
 
-@pytest.mark.filterwarnings("ignore:The fit has learned nothing")  # as is right, with these rows
+def concentrations(n, seed):
+    generator = torch.Generator().manual_seed(seed)
+    x = 10 * torch.rand(n, generator=generator, dtype=torch.float64)
+    return x, (1.2 * (0.8 * x).sin() + 0.4 * torch.randn(n, generator=generator, dtype=torch.float64)).exp()
+
+
+def test_a_steep_tail_learned_from_few_rows_rules_out_no_new_target():
+    (x, y), (new, held_out) = concentrations(12, 5), concentrations(300, 99)
+    assert gpyx.metrics.mnlp(gpyx.GP(x, y, transform=SinhArcSinh(), seed=0).fit().predict(new), held_out) < 10
+
+
 def test_a_collapse_is_named_and_its_remedies_work():
-    (x, y), (new, held_out) = ratings(25, 0), ratings(300, 99)
+    (x, y), (new, held_out) = concentrations(12, 13), concentrations(300, 99)
     with pytest.warns(gpyx.ConvergenceWarning, match=r"noise has collapsed.*gpyx\.BTG.*GreaterThan\(0\.1\)") as caught:
         collapsed = gpyx.GP(x, y, transform=SinhArcSinh(), seed=0).fit()
     assert caught[0].filename == __file__

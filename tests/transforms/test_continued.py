@@ -38,6 +38,7 @@ TRANSFORMS = {
     "bounded": lambda: Compose(Affine(-0.5), BoxCox(-0.5)),
     "steep": lambda: Compose(Affine(-4.0), SinhArcSinh(tail=4.0)),
     "nested": lambda: Compose(Compose(SinhArcSinh(0.1), Affine(-0.5)), Compose(Log(), TanhSum(2))),
+    "wall": lambda: SinhArcSinh(12.0, 5.0),
     "cliff": lambda: ArcSinh(center=0.5, width=1e-3),
     "step": lambda: TanhSum(height=[1e3], steepness=[2.0], center=[11.0]),
     "own": lambda: Compose(Affine(-0.05, 0.1), Logit()),
@@ -140,12 +141,11 @@ def test_a_fit_stops_short_of_the_least_target_and_leaves_lower_ones_a_fair_dens
 
 
 @pytest.mark.filterwarnings("ignore:The noise has collapsed", "ignore:The fit has learned nothing")
-@pytest.mark.parametrize("parts", [(ArcSinh, BoxCox), (Affine, SinhArcSinh)])
-def test_whole_numbers_beyond_the_training_range_keep_a_fair_density(parts):
+def test_whole_numbers_beyond_the_training_range_keep_a_fair_density():
     x, z = regression(300, 1)
     y = (8 * (0.2 * z + 0.2 * regression(300, 1, seed=1)[1]).exp()).round()
     seen = ((y > 6) & (y < 11)).nonzero()[:20, 0]
-    model = gpyx.GP(x[seen], y[seen], transform=Compose(*(part() for part in parts))).fit(max_iter=60)
+    model = gpyx.GP(x[seen], y[seen], transform=Compose(ArcSinh(), BoxCox())).fit(max_iter=60)
     assert -model.predict(x).log_prob(y).mean() < 5
 
 
