@@ -39,6 +39,7 @@ from ..base import without_kernel
 from ..gp import GP
 from ..hooks import call_hook
 from ..initialization import Initializer
+from ..starts import is_unfitted
 from ..stored_posterior import StoredPosterior
 from .anova import Anova
 from .calibration import variance_factor
@@ -207,7 +208,7 @@ class TAG(
             self._require_exact_fits(num_rows)
 
     def _fit(self, run: Run) -> None:
-        kernel, is_first = self.kernel.base_kernel, run.max_iter > 0 and len(self.history.losses) < 2
+        kernel, is_first = self.kernel.base_kernel, run.max_iter > 0 and is_unfitted(self)
         has_open_weights = kernel.num_dims > 1 and self._defaults.untouched(kernel.raw_weights)
         if is_first and has_open_weights and self._unset_lengthscales() is None:
             # The user has given the lengthscales, so the hook does not apply, but the rest still needs a start.
