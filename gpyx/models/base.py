@@ -44,6 +44,7 @@ from ..training import History, OptimizerChoice, Run
 from ..training.checkpoint import checkpointed
 from ..training.run import held_constant
 from ..training.state import Resumable
+from ..training.stopping import EarlyStop, still_tolerance
 from ..transforms import Transform
 from .collapse import warn_if_collapsed
 from .diagnosis import has_learned_nothing
@@ -51,12 +52,6 @@ from .diagnosis import has_learned_nothing
 Keywords = Mapping[str, Any]
 """The per-row keywords of ``predict``, such as ``noise``, as the user gave them."""
 
-_TOLERANCE = 1e-3
-_TOLERANCE_PER_ROW = 1e-6
-_GAIN_THAT_SHOWS = 1e-3
-"""For each target, in ten iterations. All that follow then gain about a hundredth of a nat on a new row."""
-_CHEAP_TARGETS = 1000
-"""On so few the iterations are quick, and the evidence itself may be what is wanted."""
 _STILL_FALLING_PER_ROW = 1e-2
 
 
@@ -186,11 +181,13 @@ class Model(
             The model itself.
         """
         self._require_rows("fit")
-        stops_early = max_iter is None and self._may_stop_early()
-        tolerance = stopping_tolerance(self._rows, early=stops_early)
+        count = self._rows.num_targets
+        early = (
+            EarlyStop(count // self._rows.batch_shape.numel()) if max_iter is None and self._may_stop_early() else None
+        )
         group, limit = self._rows.group, self._default_max_iter if max_iter is None else max_iter
         with group.agreement():
-            run = Run(limit, optimizer, progress, tolerance, group=group, model=self, stops_early=stops_early)
+            run = Run(limit, optimizer, progress, still_tolerance(count), group=group, model=self, early_stop=early)
             run.left_out = run.find_left_out(self)
             try:
                 self._synchronize()
@@ -498,13 +495,6 @@ class Model(
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}
-
-
-def stopping_tolerance(rows: Rows, *, early: bool) -> float:
-    """The gain in ten iterations below which a fit to these rows has converged, or has done all that shows."""
-    count = rows.num_targets
-    of_each = max(count // rows.batch_shape.numel() - _CHEAP_TARGETS, 0)  # as a single member may be all that gains
-    return _TOLERANCE + _TOLERANCE_PER_ROW * count + (_GAIN_THAT_SHOWS * of_each if early else 0.0)
 
 
 def without_kernel(model: object, options: dict[str, Any]) -> dict[str, Any]:

@@ -4,13 +4,15 @@ With few basis functions and many irrelevant inputs, a sparse model's own gradie
 exact GP on at most 1,024 rows, the pilot, does, and is cheap (Lázaro-Gredilla, 2010, section 2.4.3).
 """
 
+from dataclasses import replace
+
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.priors import LogNormalPrior
 from torch import Tensor
 
 from ..training import Run
-from .base import stopping_tolerance
+from ..training.stopping import EarlyStop
 from .gp import GP
 from .starts import adopt_if_better, choose_lengthscales, is_unfitted, scan_lengthscales
 
@@ -30,7 +32,7 @@ def fit_pilot(model: GP, run: Run) -> GP:
     """The fitted pilot, with an RBF kernel. Its raw inputs are the model's standardised ones."""
     sample = model._rows.sample()
     x, latent = model._x_units().standardize(sample.x), model._response.initial_latent(sample).detach()
-    count = min(max(_ROWS_PER_INPUT * x.shape[-1], _ROWS // 2), _ROWS) if run.stops_early else _ROWS
+    count = min(max(_ROWS_PER_INPUT * x.shape[-1], _ROWS // 2), _ROWS) if run.early_stop else _ROWS
     if x.shape[-2] > _ROWS:
         chosen = torch.from_numpy(model._random.numpy().choice(x.shape[-2], count, replace=False)).to(x.device)
         x, latent = x.index_select(-2, chosen), latent.index_select(-2, chosen)
@@ -52,15 +54,17 @@ def descend_on_sample(model: GP, run: Run) -> None:
     """
     sample, kind = model._rows.sample(), type(model)
     is_plain = kind.loss is GP.loss and kind.log_evidence is GP.log_evidence and run.optimizer == "lbfgs"
-    if not (run.stops_early and is_plain and is_unfitted(model) and len(model._rows) >= 2 * len(sample)):
+    if not (run.early_stop and is_plain and is_unfitted(model) and len(model._rows) >= 2 * len(sample)):
         return
 
     def descend() -> None:
         trial = model._on_rows(sample)
-        run.subrun(run.max_iter, tolerance=stopping_tolerance(sample, early=True)).minimize(trial, label="sample")
+        early = EarlyStop(sample.num_targets // sample.batch_shape.numel())
+        replace(run.subrun(run.max_iter), early_stop=early).minimize(trial, label="sample")
         adopt_if_better(model, trial)
 
     run.checkpointed_step("sample", descend)
+    run.early_stop = run.early_stop._replace(patience=0)
 
 
 def steepest_directions(pilot: GP, count: int) -> Tensor:

@@ -23,7 +23,7 @@ class Descent:
         self,
         optimizer: Optimizer,
         objective: Objective,
-        tolerance: float,
+        tolerance: Callable[[int], float],
         until: Callable[[], bool] | None,
         bounds: Bounds,
     ) -> None:
@@ -55,7 +55,8 @@ class Descent:
         self._stalled = loss >= losses[-2]
         window = _WINDOW if quasi_newton else _FIRST_ORDER_WINDOW
         recent = losses[-window - 1 :]
-        return "converged" if len(recent) > window and max(recent) - min(recent) < self._tolerance else None
+        is_flat = max(recent) - min(recent) < self._tolerance(self.iterations)
+        return "converged" if len(recent) > window and is_flat else None
 
     def state(self) -> dict[str, Any]:
         """Where the descent is between two steps. Later steps do not change it."""

@@ -23,6 +23,7 @@ from .descent import Descent
 from .history import History, StopReason
 from .journal import Journal, Result
 from .stage import Stage
+from .stopping import EarlyStop
 
 OptimizerChoice = str | Optimizer | Callable[[list[Tensor]], Optimizer]
 
@@ -57,8 +58,8 @@ class Run:
     """The model whose ``fit`` this is. Its bounds also hold in a stage that minimises something else in its place."""
     left_out: Sequence[Tensor] = ()
     """Its trainable parameters that the user's optimiser does not hold. They are constants throughout the fit."""
-    stops_early: bool = False
-    """Whether ``tolerance`` is the gain that would show in a prediction, as the user has left the length open."""
+    early_stop: EarlyStop | None = None
+    """What raises ``tolerance``, if the user has left the length of the fit open and the model allows it."""
 
     def __post_init__(self) -> None:
         check_count("max_iter", self.max_iter, minimum=0)
@@ -123,11 +124,11 @@ class Run:
                 return self.history.losses[-1]
             optimizer = self.build(parameters)
             optimizer.zero_grad()  # or one that was passed in would move frozen parameters along an old gradient
-            kind, lasting = (label, self.tolerance, self.memory), optimizer is self.optimizer
+            kind, lasting = (label, self.tolerance, self.early_stop, self.memory), optimizer is self.optimizer
             stage = Stage(self.journal, kind, everything, optimizer, lasting=lasting, until=until)
             if stage.is_settled(max_iter):
                 return stage.replay(self.history)
-            descent = stage.descent(model.loss, self.tolerance, self.group, bounds)
+            descent = stage.descent(model.loss, self._tolerance_after, self.group, bounds)
             self.history.losses += descent.losses
             try:
                 with progress_bar(self.progress, max_iter, label, descent.iterations) as show:
@@ -135,6 +136,9 @@ class Run:
             finally:
                 descent.objective.restore_best()
         return descent.objective.best_loss
+
+    def _tolerance_after(self, iterations: int) -> float:
+        return self.tolerance + (0.0 if self.early_stop is None else self.early_stop.tolerance(iterations))
 
     def build(self, parameters: list[Tensor]) -> Optimizer:
         """The optimiser of a stage."""

@@ -60,7 +60,9 @@ class Stage:
         history.stop_reason = self._entry["reason"]
         return self._entry["loss"]
 
-    def descent(self, loss: Callable[[], Tensor], tolerance: float, group: Group, bounds: Bounds) -> Descent:
+    def descent(
+        self, loss: Callable[[], Tensor], tolerance: Callable[[int], float], group: Group, bounds: Bounds
+    ) -> Descent:
         """The descent of a stage that is not settled, as far as it had come."""
         objective = Objective(loss, self._trainable, group, self._entry.get("objective"))
         descent = Descent(self._optimizer, objective, tolerance, self._until, bounds)
