@@ -43,8 +43,8 @@ def spread(x: Tensor) -> Tensor:
 def typical_distance(x: Tensor) -> Tensor:
     """The median distance between two rows that differ, or 1 if none do, shape (..., 1, 1)."""
     few = thinned(x, _PAIRED_ROWS)
-    distances = row_distances(few, few).flatten(-2)
-    return distances.where(distances > 0, torch.nan).nanmedian(-1).values.nan_to_num(1.0)[..., None, None]
+    distances = row_distances(few, few)
+    return distances.where(distances > 0, torch.nan).flatten(-2).nanmedian(-1).values.nan_to_num(1.0)[..., None, None]
 
 
 def row_distances(first: Tensor, second: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._trials import trying
 from ..data.rows import Rows
+from ..observation.approximate import LabelObservation
 
 _FEWEST_ROWS = 20
 """Fewer cannot tell a weak signal from none."""
@@ -19,6 +20,8 @@ _FIRST_ROWS = 512
 """On many rows, a sample of so many settles nearly every case."""
 _GAIN_PER_TARGET = 0.1
 """Shuffling costs so many nats a target if the inputs explain a tenth of the variance, which is not nothing."""
+_CONSTANT_RATE = 0.05
+"""The variance of a log rate that varies by about a fifth."""
 
 
 def has_learned_nothing(model: Any) -> bool:
@@ -26,8 +29,20 @@ def has_learned_nothing(model: Any) -> bool:
     rows = model._rows.sample()
     if len(rows) < _FEWEST_ROWS or not hasattr(model._get_components()[0], "kernel"):
         return False
+    if _has_found_one_rate(model, rows):
+        return False
     samples = [rows.thinned(_FIRST_ROWS), rows] if len(rows) > 4 * _FIRST_ROWS else [rows]
     return all(_is_within_chance(model, sample) for sample in samples)
+
+
+@torch.no_grad()
+def _has_found_one_rate(model: Any, rows: Rows) -> bool:
+    """Whether counts have a nearly constant rate. They have no learned noise to hide a signal, so that is a finding."""
+    part = model._get_components()[0]
+    if model._has_additive_noise() or isinstance(model._get_observation(), LabelObservation):
+        return False
+    has_noise = any(True for _ in part.likelihood.parameters())
+    return not has_noise and bool((part.prior(rows.thinned(_FIRST_ROWS).x).variance < _CONSTANT_RATE).all())
 
 
 @torch.no_grad()
