@@ -87,11 +87,15 @@ class Bounds:
         if (lower.isfinite() | upper.isfinite()).any():
             self._boxes[raw] = Box(lower, upper)
 
+    def within(self, raw: Tensor, value: Tensor) -> Tensor:
+        """A ``value`` for the parameter ``raw``, with each entry on or beyond a bound moved a little inside it."""
+        return inside(self._boxes[raw], value) if raw in self._boxes else value
+
     @torch.no_grad()
     def enter(self) -> None:
-        """Move each entry that is on or beyond a bound a little inside it."""
-        for raw, box in self._boxes.items():
-            raw.copy_(inside(box, raw))
+        """Move the parameters :meth:`within` their bounds."""
+        for raw in self._boxes:
+            raw.copy_(self.within(raw, raw))
 
     def step(self, optimizer: Optimizer, closure: Callable[[], float]) -> None:
         """Take one step, in which the optimiser sees coordinates and their gradients, and ``closure`` sees values."""

@@ -18,7 +18,8 @@ from ...kernels.pairwise import Profile
 from ...linalg.cholesky import add_diagonal, cholesky
 from ...training import Run
 from ..gp import GP
-from .objectives import AdditivePilot, PartialObjective, is_penalized, penalty, propose
+from ..stand_in import penalty
+from .objectives import AdditivePilot, PartialObjective, is_penalized, propose
 from .splines import AdditiveSplines
 
 _POWERS = (1.0, 0.5, 0.0, -0.5, -1.0, -1.5, -2.0, 1.5, 2.0)

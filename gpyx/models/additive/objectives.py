@@ -6,9 +6,7 @@ exchanged.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import torch
@@ -27,29 +25,11 @@ from ...transforms import BoxCox, YeoJohnson
 from ..evaluation import mean_at
 from ..gp import GP
 from ..initialization import Initializer
+from ..stand_in import penalty, with_evidence
 from ..starts import take_start
 
 _STAGE_ITERATIONS = 15
 _STAGE_TOLERANCE = 0.5
-
-
-@contextmanager
-def with_evidence(model: GP, log_evidence: Callable[[], Tensor]) -> Iterator[None]:
-    """Let the model's loss call this function in the place of its evidence, for the length of a ``with`` block."""
-    own = model.__dict__
-    outer = {name: own[name] for name in own.keys() & {"log_evidence"}}
-    own["log_evidence"] = log_evidence
-    try:
-        yield
-    finally:
-        del own["log_evidence"]
-        own.update(outer)
-
-
-def penalty(model: GP) -> Tensor:
-    """What the loss has besides the evidence: the priors, and whatever a subclass adds."""
-    with with_evidence(model, partial(model._anchor.new_zeros, model._rows.batch_shape)):
-        return model.loss()
 
 
 @torch.enable_grad()
@@ -130,7 +110,7 @@ class PartialObjective:
     tied: str | None = None
 
     def __post_init__(self) -> None:
-        self._kernel, self._boxes = self.model.kernel.base_kernel, Bounds(self.model)._boxes
+        self._kernel, self._bounds = self.model.kernel.base_kernel, Bounds(self.model)
         self._log_factor = torch.zeros_like(self._kernel.raw_lengthscale[..., :1]).requires_grad_(self.tied is not None)
 
     def parameters(self) -> Iterator[Tensor]:
@@ -142,8 +122,8 @@ class PartialObjective:
             return {}
         name, value = f"raw_{self.tied}", getattr(self._kernel, self.tied) * self._log_factor.exp()
         constraint = self._kernel.constraint_for_parameter_name(name)
-        raw, box = constraint.inverse_transform(inside(constraint, value)), self._boxes.get(getattr(self._kernel, name))
-        return {name: raw if box is None else inside(box, raw)}
+        raw = constraint.inverse_transform(inside(constraint, value))
+        return {name: self._bounds.within(getattr(self._kernel, name), raw)}
 
     def loss(self) -> Tensor:
         with substituted(self._kernel, self._scaled()):

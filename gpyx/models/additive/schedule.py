@@ -6,13 +6,14 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from ...data.rows import Rows, choose_rows
+from ...data.rows import Rows
 from ...kernels.lowrank import is_low_rank
 from ...training import Run
 from ..gp import GP
 from ..pilot import fit_pilot
+from ..stand_in import with_evidence
 from .algorithms import fit_additive, fit_interaction, propose_noise
-from .objectives import AdditivePilot, propose, with_evidence
+from .objectives import AdditivePilot, propose
 
 _LARGEST_NUGGET = 100.0
 # A model with features starts from the exact one on few rows, and does most of its own iterations on some more.
@@ -24,8 +25,7 @@ def _at_most(model: GP, count: int) -> Rows:
     """The model's rows, or under features a sample if they are more than so many."""
     if not is_low_rank(model.kernel) or len(model._rows) <= count:
         return model._rows
-    rows = model._rows.sample()
-    return rows.take(choose_rows(len(rows), count, 0))
+    return model._rows.sample().thinned(count)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ Their training is therefore stopped early, by the predictive density of rows tha
 
 import copy
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -22,6 +22,7 @@ from ...training.bounds import Bounds
 from ...training.run import held_constant
 from ...training.values import assign, flatten
 from ..gp import GP
+from ..stand_in import with_evidence
 
 _FOLDS = 5
 _MAX_HELD_ROWS = 2000
@@ -145,16 +146,6 @@ class EarlyStopping:
         assign(self._holdout.parameters(), self._values)
 
 
-def with_evidence(model: GP, estimate: Callable[[], Tensor]) -> GP:
-    """The model, on the same parameters, with ``estimate`` in the place of its log evidence.
-
-    Its ``loss`` is still the model's own, with the priors, a transform's penalty and whatever a subclass adds.
-    """
-    view = model._on_rows(model._rows, shared=True)
-    view.log_evidence = estimate  # type: ignore[method-assign]
-    return view
-
-
 def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, rate: float, seed: int) -> list[float]:
     """Take Adam steps on the evidence of small random sets of rows, at a cost that does not depend on n.
 
@@ -199,7 +190,8 @@ def descend_on_minibatches(model: GP, *, frozen: Iterable[Tensor], steps: int, r
 def _set_gradients(model: GP, rows: Rows, parameters: list[Tensor]) -> float:
     """Set the gradients of the loss in which these ``rows`` stand for all of the model's, and return that loss."""
     few, weight = model._on_rows(rows, shared=True), len(model._rows) / len(rows)
-    loss = with_evidence(model, lambda: weight * few.log_evidence()).loss()
+    with with_evidence(model, lambda: weight * few.log_evidence()):
+        loss = model.loss()
     gradients = torch.autograd.grad(loss, parameters, allow_unused=True)
     if not sum((gradient.square().sum() for gradient in gradients if gradient is not None), loss).isfinite():
         raise NumericalError("The loss or its gradient is not finite.")

@@ -24,8 +24,9 @@ from ...training import History, Run
 from ...training.run import held_constant, progress_bar
 from ...training.values import assign, flatten
 from ..gp import GP
+from ..stand_in import penalty, with_evidence
 from ..starts import take_start
-from .holdout import EarlyStopping, Holdout, descend_on_minibatches, is_clear, is_promising, with_evidence
+from .holdout import EarlyStopping, Holdout, descend_on_minibatches, is_clear, is_promising
 
 _ROUGH_TOLERANCE_PER_ROW = 5e-3
 _REQUIRED_GAIN = 2.0
@@ -133,17 +134,16 @@ class WarpSchedule:
     def _set(self, module: torch.nn.Module, name: str, value: Tensor) -> None:
         """Start a parameter as near ``value`` as its bounds allow, unless the loss of a subclass objects."""
         raw = getattr(module, f"raw_{name}")
-        before, penalty = raw.clone(), self._added_loss()
+        before, added = raw.clone(), self._added_loss()
         take_start(self._model, {(module, name): value})
-        if self._added_loss() > penalty + _TOLERATED_PENALTY:
+        if self._added_loss() > added + _TOLERATED_PENALTY:
             raw.copy_(before)
 
     def _added_loss(self) -> float:
         """What a subclass adds to the loss, or infinity if the parameters have none."""
-        nothing = self._model._anchor.new_zeros(self._model._rows.batch_shape)
-        view = with_evidence(self._model, lambda: nothing)
+        model = self._model
         with trying():
-            return float((view.loss() - GP.loss(view)).nan_to_num(math.inf))
+            return float((penalty(model) - penalty(model, partial(GP.loss, model))).nan_to_num(math.inf))
         return math.inf
 
     def _details(self) -> list[Tensor]:
@@ -260,8 +260,8 @@ class WarpSchedule:
         model, batch = self._model, self._model._rows.batch_shape
         others = [parameter for parameter in model.parameters() if all(parameter is not own for own in self._noise)]
         weight = len(model._rows) / (len(fold.held) * batch.numel())
-        as_held = with_evidence(model, lambda: (-weight * fold.loss()).expand(batch))
-        self._run.subrun(_CALIBRATION_ITERATIONS).minimize(as_held, frozen=others, label="noise")
+        with with_evidence(model, lambda: (-weight * fold.loss()).expand(batch)):
+            self._run.subrun(_CALIBRATION_ITERATIONS).minimize(model, frozen=others, label="noise")
         return flatten(self._noise)
 
     def _finish(self, useful_iterations: int, margin: float) -> None:
