@@ -79,8 +79,8 @@ def _set(name: str, module: gpytorch.Module, value: Tensor) -> None:
 def inside(constraint: Any, value: Tensor) -> Tensor:
     """``value``, with the entries on or beyond a bound of ``constraint`` moved a little inside it."""
     lower, upper = constraint.lower_bound, constraint.upper_bound
-    margin = 0.01 * torch.where((upper - lower).isfinite(), upper - lower, torch.ones_like(value))
-    return torch.where(value <= lower, lower + margin, torch.where(value >= upper, upper - margin, value))
+    low, high = (0.01 * (upper - lower).minimum(end.abs().clamp_min(1)).to(value) for end in (lower, upper))
+    return torch.where(value <= lower, lower + low, torch.where(value >= upper, upper - high, value))
 
 
 class _Floor(GreaterThan):

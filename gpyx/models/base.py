@@ -48,6 +48,7 @@ from ..training.stopping import EarlyStop, still_tolerance
 from ..transforms import Transform
 from .collapse import warn_if_collapsed
 from .diagnosis import has_learned_nothing
+from .starts import leave_bounds
 
 Keywords = Mapping[str, Any]
 """The per-row keywords of ``predict``, such as ``noise``, as the user gave them."""
@@ -192,6 +193,7 @@ class Model(
             try:
                 self._synchronize()
                 with checkpointed(run, checkpoint, Resumable(self)), held_constant(run.left_out):
+                    leave_bounds(self, run)
                     self._fit(run)
             except KeyboardInterrupt:
                 if not group.alone:  # the others may be anywhere

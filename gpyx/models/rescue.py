@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import Interval, Positive
-from gpytorch.kernels import AdditiveKernel, Kernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from torch import Tensor
 
 from .._parameters import log_scale
@@ -17,8 +17,9 @@ from .._trials import trying
 from ..data.spacing import reach, row_distances, thinned
 from ..kernels.vecchia.metric import distance_parts
 from ..training import Run
+from ..training.bounds import Bounds
 from .base import Model
-from .starts import MOST_ROWS, adopt_if_better, choose_start, is_unfitted, multiples
+from .starts import MOST_ROWS, adopt_if_better, choose_start, is_unfitted, multiples, unset_noise
 
 _PROBES = 128
 _UNCORRELATED = 2.5
@@ -29,6 +30,7 @@ _ITERATIONS = 30
 def rescue_lengthscales(model: Any, run: Run) -> None:
     """Try other lengthscales if they are needed, before a first fit."""
     if run.max_iter > 0 and is_unfitted(model):
+        Bounds(model).enter()
         x = model._x_units().standardize(model._rows.sample().x)
         if _free_parts(model.kernel, x) and _parts_all_rows(model.kernel, x):
             run.checkpointed_step("start", lambda: _rescue(model, run, x))
@@ -57,7 +59,7 @@ def _rescue(model: Any, run: Run, x: Tensor) -> None:
 
 
 def _fitted_in_logarithms(model: Any, run: Run, x: Tensor) -> Model:
-    """A copy after a short fit to a sample, in which a step of a lengthscale is a ratio.
+    """A copy whose scales and unset noise were briefly fitted to a sample, with a step of a lengthscale as a ratio.
 
     Under GPyTorch's softplus a long lengthscale moves so slowly that the noise is fitted away before the inputs that
     do not matter are switched off.
@@ -67,7 +69,10 @@ def _fitted_in_logarithms(model: Any, run: Run, x: Tensor) -> Model:
     plain = {part: constraint for part, constraint in own.items() if type(constraint) is Positive}
     for part in plain:
         _constrain(part, log_scale().to(part.raw_lengthscale))
-    run.subrun(_ITERATIONS, tolerance=1.0).minimize(trial, label="start")
+    scales = [part.raw_outputscale for part in trial.kernel.modules() if isinstance(part, ScaleKernel)]
+    free = {*(part.raw_lengthscale for part in own), *scales, getattr(unset_noise(trial), "raw_noise", None)}
+    others = [raw for raw in trial.parameters() if raw not in free]
+    run.subrun(_ITERATIONS, tolerance=1.0).minimize(trial, frozen=others, label="start")
     for part, constraint in plain.items():
         _constrain(part, constraint)
     return trial

@@ -18,10 +18,11 @@ from .._trials import trying
 from ..data.rows import Rows
 from ..data.spacing import spread
 from ..kernels.lowrank import under_scales
+from ..kernels.vecchia.metric import distance_parts
 from ..observation import is_gaussian
 from ..observation.noise import default_floor, noise_module
+from ..training import Run
 from ..training.bounds import Bounds
-from .base import Model
 from .optima import MOST_APART, best_optima
 
 Start = Mapping[tuple[Any, str], Tensor]
@@ -35,40 +36,57 @@ MOST_ROWS = 1024
 
 def search_starts(model: Any, kernel: Kernel) -> None:
     """Start the lengthscales of ``kernel``, a part of a GP's, with the noise and the signal variance."""
-    is_whole = under_scales(model.kernel)[0] is kernel and isinstance(kernel, RBFKernel | MaternKernel)
+    is_whole = under_scales(model.kernel)[0] is kernel and type(kernel) in (RBFKernel, MaternKernel)
     optima = list(_optima(model, kernel)) if is_whole else []
     has_seen_all = bool(optima) and len(model._rows) <= MOST_ROWS
     choose_start(model, [*optima, *multiples(model, _present(kernel), vary_noise=not has_seen_all)])
 
 
-def scan_lengthscales(model: Model, kernel: Kernel) -> None:
+def scan_lengthscales(model: Any, kernel: Kernel) -> None:
     """Multiply the kernel's lengthscales by the best common factor from 3 down to 0.01, with much or little noise."""
     choose_start(model, multiples(model, _present(kernel)))
 
 
-def choose_lengthscales(model: Model, kernel: Kernel, candidates: Iterable[Tensor]) -> None:
+def choose_lengthscales(model: Any, kernel: Kernel, candidates: Iterable[Tensor]) -> None:
     """Give ``kernel`` its present lengthscales or a candidate, whichever has the lowest loss."""
     choose_start(model, ({(kernel, "lengthscale"): candidate} for candidate in candidates))
 
 
-def is_unfitted(model: Model) -> bool:
+def is_unfitted(model: Any) -> bool:
     """Whether ``fit`` has yet to take a step on this model, or on the one that it was loaded or copied from."""
     return len(model.history.losses) < 2
 
 
-def choose_start(model: Model, starts: Iterable[Start]) -> None:
+@torch.no_grad()
+def leave_bounds(model: Any, run: Run) -> None:
+    """Lift parameters off a bound where that lowers the loss, as it may after rows were added.
+
+    On a bound they have no gradient left, and a noise that exact rows put on its floor would stay there for good.
+    """
+    candidates = [Bounds(model).off_the_edges()]
+    holder = noise_module(getattr(model, "likelihood", None))
+    if not is_unfitted(model) and hasattr(holder, "raw_noise") and holder.raw_noise.requires_grad:
+        floor, noise = holder.raw_noise_constraint.lower_bound, holder.noise
+        is_stuck = noise < floor + default_floor(model.dtype)
+        if is_stuck.any():
+            candidates += [_raw_values({(holder, "noise"): noise + is_stuck * rise}) for rise in (1e-4, _LOW_NOISE)]
+    if run.max_iter > 0 and any(candidates):
+        run.checkpointed_step("bounds", lambda: _choose_raw_values(model, candidates))
+
+
+def choose_start(model: Any, starts: Iterable[Start]) -> None:
     """Leave the model as it is or at one of ``starts``, whichever has the lowest loss."""
     _choose_raw_values(model, map(_raw_values, starts))
 
 
-def adopt_if_better(model: Model, trial: Model) -> None:
+def adopt_if_better(model: Any, trial: Any) -> None:
     """Give the model the trainable parameters of a copy of it, if they lower its loss."""
     pairs = zip(model.parameters(), trial.parameters(), strict=True)
     _choose_raw_values(model, [{raw: found.detach() for raw, found in pairs if raw.requires_grad}])
 
 
 @torch.no_grad()
-def _choose_raw_values(model: Model, candidates: Iterable[Mapping[Tensor, Tensor]]) -> None:
+def _choose_raw_values(model: Any, candidates: Iterable[Mapping[Tensor, Tensor]]) -> None:
     """Each member of a batch chooses for itself, unless they share one of the parameters."""
     trials = [{}, *candidates]
     bounds, batch = Bounds(model), model._rows.batch_shape
@@ -97,7 +115,7 @@ def _choose_raw_values(model: Model, candidates: Iterable[Mapping[Tensor, Tensor
 
 
 @torch.enable_grad()  # GPyTorch rounds otherwise without, and the fit is to begin at the very loss that was chosen
-def _loss(model: Model, apart: bool) -> Tensor:
+def _loss(model: Any, apart: bool) -> Tensor:
     """The loss, or for each member minus its log evidence plus all that priors and a subclass add for the batch."""
     loss = model.loss().detach()
     if apart:
@@ -107,7 +125,7 @@ def _loss(model: Model, apart: bool) -> Tensor:
 
 
 @torch.no_grad()
-def take_start(model: Model, start: Start) -> None:
+def take_start(model: Any, start: Start) -> None:
     """Give the model these values, or the nearest that its constraints and priors allow."""
     for raw, value in _raw_values(start).items():
         raw.copy_(value)
@@ -129,7 +147,7 @@ def _present(kernel: Kernel) -> Start:
     return {(kernel, "lengthscale"): kernel.lengthscale.detach().clone()}
 
 
-def _unset_noise(model: Any) -> Any:
+def unset_noise(model: Any) -> Any:
     """The module with the variance of Gaussian noise, if that is learned and still gpyx's or GPyTorch's default."""
     holder = noise_module(model.likelihood)
     raw = getattr(holder, "raw_noise", None)
@@ -138,7 +156,7 @@ def _unset_noise(model: Any) -> Any:
     return holder if model._defaults.untouched(raw) or not raw.any() else None
 
 
-def _has_few_inputs(model: Model) -> bool:
+def _has_few_inputs(model: Any) -> bool:
     """Whether a start may have very little noise.
 
     With more inputs, one factor on all lengthscales cannot tell noise from the function. A fit that starts with too
@@ -147,9 +165,9 @@ def _has_few_inputs(model: Model) -> bool:
     return model._x_units.scale.shape[-1] <= MOST_APART
 
 
-def multiples(model: Model, lengthscales: Start, *, vary_noise: bool = True) -> Iterator[Start]:
+def multiples(model: Any, lengthscales: Start, *, vary_noise: bool = True) -> Iterator[Start]:
     """These lengthscales times each factor, with the present noise, and then with little."""
-    holder = _unset_noise(model) if vary_noise and _has_few_inputs(model) else None
+    holder = unset_noise(model) if vary_noise and _has_few_inputs(model) else None
     noises: list[Start] = [{}]
     if holder is not None:
         floor, signal = holder.raw_noise_constraint.lower_bound, _signal_variance(model)
@@ -174,14 +192,14 @@ def _optima(model: Any, kernel: Kernel) -> Iterator[Start]:
     """
     rows = model._rows.sample().thinned(MOST_ROWS)
     x, y = model._x_units().standardize(rows.x), model._response.initial_latent(rows)
-    x = x if kernel.active_dims is None else x[..., kernel.active_dims]
+    x = x[..., next(distance_parts(model.kernel, x))[1]]
     unit, variance = spread(x), y.var(-2, correction=0).mean(-1, keepdim=True)
     if len(rows) < 3 or not (variance > 0).all():
         return
     least, most = (end / variance for end in _noise_range(model, rows, variance))
     size, shared = variance.sqrt(), kernel.lengthscale.shape[-1] == 1
     found = best_optima(x / unit, y / size.unsqueeze(-1), least, most, model.dtype, shared=shared)
-    holder, means = _unset_noise(model), getattr(model.mean, "base_means", [model.mean])
+    holder, means = unset_noise(model), getattr(model.mean, "base_means", [model.mean])
     for lengthscale, signal, noise, levels in found:
         start = {(kernel, "lengthscale"): lengthscale.unsqueeze(-2) * unit}
         if is_gaussian(model.likelihood):
@@ -199,7 +217,7 @@ def _is_unset(model: Any, module: Any, name: str) -> bool:
 
 def _noise_range(model: Any, rows: Rows, variance: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest noise that an optimum may have, where the latent values have this ``variance``."""
-    holder, least, most = _unset_noise(model), default_floor(model.dtype) * variance, 2 * variance
+    holder, least, most = unset_noise(model), default_floor(model.dtype) * variance, 2 * variance
     if holder is not None:
         constraint = holder.raw_noise_constraint
         least = (1.01 * constraint.lower_bound.to(variance)).maximum(1e-12 * variance)

@@ -6,6 +6,7 @@ not. Nor does the support of a prior, whose edge would be a wall that stops a li
 
 import math
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -26,29 +27,25 @@ class Box(NamedTuple):
     upper_bound: Tensor
 
     def free(self, raw: Tensor) -> Tensor:
-        """The coordinates of values inside: the logarithm of the distance to one bound, or of the ratio for two."""
-        below, above = (
-            gap.log().where(gap.isfinite(), 0.0) for gap in (raw - self.lower_bound, self.upper_bound - raw)
-        )
-        return (below - above).where(self.lower_bound.isfinite() | self.upper_bound.isfinite(), raw)
+        """The coordinates of values inside. As under softplus, the value far from a bound and a logarithm near it."""
+        below, above = ((-(-gap).expm1()).log() for gap in self._gaps(raw))
+        return (raw + below - above).to(raw)
 
     def raw(self, free: Tensor) -> Tensor:
         """The inverse of :meth:`free`, kept off the bounds."""
-        lower, upper = self
-        one_sided = torch.where(
-            lower.isfinite(), lower + free.exp(), (upper - (-free).exp()).where(upper.isfinite(), free)
-        )
-        raw = (lower + (upper - lower) * free.sigmoid()).where((upper - lower).isfinite(), one_sided)
-        precision = torch.finfo(raw.dtype)
-        low, high = (
-            _MARGIN_IN_EPSILONS * precision.eps * end.nan_to_num(0, 0, 0).abs() + precision.tiny for end in self
-        )
-        return raw.clamp(lower + low, upper - high)
+        (lower, upper), precision = self, torch.finfo(free.dtype)
+        below, above = ((-gap.abs()).exp().log1p() for gap in self._gaps(free))
+        raw = (free.clamp(lower, upper) + (below - above)).to(free)
+        low, high = (_MARGIN_IN_EPSILONS * precision.eps * end.nan_to_num(0, 0, 0).abs() for end in self)
+        return raw.clamp(lower + low + precision.tiny, upper - high - precision.tiny)
 
     def slope(self, raw: Tensor) -> Tensor:
         """The derivative of :meth:`raw`, at these values."""
-        inverse = (raw - self.lower_bound).reciprocal() + (self.upper_bound - raw).reciprocal()
-        return inverse.reciprocal().where(inverse > 0, 1.0)
+        below, above = (gap.expm1().reciprocal() for gap in self._gaps(raw))
+        return (1 + below + above).reciprocal().to(raw)
+
+    def _gaps(self, value: Tensor) -> tuple[Tensor, Tensor]:
+        return value.double() - self.lower_bound, self.upper_bound - value.double()
 
 
 class Bounds:
@@ -96,6 +93,18 @@ class Bounds:
         """Move the parameters :meth:`within` their bounds."""
         for raw in self._boxes:
             raw.copy_(self.within(raw, raw))
+
+    @torch.no_grad()
+    def off_the_edges(self) -> dict[Tensor, Tensor]:
+        """Values a little further in for those that are so near a bound that their coordinates have no gradient."""
+        moved = {}
+        for raw, box in self._boxes.items():
+            nearest = box.lower_bound.where(raw - box.lower_bound < box.upper_bound - raw, box.upper_bound)
+            further = inside(box, nearest)
+            is_stuck = (raw == self.within(raw, raw)) & ((raw - nearest).abs() < (further - nearest).abs() / 10)
+            if is_stuck.any():
+                moved[raw] = further.where(is_stuck, raw)
+        return moved
 
     def step(self, optimizer: Optimizer, closure: Callable[[], float]) -> None:
         """Take one step, in which the optimiser sees coordinates and their gradients, and ``closure`` sees values."""
@@ -151,13 +160,20 @@ def _supports(model: gpytorch.Module, constraints: dict[Tensor, Any]) -> Iterabl
             support = prior.support
         except NotImplementedError:
             continue
-        with torch.enable_grad():
-            given = closure(module)
-            if getattr(prior, "_transform", None) is not None or not given.requires_grad:
-                continue
-            gradients = torch.autograd.grad(given.sum(), list(constraints), allow_unused=True)
-        read = [raw for raw, gradient in zip(constraints, gradients, strict=True) if gradient is not None]
-        if len(read) == 1:
-            raw, constraint = read[0], constraints[read[0]]
-            if torch.equal(given, raw if constraint is None else constraint.transform(raw)):
-                yield raw, support
+        if getattr(prior, "_transform", None) is None:
+            given = partial(closure, module)
+            yield from ((raw, support) for raw, own in constraints.items() if _is_value_of(raw, own, given))
+
+
+@torch.no_grad()
+def _is_value_of(raw: Tensor, constraint: Any, given: Callable[[], Tensor]) -> bool:
+    """Whether ``given`` returns the parameter's value, also elsewhere: |0| is 0 too, and √1 is 1."""
+    present = raw.data
+    try:
+        for probe in (present, present.abs() + 0.7, -present.abs() - 0.7):
+            raw.data = probe
+            if not torch.equal(given(), raw if constraint is None else constraint.transform(raw)):
+                return False
+    finally:
+        raw.data = present
+    return True

@@ -73,14 +73,15 @@ class Run:
             raise TypeError(f"optimizer must be a name, a torch optimiser or its class, got {self.optimizer!r}.")
 
     def find_left_out(self, model: Trainable) -> list[Tensor]:
-        """The trainable parameters that the optimiser does not hold. It raises if that was built for another model."""
+        """The trainable parameters that the optimiser does not move. It raises if that was built for another model."""
         parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         if isinstance(self.optimizer, str | type) or not (parameters or isinstance(self.optimizer, Optimizer)):
             return []
-        held = {id(tensor) for group in self.build(parameters).param_groups for tensor in group["params"]}
-        if not held & set(map(id, model.parameters())):
+        groups = self.build(parameters).param_groups
+        if not {id(tensor) for group in groups for tensor in group["params"]} & set(map(id, model.parameters())):
             raise ValueError("optimizer holds none of this model's parameters. Build it on model.parameters().")
-        return [parameter for parameter in parameters if id(parameter) not in held]
+        moved = {id(tensor) for group in groups if group.get("lr") != 0 for tensor in group["params"]}
+        return [parameter for parameter in parameters if id(parameter) not in moved]
 
     def subrun(self, max_iter: int, *, tolerance: float | None = None) -> "Run":
         """A run for fitting a helper model, with L-BFGS, a history of its own, and no more iterations than this run."""
@@ -122,7 +123,8 @@ class Run:
                 self.history.losses.append(model.loss().item())
                 self.history.stop_reason = "converged"
                 return self.history.losses[-1]
-            optimizer = self.build(parameters)
+            offered = set(map(id, (*parameters, *self.left_out)))  # a function may pick among them by position
+            optimizer = self.build([parameter for parameter in everything if id(parameter) in offered])
             optimizer.zero_grad()  # or one that was passed in would move frozen parameters along an old gradient
             kind, lasting = (label, self.tolerance, self.early_stop, self.memory), optimizer is self.optimizer
             stage = Stage(self.journal, kind, everything, optimizer, lasting=lasting, until=until)

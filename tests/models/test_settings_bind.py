@@ -137,3 +137,37 @@ def test_the_search_for_a_start_judges_by_priors_too():
     model.kernel.base_kernel.register_prior("narrow", prior, "lengthscale")
     start = model.loss().item()
     assert model.fit(max_iter=1).history.losses[0] <= start
+
+
+def with_prior(prior):
+    return gpyx.GP(X, Y, gpytorch.kernels.ScaleKernel(gpytorch.kernels.RBFKernel(lengthscale_prior=prior)))
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
+@pytest.mark.parametrize("lower", [0.0, 0.7])
+def test_a_wide_support_does_not_hinder_the_fit(lower, optimizer):
+    wide, free = (with_prior(prior).fit(optimizer=optimizer) for prior in (UniformPrior(lower, 1e5), None))
+    assert wide.log_evidence().item() == pytest.approx(free.log_evidence().item(), abs=1.0)
+
+
+@pytest.mark.parametrize("bound", [None, {"noise_constraint": GreaterThan(0.01, transform=None)}])
+def test_a_noise_on_its_bound_leaves_it_once_noisy_rows_are_added(bound):
+    model = gpyx.GP(X[::4], X[::4].sin(), likelihood=bound and GaussianLikelihood(**bound)).fit()
+    model = model.condition_on(X, X.sin() + 0.3 * torch.randn(60)).fit()
+    assert model.likelihood.noise > 0.08 and (model.predict(X).mean - X.sin()).square().mean().sqrt() < 0.15
+
+
+def test_a_prior_on_a_function_of_a_parameter_sets_no_bound_on_its_value():
+    model = gpyx.GP(X, Y - 5, mean=gpytorch.means.ConstantMean(), standardize=False)
+    model.mean.register_prior("size", gpytorch.priors.HalfNormalPrior(10.0), lambda mean: mean.constant.abs())
+    assert model.fit().mean.constant < -3
+
+
+@pytest.mark.parametrize(
+    "choose", [lambda raws: raws[1:], lambda raws: [{"params": raws[:1], "lr": 0}, {"params": raws[1:]}]]
+)
+def test_a_function_may_choose_parameters_by_position(choose):
+    model = gpyx.GP(X, Y)
+    before = [raw.detach().clone() for raw in model.parameters()]
+    model.fit(max_iter=2, optimizer=lambda raws: torch.optim.Adam(choose(raws), lr=0.1))
+    assert list(map(torch.equal, before, model.parameters())) == [True, False, False, False]

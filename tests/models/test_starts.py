@@ -183,3 +183,29 @@ def test_a_weak_signal_in_many_rows_is_something():
     model = gpyx.InducingGP(x, 0.2 * (6 * x).sin() + torch.randn(4000), ScaleKernel(RBFKernel()), num_inducing=6)
     with warnings.catch_warnings(action="error"):
         assert model.fit().history.converged
+
+
+def test_other_lengthscales_leave_a_given_noise_as_the_start():
+    class HeldNoise(gpyx.GP):
+        def _optimize(self, run):
+            run.minimize(self, frozen=self.likelihood.parameters())
+
+    x, y, *test = twenty_inputs()
+    constraint = gpytorch.constraints.GreaterThan(0.025, transform=None)  # under which the lengthscales start at 0
+    model = HeldNoise(x, y, ScaleKernel(RBFKernel(ard_num_dims=20, lengthscale_constraint=constraint)))
+    model.likelihood.noise = x.new_tensor(0.05)
+    assert rmse(model.fit(max_iter=50), *test) < 0.2
+    close(model.likelihood.noise.detach(), [0.05])
+
+
+@pytest.mark.parametrize(
+    "base",
+    [lambda: ScaleKernel(RBFKernel(ard_num_dims=2), active_dims=[0, 2]), lambda: ScaleKernel(RBFKernel(active_dims=0))],
+)
+def test_a_subclass_may_build_a_kernel_on_some_columns(base):
+    class Narrow(gpyx.GP):
+        def _make_kernel(self, initializer, kernel):
+            return base()
+
+    x, y = regression(60, 3)
+    assert rmse(Narrow(x, y).fit(), x, y) < 0.5
