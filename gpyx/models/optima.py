@@ -130,7 +130,7 @@ def best_optima(
     num_rows, num_dims = x.shape[-2:]
     count = 1 if shared or num_dims > MOST_APART else num_dims
     distance = typical_distance(x)[..., 0].log().expand(*x.shape[:-2], count)
-    most_signal = least_noise / (4 * torch.finfo(dtype).eps)
+    most_signal = least_noise / (math.sqrt(num_rows) * torch.finfo(dtype).eps)  # beyond, rounding outweighs the noise
     lower = torch.cat([distance - 10, torch.full_like(least_noise, -12), least_noise.log()], -1)
     landscape = Landscape(x, y, lower, torch.cat([distance + 12, most_signal.log(), most_noise.log()], -1))
 
