@@ -14,6 +14,7 @@ TEST = regression(1000, 3, seed=1)
 @pytest.fixture(autouse=True)
 def small_pilot(monkeypatch):
     monkeypatch.setattr("gpyx.models.pilot._ROWS", 100)
+    monkeypatch.setattr("gpyx.models.pilot._ROWS_PER_INPUT", 100)
 
 
 def nlpd(model):

@@ -371,7 +371,8 @@ def test_writes_are_frequent_and_take_a_small_share_of_the_time(cost, longest_ga
     monkeypatch.setattr(checkpoint, "time", type("Clock", (), {"monotonic": lambda: now[0]}))
     monkeypatch.setattr(checkpoint, "_save", lambda *_: writes.append(now[0]) or pass_time(cost))
     monkeypatch.setattr(Journal, "record", lambda *a, **k: pass_time(1.0) or record(*a, **k))
-    gpyx.GP(X[:8], Y[:8]).fit(max_iter=60, optimizer=partial(torch.optim.Adam, lr=1e-2), checkpoint=path)
+    model = gpyx.GP(X[:8], Y[:8], gpytorch.kernels.RBFKernel())  # the default kernel would start at its optimum
+    model.fit(max_iter=60, optimizer=partial(torch.optim.Adam, lr=1e-2), checkpoint=path)
     assert now[0] > 60
     assert torch.tensor(writes).diff().max() <= longest_gap + 2 * cost
     assert (len(writes) - 2) * cost <= 0.02 * now[0]
