@@ -16,6 +16,7 @@ from ...kernels.vecchia import NO_BATCHES
 from ...linalg.vecchia import NOT_GAUSSIAN, Conditioning, VecchiaCovariance
 from ...observation import is_gaussian
 from ...training import Run
+from ...training.run import held_constant
 from ..evaluation import Evaluation
 from ..gp import GP
 from ..initialization import Initializer
@@ -138,7 +139,10 @@ class VecchiaGP(
         return evaluation
 
     def _initialize(self, run: Run, kernel: Kernel) -> None:
-        with on_terms(self, schedule.FIRST_TERMS):
+        """Under neighbours, which are still the wrong ones, the noise is left to the rounds that follow."""
+        is_exact = self.kernel._is_exact(len(self._rows))
+        noise = () if is_exact or self.likelihood is None else self.likelihood.parameters()
+        with on_terms(self, schedule.FIRST_TERMS), held_constant(noise):
             super()._initialize(run, kernel)
 
     def _optimize(self, run: Run) -> None:
