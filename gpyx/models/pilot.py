@@ -18,7 +18,7 @@ from .starts import adopt_if_better, choose_lengthscales, is_unfitted, scan_leng
 
 _ROWS = 1024
 _ROWS_PER_INPUT = 32
-"""A fit that stops early would spend a third of its time on the pilot, and so gives that fewer rows where it can."""
+"""A fit to many rows that stops early would spend a third of its time on the pilot, and so gives that fewer rows."""
 _ITERATIONS = 60
 _TOLERANCE = 1.0
 
@@ -32,7 +32,8 @@ def fit_pilot(model: GP, run: Run) -> GP:
     """The fitted pilot, with an RBF kernel. Its raw inputs are the model's standardised ones."""
     sample = model._rows.sample()
     x, latent = model._x_units().standardize(sample.x), model._response.initial_latent(sample).detach()
-    count = min(max(_ROWS_PER_INPUT * x.shape[-1], _ROWS // 2), _ROWS) if run.early_stop else _ROWS
+    is_hurried = run.early_stop is not None and len(model._rows) > 4 * _ROWS
+    count = min(max(_ROWS_PER_INPUT * x.shape[-1], _ROWS // 2), _ROWS) if is_hurried else _ROWS
     if x.shape[-2] > _ROWS:
         chosen = torch.from_numpy(model._random.numpy().choice(x.shape[-2], count, replace=False)).to(x.device)
         x, latent = x.index_select(-2, chosen), latent.index_select(-2, chosen)
