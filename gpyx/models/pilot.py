@@ -14,6 +14,7 @@ from torch import Tensor
 from ..training import Run
 from ..training.stopping import EarlyStop
 from .gp import GP
+from .optima import MOST_APART
 from .starts import adopt_if_better, choose_lengthscales, is_unfitted, scan_lengthscales
 
 _ROWS = 1024
@@ -24,8 +25,14 @@ _TOLERANCE = 1.0
 
 
 def start_from_exact_gp(model: GP, run: Run, kernel: Kernel) -> None:
-    """Give ``kernel`` the pilot's lengthscales, for each batch member whose evidence they raise."""
-    choose_lengthscales(model, kernel, [fit_pilot(model, run).kernel.base_kernel.lengthscale.detach().to(model.dtype)])
+    """Give ``kernel`` the pilot's lengthscales, for each batch member whose loss they lower.
+
+    With few inputs, shorter ones are tried too: a cycle can lie so far out in the pilot's spectrum that none of a few
+    frequencies starts near it.
+    """
+    found = fit_pilot(model, run).kernel.base_kernel.lengthscale.detach().to(model.dtype)
+    divisors = (1, 1.5, 2, 3) if found.shape[-1] <= MOST_APART else (1,)
+    choose_lengthscales(model, kernel, [found / divisor for divisor in divisors])
 
 
 def fit_pilot(model: GP, run: Run) -> GP:

@@ -209,3 +209,11 @@ def test_a_subclass_may_build_a_kernel_on_some_columns(base):
 
     x, y = regression(60, 3)
     assert rmse(Narrow(x, y).fit(), x, y) < 0.5
+
+
+def test_few_frequencies_start_near_a_cycle_far_out_in_the_spectrum():
+    x = torch.linspace(0, 120, 400, dtype=torch.float64)
+    y = (x / 2).sin() + 0.35 * (x / 3.8 + 1).sin()
+    noisy = y + 0.1 * torch.randn(400)
+    fits = (gpyx.SSGP(x, noisy, num_frequencies=20, seed=seed).fit(max_iter=30) for seed in range(3))
+    assert max(rmse(model, x, y) for model in fits) < 0.06
