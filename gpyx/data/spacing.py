@@ -53,7 +53,7 @@ def row_distances(first: Tensor, second: Tensor) -> Tensor:
 
 
 def reach(x: Tensor) -> Tensor:
-    """Half of each column's range without its wild values, and more if so many columns would part all rows."""
+    """Half of each column's range without its wild values, and more if so many columns would isolate each row."""
     lengths = half_range(x).minimum(_WILD * spread(x))
     distance = typical_distance(x / lengths)
     return lengths * (2 * distance / _MOST_DISTANCE).where(distance > _MOST_DISTANCE, 1.0)

@@ -182,13 +182,11 @@ class Model(
             The model itself.
         """
         self._require_rows("fit")
-        count = self._rows.num_targets
-        early = (
-            EarlyStop(count // self._rows.batch_shape.numel()) if max_iter is None and self._may_stop_early() else None
-        )
+        tolerance = still_tolerance(self._rows.num_targets)
+        early = EarlyStop.of(self._rows) if max_iter is None and self._may_stop_early() else None
         group, limit = self._rows.group, self._default_max_iter if max_iter is None else max_iter
         with group.agreement():
-            run = Run(limit, optimizer, progress, still_tolerance(count), group=group, model=self, early_stop=early)
+            run = Run(limit, optimizer, progress, tolerance, group=group, model=self, early_stop=early)
             run.left_out = run.find_left_out(self)
             try:
                 self._synchronize()

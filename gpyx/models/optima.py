@@ -21,8 +21,8 @@ from ..data.spacing import typical_distance
 from ..linalg.cholesky import log_determinant, try_cholesky
 from ..quadrature.rules import sobol_points
 
-MOST_APART = 3
-"""More inputs share one factor on their lengthscales. A search among their ratios finds evidence that overfits."""
+FEW_INPUTS = 3
+"""Up to so many, starts differ in each lengthscale. More share one factor, as a search among their ratios overfits."""
 _LAST_STEPS = 30
 _LONGEST_STEP = 2.0
 _LEAST_GAIN = 0.02
@@ -128,7 +128,7 @@ def best_optima(
         shared: Whether all inputs have one lengthscale.
     """
     num_rows, num_dims = x.shape[-2:]
-    count = 1 if shared or num_dims > MOST_APART else num_dims
+    count = 1 if shared or num_dims > FEW_INPUTS else num_dims
     distance = typical_distance(x)[..., 0].log().expand(*x.shape[:-2], count)
     most_signal = least_noise / (math.sqrt(num_rows) * torch.finfo(dtype).eps)  # beyond, rounding outweighs the noise
     lower = torch.cat([distance - 10, torch.full_like(least_noise, -12), least_noise.log()], -1)
@@ -138,7 +138,7 @@ def best_optima(
     # a third to a thousandth. Few rows have the most optima, and cost the least.
     size = min(32 if num_rows <= 64 else 16 if num_rows <= 128 else 8 if num_rows <= 512 else 4, 4 * 2**count)
     shares = torch.from_numpy(sobol_points(size, count + 1, RandomStream(0))).to(x).view(size, *[1] * (x.ndim - 2), -1)
-    shortest = -math.log(num_rows) / min(num_dims, MOST_APART)
+    shortest = -math.log(num_rows) / min(num_dims, FEW_INPUTS)
     lengths = distance + shortest + (1.5 - shortest) * shares[..., 1:]
     noise = (-1 - 6 * shares[..., :1]).expand_as(lengths[..., :1])
     starts = torch.cat([lengths, torch.zeros_like(noise), noise], -1)

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..training import Run
 from ..training.stopping import EarlyStop
 from .gp import GP
-from .optima import MOST_APART
+from .optima import FEW_INPUTS
 from .starts import adopt_if_better, choose_lengthscales, is_unfitted, scan_lengthscales
 
 _ROWS = 1024
@@ -31,7 +31,7 @@ def start_from_exact_gp(model: GP, run: Run, kernel: Kernel) -> None:
     frequencies starts near it.
     """
     found = fit_pilot(model, run).kernel.base_kernel.lengthscale.detach().to(model.dtype)
-    divisors = (1, 1.5, 2, 3) if found.shape[-1] <= MOST_APART else (1,)
+    divisors = (1, 1.5, 2, 3) if found.shape[-1] <= FEW_INPUTS else (1,)
     choose_lengthscales(model, kernel, [found / divisor for divisor in divisors])
 
 
@@ -67,8 +67,7 @@ def descend_on_sample(model: GP, run: Run) -> None:
 
     def descend() -> None:
         trial = model._on_rows(sample)
-        early = EarlyStop(sample.num_targets // sample.batch_shape.numel())
-        replace(run.subrun(run.max_iter), early_stop=early).minimize(trial, label="sample")
+        replace(run.subrun(run.max_iter), early_stop=EarlyStop.of(sample)).minimize(trial, label="sample")
         adopt_if_better(model, trial)
 
     run.checkpointed_step("sample", descend)

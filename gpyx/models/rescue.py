@@ -1,6 +1,6 @@
 """Other lengthscales for a user's kernel, if under its own a typical row is correlated with no other.
 
-GPyTorch starts every lengthscale at 0.69, which parts all rows once there are ten standardised inputs or so. The
+GPyTorch starts every lengthscale at 0.69, which isolates every row among some ten standardised inputs or more. The
 evidence then has no gradient, and a fit would leave the model predicting its prior mean.
 """
 
@@ -32,7 +32,7 @@ def rescue_lengthscales(model: Any, run: Run) -> None:
     if run.max_iter > 0 and is_unfitted(model):
         Bounds(model).enter()
         x = model._x_units().standardize(model._rows.sample().x)
-        if _free_parts(model.kernel, x) and _parts_all_rows(model.kernel, x):
+        if _free_parts(model.kernel, x) and _isolates_rows(model.kernel, x):
             run.checkpointed_step("start", lambda: _rescue(model, run, x))
 
 
@@ -41,7 +41,7 @@ def _free_parts(kernel: Kernel, x: Tensor) -> list[tuple[Kernel, Tensor]]:
 
 
 @torch.no_grad()
-def _parts_all_rows(kernel: Kernel, x: Tensor) -> bool:
+def _isolates_rows(kernel: Kernel, x: Tensor) -> bool:
     """Whether a typical row is far from all others: over the factors of a product, or in each term of a sum."""
     scaled = (x[..., columns] / part.lengthscale for part, columns in distance_parts(kernel, x))
     distances = torch.stack(torch.broadcast_tensors(*(row_distances(thinned(z, _PROBES), z) for z in scaled)))

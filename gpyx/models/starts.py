@@ -23,7 +23,7 @@ from ..observation import is_gaussian
 from ..observation.noise import default_floor, noise_module
 from ..training import Run
 from ..training.bounds import Bounds
-from .optima import MOST_APART, best_optima
+from .optima import FEW_INPUTS, best_optima
 
 Start = Mapping[tuple[Any, str], Tensor]
 """Values for some parameters, each named by its module and its attribute, as ``(kernel, "lengthscale")``."""
@@ -162,7 +162,7 @@ def _has_few_inputs(model: Any) -> bool:
     With more inputs, one factor on all lengthscales cannot tell noise from the function. A fit that starts with too
     little noise then uses its lengthscales to pass through every row, whereas one with too much sheds the excess.
     """
-    return model._x_units.scale.shape[-1] <= MOST_APART
+    return model._x_units.scale.shape[-1] <= FEW_INPUTS
 
 
 def multiples(model: Any, lengthscales: Start, *, vary_noise: bool = True) -> Iterator[Start]:

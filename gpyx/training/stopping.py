@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from ..data.rows import Rows
+
 _STILL = 1e-3
 _STILL_PER_TARGET = 1e-6
 _SMALL_GAIN = 3e-4
@@ -24,6 +26,11 @@ class EarlyStop(NamedTuple):
     num_targets: int
     """Those of one batch member, as that may be the only one that still gains."""
     patience: int = _PATIENCE
+
+    @classmethod
+    def of(cls, rows: Rows) -> "EarlyStop":
+        """The rule for a fit to these rows."""
+        return cls(rows.num_targets // rows.batch_shape.numel())
 
     def tolerance(self, iterations: int) -> float:
         """What it adds to the tolerance of a stage that has run so long."""
