@@ -203,7 +203,7 @@ def _of_gpyx() -> list[Kind]:
         _features(inducing.TimeFrequency, 2),
         *(_kind(cls, "num_dims", seed=0) for cls in (warping.InputWarp, warping.WarpLayer)),
         *map(_kind, (lik.ProbitLikelihood, lik.LogitLikelihood, lik.LaplaceNoiseLikelihood)),
-        *map(_kind, (lik.PoissonLikelihood, lik.GammaLikelihood, t.Log)),
+        *map(_kind, (lik.PoissonLikelihood, lik.OverdispersedPoissonLikelihood, lik.GammaLikelihood, t.Log)),
         *map(_transform, (t.Affine, t.ArcSinh, t.SinhArcSinh, t.TanhSum, t.BoxCox, t.YeoJohnson)),
         _kind(t.Compose, first=lambda children: children["parts"]),
         _constraint(_Floor, 0.0, name="gpyx.Floor"),

@@ -5,6 +5,13 @@ They serve gpyx's models and objectives, through EP or Laplace's method, and GPy
 
 from .binary import LogitLikelihood, ProbitLikelihood
 from .laplace import LaplaceNoiseLikelihood
-from .rates import GammaLikelihood, PoissonLikelihood
+from .rates import GammaLikelihood, OverdispersedPoissonLikelihood, PoissonLikelihood
 
-__all__ = ["GammaLikelihood", "LaplaceNoiseLikelihood", "LogitLikelihood", "PoissonLikelihood", "ProbitLikelihood"]
+__all__ = [
+    "GammaLikelihood",
+    "LaplaceNoiseLikelihood",
+    "LogitLikelihood",
+    "OverdispersedPoissonLikelihood",
+    "PoissonLikelihood",
+    "ProbitLikelihood",
+]

@@ -5,7 +5,6 @@ likelihoods get exact formulas in their place.
 """
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import gpytorch.likelihoods as stock
@@ -16,10 +15,12 @@ from torch.distributions import Distribution, constraints
 
 from .._roots import solve_increasing
 from ..quadrature.panels import leading
+from . import negative_binomial
 from .base import PointwiseLikelihood
 from .binary import ProbitLikelihood
 from .laplace import LaplaceNoise
 from .pointwise import Pointwise
+from .special import through_scipy
 
 _SEARCH_GRID = sorted({0.0, *(sign * 2.0**power for sign in (-1, 1) for power in range(-1, 24))})
 _MIXTURE_NODES = 64
@@ -91,24 +92,19 @@ class GPyTorchAdapter(Pointwise):
         if isinstance(given, distributions.Poisson):
             return torch.special.gammaincc(y + 1, given.rate)
         if isinstance(given, distributions.Beta):
-            return _through_scipy(scipy.special.betainc, given.concentration1, given.concentration0, y)
+            return through_scipy(scipy.special.betainc, given.concentration1, given.concentration0, y)
         if isinstance(given, distributions.NegativeBinomial):
-            return _through_scipy(scipy.special.betainc, given.total_count.clamp_min(1e-300), y + 1, 1 - given.probs)
+            return negative_binomial.cdf(y, given.total_count, given.logits)
         if isinstance(given, distributions.Binomial):
             failures = (given.total_count - y).clamp_min(1e-300)
-            return _through_scipy(scipy.special.betainc, failures, y + 1, 1 - given.probs)
+            return through_scipy(scipy.special.betainc, failures, y + 1, 1 - given.probs)
         if isinstance(given, distributions.StudentT):
-            return _through_scipy(scipy.special.stdtr, given.df, (y - given.loc) / given.scale)
+            return through_scipy(scipy.special.stdtr, given.df, (y - given.loc) / given.scale)
         try:
             return given.cdf(y)
         except NotImplementedError:
             message = f"Quantiles and the CDF need {type(given).__name__}.cdf, which is not defined. Use sample."
             raise NotImplementedError(message) from None
-
-
-def _through_scipy(function: Callable[..., Any], *tensors: Tensor) -> Tensor:
-    """A special function that PyTorch lacks, on the CPU."""
-    return torch.from_numpy(function(*(tensor.double().cpu().numpy() for tensor in tensors))).to(tensors[0].device)
 
 
 class _Bernoulli(GPyTorchAdapter):

@@ -22,7 +22,10 @@ class PointwiseLikelihood(Pointwise, _OneDimensionalLikelihood):
     def offset(self, like: Tensor, **per_row: Any) -> Tensor | float:
         """What the per-row keywords add to the latent function."""
         if per_row.get("exposure") is not None:
-            raise ValueError(f"exposure= applies to PoissonLikelihood, not to {type(self).__name__}. Leave it out.")
+            raise ValueError(
+                "exposure= applies to PoissonLikelihood and OverdispersedPoissonLikelihood, not to "
+                f"{type(self).__name__}. Leave it out."
+            )
         return 0.0
 
     def encode(self, y: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch.distributions import Gamma, Poisson, constraints
 
 from .._arrays import as_float64, require
 from .._parameters import Constrained, register
+from . import negative_binomial
 from .base import PointwiseLikelihood
 from .pointwise import Derivatives
 
@@ -24,20 +25,8 @@ class _LogLinkLikelihood(PointwiseLikelihood):
         return (mean + variance / 2).exp()
 
 
-class PoissonLikelihood(_LogLinkLikelihood):
-    """The Poisson likelihood for counts, under which the latent function is the logarithm of the rate.
-
-        y ~ Poisson(exposure · exp(f))
-
-    The exposure is a known positive factor, such as the time or the area in which events were counted. Give it as
-    ``exposure=``, a scalar or one for each row, to a model, an objective, or the likelihood's GPyTorch methods. The
-    default inference is Laplace's method. The likelihood has no parameters.
-
-    Example:
-        >>> import torch, gpyx
-        >>> gpyx.likelihoods.PoissonLikelihood()(torch.zeros(2), exposure=torch.tensor([1.0, 4.0])).mean
-        tensor([1., 4.])
-    """
+class _CountLikelihood(_LogLinkLikelihood):
+    """Counts, whose mean is also in proportion to a known exposure."""
 
     support = constraints.nonnegative_integer
     _takes_exposure = True
@@ -53,6 +42,22 @@ class PoissonLikelihood(_LogLinkLikelihood):
             )
         require(exposure.isfinite() & (exposure > 0), exposure, "exposure", "finite and above 0")
         return exposure.log().to(like.dtype)
+
+
+class PoissonLikelihood(_CountLikelihood):
+    """The Poisson likelihood for counts, under which the latent function is the logarithm of the rate.
+
+        y ~ Poisson(exposure · exp(f))
+
+    The exposure is a known positive factor, such as the time or the area in which events were counted. Give it as
+    ``exposure=``, a scalar or one for each row, to a model, an objective, or the likelihood's GPyTorch methods. The
+    default inference is Laplace's method. The likelihood has no parameters.
+
+    Example:
+        >>> import torch, gpyx
+        >>> gpyx.likelihoods.PoissonLikelihood()(torch.zeros(2), exposure=torch.tensor([1.0, 4.0])).mean
+        tensor([1., 4.])
+    """
 
     def conditional(self, f: Tensor) -> Poisson:
         return Poisson(_exp(f))
@@ -76,6 +81,74 @@ class PoissonLikelihood(_LogLinkLikelihood):
 
     def _expected_log_density(self, y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         return y * mean - _exp(mean + variance / 2) - (y + 1).lgamma()
+
+
+class OverdispersedPoissonLikelihood(_CountLikelihood):
+    """The negative binomial likelihood with a log link, for counts that vary more than Poisson counts do.
+
+        y ~ Poisson(g μ)        μ = exposure · exp(f)        E y = μ        Var y = μ + φ μ²
+
+    Each row has its own factor g, which is gamma distributed with mean 1 and variance φ, and is integrated out. The
+    dispersion φ is learned, and φ → 0 gives :class:`PoissonLikelihood`. It is 1 / n of ``scipy.stats.nbinom``.
+    ``exposure=`` is as for :class:`PoissonLikelihood`. The default inference is Laplace's method.
+
+    GPyTorch's ``NegativeBinomialLikelihood`` is another model: its link is a softplus, and its variance is in
+    proportion to its mean.
+
+    Args:
+        batch_shape: The batch shape of ``dispersion``, to give each model of a batch its own.
+        dispersion_prior: A GPyTorch prior on φ, which starts at 0.5.
+        dispersion_constraint: A GPyTorch constraint on φ. The default keeps it between 1e-12 and 1e4.
+
+    Example:
+        >>> import torch, gpyx
+        >>> counts = gpyx.likelihoods.OverdispersedPoissonLikelihood()(torch.zeros(1), exposure=4.0)
+        >>> round(counts.mean.item(), 3), round(counts.variance.item(), 3)
+        (4.0, 12.0)
+    """
+
+    dispersion = Constrained("The dispersion φ, which is the variance of a row's factor on the rate: (..., 1).")
+
+    def __init__(
+        self,
+        *,
+        batch_shape: tuple[int, ...] = (),
+        dispersion_prior: Prior | None = None,
+        dispersion_constraint: Interval | None = None,
+    ) -> None:
+        super().__init__()
+        # The sigmoid is an exponential well below its upper bound, so that a step is a ratio there.
+        start, constraint = torch.full((*batch_shape, 1), 0.5), dispersion_constraint or Interval(1e-12, 1e4)
+        if constraint.lower_bound.min() < 0:
+            raise ValueError(f"dispersion_constraint must keep the dispersion above 0, got {constraint}.")
+        register(self, "dispersion", start, prior=dispersion_prior, constraint=constraint)
+
+    def _count_and_logits(self, f: Tensor) -> tuple[Tensor, Tensor]:
+        """PyTorch's parameters of the distribution: 1 / φ and log(φμ)."""
+        dispersion = self.dispersion.to(f.dtype)
+        return dispersion.reciprocal(), f + dispersion.log()
+
+    def conditional(self, f: Tensor) -> negative_binomial.NegativeBinomial:
+        total_count, logits = self._count_and_logits(f)
+        return negative_binomial.NegativeBinomial(total_count, logits=logits)
+
+    def log_density(self, y: Tensor, f: Tensor) -> Tensor:
+        return negative_binomial.log_mass(y, *self._count_and_logits(f.double())).to(f.dtype)
+
+    def derivatives(self, y: Tensor, f: Tensor) -> Derivatives:
+        total_count, logits = self._count_and_logits(f)
+        p, q = logits.sigmoid(), (-logits).sigmoid()
+        return Derivatives(self.log_density(y, f), y * q - total_count * p, (y + total_count) * p * q)
+
+    def landmark(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        return (y + 0.5).log(), (1 / (y + 1) + self.dispersion.to(y.dtype)).clamp_max(1).sqrt()
+
+    def conditional_cdf(self, y: Tensor, f: Tensor) -> Tensor:
+        return negative_binomial.cdf(y, *self._count_and_logits(f))
+
+    def predictive_variance(self, mean: Tensor, variance: Tensor) -> Tensor:
+        rate = self.predictive_mean(mean, variance)
+        return rate + rate.square() * (variance.expm1() + self.dispersion * variance.exp())
 
 
 class GammaLikelihood(_LogLinkLikelihood):

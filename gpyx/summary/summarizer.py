@@ -25,7 +25,7 @@ _STOCK_NOISES = {
     likelihoods.LaplaceLikelihood: "noise scale",
 }
 """What to call the square root of a likelihood's ``noise``. gpyx's own declare it as ``_noise_label``."""
-_WITHOUT_UNITS = ("alpha", "concentration", "deg_free", "interaction")
+_WITHOUT_UNITS = ("alpha", "concentration", "deg_free", "dispersion", "interaction")
 _TABLES = ("raw_unit_frequencies", "raw_unit_weights", "raw_unit_biases", "raw_projection", "warp.")
 """What the kernel's formula stands for."""
 

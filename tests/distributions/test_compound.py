@@ -7,7 +7,7 @@ from gpytorch import likelihoods as stock
 from scipy import special, stats
 
 from gpyx.distributions import Compound
-from gpyx.likelihoods import GammaLikelihood, LaplaceNoiseLikelihood, PoissonLikelihood
+from gpyx.likelihoods import GammaLikelihood, LaplaceNoiseLikelihood, OverdispersedPoissonLikelihood, PoissonLikelihood
 from gpyx.likelihoods.adapter import as_pointwise, probed
 
 from ..likelihoods.test_pointwise import row, softplus, with_values
@@ -34,6 +34,7 @@ CASES = {
         3,
     ),
     "poisson": (PoissonLikelihood, lambda f: stats.poisson(np.exp(f)), 0, 1),
+    "overdispersed": (OverdispersedPoissonLikelihood, lambda f: stats.nbinom(2, 2 / (2 + np.exp(f))), 0, 1),
     "gamma": (GammaLikelihood, lambda f: stats.gamma(2, scale=np.exp(f) / 2), 0, 1),
     "beta": (
         lambda: with_values(stock.BetaLikelihood(), scale=9),

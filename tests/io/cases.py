@@ -128,6 +128,11 @@ def poisson(n):
     return gpyx.InducingGP(*counts(n), features=points, exposure=torch.linspace(1, 2, n), seed=0, **options)
 
 
+def overdispersed(n):
+    likelihood = likelihoods.OverdispersedPoissonLikelihood(dispersion_prior=priors.LogNormalPrior(-1.0, 1.0))
+    return gpyx.SSGP(*counts(n), num_frequencies=3, likelihood=likelihood, exposure=2.0, seed=0)
+
+
 def robust(n):
     options = {"likelihood": likelihoods.LaplaceNoiseLikelihood(), "bound_noise": True, "min_noise": 1e-3}
     return gpyx.MarginalizedNetwork(*data(n), num_units=4, seed=0, **options)
@@ -159,6 +164,7 @@ SPARSE = {
     "ssgp": lambda n: gpyx.SSGP(*frames(n), num_frequencies=4, bound_noise=True, seed=0),
     "ssgp_batch": uncertain,
     "ssgp_warped": lambda n: gpyx.SSGP(*data(n), num_frequencies=4, transform=every_transform(), seed=0),
+    "ssgp_overdispersed": overdispersed,
     "network": robust,
     "mixture": lambda n: gpyx.NetworkMixture(*data(n), num_networks=2, num_units=3, seed=0),
     "mixture_warped": lambda n: gpyx.NetworkMixture(

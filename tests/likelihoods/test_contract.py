@@ -25,6 +25,10 @@ class TestPoisson(LikelihoodContract):
         return (3 * values.exp()).round()
 
 
+class TestOverdispersedPoisson(TestPoisson):
+    make = likelihoods.OverdispersedPoissonLikelihood
+
+
 class TestGamma(LikelihoodContract):
     make = likelihoods.GammaLikelihood
 

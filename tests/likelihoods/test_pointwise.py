@@ -12,6 +12,7 @@ from gpyx.likelihoods import (
     GammaLikelihood,
     LaplaceNoiseLikelihood,
     LogitLikelihood,
+    OverdispersedPoissonLikelihood,
     PoissonLikelihood,
     ProbitLikelihood,
 )
@@ -67,6 +68,11 @@ CASES = {
         PoissonLikelihood,
         lambda y, f: y * f - np.exp(f.clip(max=500)) - special.gammaln(y + 1),
         [(3, 0, 1), (0, 0, 400), (0, 12, 0.1), (1e5, 0, 1), (1e5, 11, 100), (1, 0, 1e4), (50, -20, 0.01)],
+    ),
+    "overdispersed": (
+        lambda: with_values(OverdispersedPoissonLikelihood(), dispersion=4),
+        lambda y, f: stats.nbinom.logpmf(y, 0.25, special.expit(-f.clip(max=600) - math.log(4))),
+        [(3, 0, 1), (0, 0, 400), (0, 12, 0.1), (1e5, 0, 1), (1e5, 11, 100), (1, 0, 2500), (50, -8, 0.01)],
     ),
     "gamma": (
         lambda: with_values(GammaLikelihood(), concentration=3),
@@ -131,7 +137,7 @@ def test_the_tilted_mass_is_differentiable_across_chunks(name, small_chunks):
         gradcheck_parameters(likelihood, lambda: as_pointwise(likelihood).tilted(y, mean.detach(), variance).log_mass)
 
 
-@pytest.mark.parametrize("name", ["probit", "logit", "poisson", "gamma"])
+@pytest.mark.parametrize("name", ["probit", "logit", "poisson", "overdispersed", "gamma"])
 def test_formulas_for_derivatives_equal_autograd(name):
     make, _, cases = CASES[name]
     likelihood, y, f = make(), row(cases[0][0]), row(-30, -3, 0, 0.4, 6, 30)
@@ -143,7 +149,7 @@ def test_the_probit_tail_is_not_clipped():
     close(ProbitLikelihood()(row(-10)).log_prob(row(1)), [-53.231285], 1e-7)
 
 
-@pytest.mark.parametrize("name", ["probit", "logit", "laplace", "poisson", "gamma"])
+@pytest.mark.parametrize("name", ["probit", "logit", "laplace", "poisson", "overdispersed", "gamma"])
 def test_gpytorch_methods_equal_integrals_of_forward(name):
     make, log_density, cases = CASES[name]
     likelihood, y = make(), cases[0][0]
@@ -187,6 +193,7 @@ class Variational(gpytorch.models.ApproximateGP):
         (LogitLikelihood, torch.sign),
         (LaplaceNoiseLikelihood, lambda f: f),
         (PoissonLikelihood, lambda f: (2 * f).exp().round()),
+        (OverdispersedPoissonLikelihood, lambda f: (2 * f).exp().round()),
         (GammaLikelihood, torch.exp),
     ],
 )
