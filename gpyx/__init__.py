@@ -7,8 +7,21 @@ what all models can do, and :class:`GP` the keywords that most of them take.
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from . import distributions, inducing, inference, kernels, knots, likelihoods, metrics, mlls, transforms, warping
+from . import (
+    distributions,
+    encoding,
+    inducing,
+    inference,
+    kernels,
+    knots,
+    likelihoods,
+    metrics,
+    mlls,
+    transforms,
+    warping,
+)
 from ._version import __version__ as __version__
+from .encoding import Encoder
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
 from .io.model import load
 from .knots import select_knots
@@ -24,6 +37,7 @@ __all__ = [
     "TAAG",
     "TAG",
     "ConvergenceWarning",
+    "Encoder",
     "GpyxWarning",
     "InducingGP",
     "JitterWarning",
@@ -34,6 +48,7 @@ __all__ = [
     "PrecisionWarning",
     "VecchiaGP",
     "distributions",
+    "encoding",
     "inducing",
     "inference",
     "kernels",

@@ -15,6 +15,7 @@ Names = tuple[Hashable, ...]
 
 _LARGE = 2**22
 """The number of entries above which an array is read in chunks, in its own type and place."""
+_ENCODER_ADVICE = " A model that is built with encoder=gpyx.Encoder() takes text, dates and missing values."
 _FIRST_ROW = ContextVar("first_row", default=0)
 
 
@@ -125,7 +126,8 @@ def _numeric_array(value: Any, argument: str) -> np.ndarray:
         ):
             place = _place(index, column_names(value), has_columns=array.ndim > 1)
             shown = str(item) if isinstance(item, str) else item
-            raise TypeError(f"{argument} must hold real numbers, but has {shown!r}{place}. Encode it or leave it out.")
+            advice = f"Encode it or leave it out.{_ENCODER_ADVICE if argument == 'x' else ''}"
+            raise TypeError(f"{argument} must hold real numbers, but has {shown!r}{place}. {advice}")
         else:
             numbers[index] = float(item)
     return numbers
@@ -154,7 +156,7 @@ def require(
 
 def require_finite(table: Tensor, argument: str, names: Names | None = None) -> None:
     """Raise unless every entry of ``table``, (..., n, c), is finite."""
-    advice = "Drop or fill such rows first."
+    advice = f"Drop or fill such rows first.{_ENCODER_ADVICE if argument == 'x' else ''}"
     require(table.isfinite(), table, argument, "finite", has_columns=True, names=names, advice=advice)
 
 

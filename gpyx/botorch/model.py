@@ -133,11 +133,11 @@ class Surrogate(BoTorchModel, FantasizeMixin):
         model, seen, given = self.model, self._seen, isinstance(noise, Tensor)
         keywords = None if given or not noise else self._typical(x)
         if not (self._gaussian or given or seen):
-            return model._get_joint_distribution(x, keywords)
+            return model._get_joint_distribution(model._mark_encoded(x), keywords)
         if seen is None:
-            latent = GaussianJoint.of(model(x))
+            latent = GaussianJoint.of(model(model._mark_encoded(x)))
         else:
-            latent = GaussianJoint.of(model(_stacked(seen.x, x))).given(seen.values, seen.noise)
+            latent = GaussianJoint.of(model(model._mark_encoded(_stacked(seen.x, x)))).given(seen.values, seen.noise)
         if given:
             return latent.plus_noise(self._given_noise(noise, x, columns))
         if not self._gaussian:
@@ -199,7 +199,7 @@ class Surrogate(BoTorchModel, FantasizeMixin):
         )
         if ordinary:
             keywords = self._typical(x) if noise is None else {"noise": noise}
-            return type(self)(model.condition_on(x, Y, **keywords), self._gaussian)
+            return type(self)(model.condition_on(model._mark_encoded(x), Y, **keywords), self._gaussian)
         return self._having_seen(self._observations(x, Y, noise))
 
     def _observations(self, x: Tensor, y: Tensor, noise: Tensor | None) -> _Observations:

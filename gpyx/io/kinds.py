@@ -12,6 +12,8 @@ from torch import nn
 from .. import inducing, kernels, likelihoods, transforms, warping
 from .._files import NotPlainError, describe, plain
 from .._parameters import Ceiling, _Floor
+from ..encoding.attached import AttachedEncoder
+from ..encoding.encoding import Encoding
 from ..kernels.additive import _log_weights, _softmax
 from ..kernels.additive_features import AdditiveFeatureKernel, ApproximatelyAdditiveFeatureKernel
 from .file import Record
@@ -133,6 +135,13 @@ def _prior(cls: type, *names: str, **renamed: str) -> Kind:
     return Kind(_name(cls), cls, options, build, whole=True)
 
 
+def _encoder() -> Kind:
+    def build(options: Record, children: Children) -> Any:
+        return AttachedEncoder(Encoding.from_record(options))
+
+    return Kind("gpyx.Encoder", AttachedEncoder, lambda part: part.encoding.write_record(), build, whole=True)
+
+
 def _of_gpytorch() -> list[Kind]:
     k, m, lik, p, c = gpytorch.kernels, gpytorch.means, gpytorch.likelihoods, gpytorch.priors, gpytorch.constraints
     return [
@@ -206,6 +215,7 @@ def _of_gpyx() -> list[Kind]:
         *map(_kind, (lik.PoissonLikelihood, lik.OverdispersedPoissonLikelihood, lik.GammaLikelihood, t.Log)),
         *map(_transform, (t.Affine, t.ArcSinh, t.SinhArcSinh, t.TanhSum, t.BoxCox, t.YeoJohnson)),
         _kind(t.Compose, first=lambda children: children["parts"]),
+        _encoder(),
         _constraint(_Floor, 0.0, name="gpyx.Floor"),
         _constraint(Ceiling, 0.0, 1.0, name="gpyx.Ceiling"),
     ]

@@ -18,7 +18,7 @@ from gpytorch.kernels import Kernel
 from gpytorch.means import Mean
 from torch import Tensor
 
-from .._arrays import Names
+from .._arrays import Names, as_float64, column_names
 from .._checks import check_flag
 from .._files import plain
 from .._modules import Fingerprint, Slots, copy_module
@@ -29,6 +29,8 @@ from ..data.rows import PerRow, Rows
 from ..data.units import StoredUnits, Units
 from ..distributions import Prediction
 from ..distributions.joint import GaussianJoint, Joint, TransformedJoint
+from ..encoding import Encoder
+from ..encoding.attached import AttachedEncoder, Encoded
 from ..exceptions import ConvergenceWarning
 from ..io import records
 from ..io.file import Record
@@ -56,10 +58,25 @@ Keywords = Mapping[str, Any]
 _STILL_FALLING_PER_ROW = 1e-2
 
 
+class _ModelsEncoder:
+    """``model.encoder``. Unlike a property, it gives way to whatever a subclass keeps under that name."""
+
+    def __get__(self, model: Any, owner: type | None = None) -> Encoder | None:
+        if model is None:
+            return None
+        for store in (model._modules, model._parameters, model._buffers):
+            if "encoder" in store:
+                return store["encoder"]
+        return None if model._x_encoder is None else model._x_encoder.encoder
+
+
 class Model(
     gpytorch.Module,
     Storable,  # second, as mixins such as BoTorch's have Module before ABC
-    attributes=["_rows", "_x_names", "_y_labels", "_x_units", "_random", "_given_seed", "_cache", "history"],
+    attributes=[
+        *["_rows", "_x_names", "_y_labels", "_x_units", "_x_encoder"],
+        *["_random", "_given_seed", "_cache", "history"],
+    ],
 ):
     """The type of every gpyx model, and the methods that they all have.
 
@@ -89,23 +106,34 @@ class Model(
     """The losses of the last :meth:`fit`, and why it stopped."""
     transform: Any
     """The increasing map of y from :mod:`gpyx.transforms` that the model was built with, or ``None``."""
+    encoder = _ModelsEncoder()
+    """The fitted :class:`Encoder` that turns raw tables into the model's inputs, or ``None``."""
     _default_max_iter = 300
     _anchor: Tensor
     _y_labels: tuple[str, ...] | None = None
     """What the data called the columns of y. They are only shown, never matched."""
 
     def __init__(
-        self, rows: Rows, names: Names | None, *, standardize: bool, dtype: torch.dtype | None, seed: int | None
+        self,
+        rows: Rows,
+        names: Names | None,
+        *,
+        standardize: bool,
+        dtype: torch.dtype | None,
+        seed: int | None,
+        encoder: AttachedEncoder | None = None,
     ) -> None:
         super().__init__()
         if dtype not in (None, torch.float32, torch.float64):
             raise TypeError(f"dtype must be torch.float64 or torch.float32, got {dtype!r}.")
         self._rows = rows
         self._x_names = names
+        self._x_encoder = encoder
         self._random = rows.group.broadcast(RandomStream(seed))
         self._given_seed = rows.group.broadcast(None if seed is None else int(seed))
         self._cache: tuple[Fingerprint, Model] | None = None
-        self._x_units = StoredUnits(rows.statistics[0].units(standardize=check_flag("standardize", standardize)))
+        units = rows.statistics[0].units(standardize=check_flag("standardize", standardize))
+        self._x_units = StoredUnits(encoder.widened(units) if standardize and encoder else units)
         self.register_buffer("_anchor", rows.head().x.new_empty(0, dtype=dtype), persistent=False)
         self.history = History()
 
@@ -217,7 +245,7 @@ class Model(
 
         Args:
             x: The t new inputs in the units of the training inputs, shape (t,) or (..., t, d). The columns of a data
-                frame are matched by name.
+                frame are matched by name. A model with an encoder takes a raw table, here and in every other method.
             latent: Whether to predict the latent function, without observation noise, in place of y.
 
         Returns:
@@ -288,8 +316,8 @@ class Model(
         save(self, path, prediction_only=prediction_only)
 
     # What storage, the summary, the plots and the adapters may ask of any model. Apart from these methods they use only
-    # the attributes in the class statement, _anchor and _read_x. The names are verbs, because a stored subclass may
-    # hold a value under any noun.
+    # the attributes in the class statement, _anchor, _read_x and _mark_encoded. The names are verbs, because a stored
+    # subclass may hold a value under any noun.
 
     def _write_record(self, writer: Writer, prefix: str) -> Record:
         return {
@@ -300,6 +328,7 @@ class Model(
             "x_units": records.write_units(self._x_units),
             "history": records.write_history(self.history),
             "random": records.write_random(self._random),
+            **({"encoder": writer.part(self._x_encoder, "_x_encoder")} if self._x_encoder else {}),
             **write_attributes(self, writer, prefix),
         }
 
@@ -309,6 +338,8 @@ class Model(
         Model.__init__(self, Rows(row, row), names, standardize=False, dtype=reader.dtype, seed=0)
         self._rows, self._y_labels, self._given_seed = reader.rows, record["y_labels"], record["seed"]
         self._x_units = records.read_units(record["x_units"], reader)
+        if "encoder" in record:
+            self._x_encoder = reader.part(record["encoder"]).to(reader.device)
         self._random = records.read_random(record["random"])
         self.history = records.read_history(record["history"], reader)
         read_attributes(self, record, reader)
@@ -355,7 +386,7 @@ class Model(
         has the scale of the link.
         """
         x = self._read_x(x)
-        return self._get_joint_given_latent(GaussianJoint.of(self(x)), x, keywords)
+        return self._get_joint_given_latent(GaussianJoint.of(self(self._mark_encoded(x))), x, keywords)
 
     def _get_joint_given_latent(self, latent: GaussianJoint, x: Tensor, keywords: Keywords | None) -> Joint:
         """What :meth:`_get_joint_distribution` would be if the latent function at ``x`` had this distribution."""
@@ -424,13 +455,23 @@ class Model(
         self._snapshot()
 
     def _read_x(self, x: Any, *, in_place: bool = False) -> Tensor:
-        """New inputs in raw units, checked against the training inputs."""
+        """New inputs as the training rows are kept, in raw units but after any encoder, and checked against them."""
+        x = x if self._x_encoder is None else self._x_encoder(x)
         x = read_x(x, self.device, names=self._x_names, num_dims=self._x_units.scale.shape[-1], in_place=in_place)
         batch = self._rows.batch_shape
         try:
             return x.expand(*broadcast_shapes(x.shape[:-2], batch), -1, -1)
         except RuntimeError:
             raise ValueError(f"x of shape {tuple(x.shape)} does not suit a batch of {tuple(batch)} models.") from None
+
+    def _mark_encoded(self, x: Any) -> Any:
+        """Inputs from ``_rows`` or :meth:`_read_x`, for a method that takes a user's and would encode them again."""
+        return x if self._x_encoder is None else Encoded(as_float64(x, "x"))
+
+    def _measure_spreads(self) -> Tensor:
+        """The spread of each input as the kernel sees it, (..., 1, d). It is 1 unless ``standardize=False``."""
+        units = self._rows.statistics[0].units()
+        return (self._x_encoder.widened(units) if self._x_encoder else units).scale / self._x_units.scale
 
     def _standardize_x(self, x: Tensor) -> Tensor:
         """Raw inputs as the kernel and the mean see them."""
@@ -495,6 +536,19 @@ class Model(
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": None}
+
+
+def encode_training_table(
+    encoder: Encoder | None, x: Any, y: Any, **excluded: Any
+) -> tuple[AttachedEncoder | None, Any, Names | None]:
+    """A new model's encoder if it has one, its inputs, and their names. An encoder refuses the ``excluded``."""
+    if encoder is None:
+        return None, x, column_names(x)
+    for name, value in excluded.items():
+        if value is not None:
+            raise ValueError(f"encoder= does not go with {name}=. Pass encoder.fit_transform(x, y) as x instead.")
+    attached, x = AttachedEncoder.for_training(encoder, x, y)
+    return attached, x, attached.names
 
 
 def without_kernel(model: object, options: dict[str, Any]) -> dict[str, Any]:

@@ -57,6 +57,8 @@ def _has_collapsed(model: Any) -> bool:
     if not unproven.any():
         return False
     error = (model.loo(latent=True).mean.view_as(z) - z).square().mean(-2, keepdim=True)
-    claimed = model.predict(rows.x, latent=True).variance.view_as(z) + model._get_latent_noise(rows.x, {})
+    claimed = model.predict(model._mark_encoded(rows.x), latent=True).variance.view_as(z) + model._get_latent_noise(
+        rows.x, {}
+    )
     overfitted = (error > _NEGLIGIBLE * variance) & (claimed.median(-2, keepdim=True).values < _NEGLIGIBLE * error)
     return bool((unproven & overfitted.flatten(-2).any(-1)).any())

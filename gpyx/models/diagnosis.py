@@ -42,7 +42,9 @@ def _has_found_one_rate(model: Any, rows: Rows) -> bool:
     if model._has_additive_noise() or isinstance(model._get_observation(), LabelObservation):
         return False
     has_noise = any(True for _ in part.likelihood.parameters())
-    return not has_noise and bool((part.prior(rows.thinned(_FIRST_ROWS).x).variance < _CONSTANT_RATE).all())
+    return not has_noise and bool(
+        (part.prior(part._mark_encoded(rows.thinned(_FIRST_ROWS).x)).variance < _CONSTANT_RATE).all()
+    )
 
 
 @torch.no_grad()

@@ -15,7 +15,7 @@ from gpytorch.means import Mean
 from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 
-from .._arrays import column_names, display_names, stays_in_place
+from .._arrays import display_names, stays_in_place
 from .._checks import check_count
 from .._group import Group, built_together
 from .._keywords import checks_keywords
@@ -27,6 +27,7 @@ from ..data.units import Units
 from ..distributions import Prediction
 from ..distributions.functions import SampledFunctions
 from ..distributions.joint import GaussianJoint, Joint
+from ..encoding import Encoder, read_target
 from ..exceptions import NumericalError
 from ..io import records
 from ..io.file import Record
@@ -43,7 +44,15 @@ from ..linalg.vecchia import NOT_GAUSSIAN
 from ..observation import ObservationModel, choose_observation
 from ..observation.gaussian import GaussianObservation
 from ..training import Run
-from .base import Keywords, Model, check_parts, check_takes_variance, input_variance, resolve_device
+from .base import (
+    Keywords,
+    Model,
+    check_parts,
+    check_takes_variance,
+    encode_training_table,
+    input_variance,
+    resolve_device,
+)
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .hooks import call_hook
 from .initialization import Initializer
@@ -97,6 +106,9 @@ class GP(
         x_variance: The known variance of uncertain inputs, in the squared units of x: a scalar, shape (d,), or the
             shape of x. It needs :class:`gpyx.kernels.SparseSpectrumKernel` or one of gpyx's kernels that build on it,
             as :class:`SSGP` and :class:`SSWIM` have.
+        encoder: A :class:`Encoder`, for a table with text, categories, dates or gaps. It is fitted on x and y unless it
+            is fitted already. The kernel and the mean then see its features, and all methods take raw tables. It does
+            not go with a batch, ``x_variance`` or ``process_group``.
         standardize: Whether to give each column of x, and of y under additive noise, the mean 0 and the variance 1
             inside the model.
         dtype: The precision to compute in: ``torch.float64``, the default whatever the data's type, or
@@ -140,6 +152,7 @@ class GP(
         min_noise: float | None = None,
         exposure: Any = None,
         x_variance: Any = None,
+        encoder: Encoder | None = None,
         standardize: bool = True,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
@@ -149,7 +162,8 @@ class GP(
         per_row = {"noise": noise, "exposure": exposure}
         observation = choose_observation(likelihood, per_row, inference, transform, min_noise)
         group, device = Group.of(process_group), resolve_device(x, device)
-        names = agreed_names(column_names(x), "x", group)
+        attached, x, names = encode_training_table(encoder, x, y, x_variance=x_variance, process_group=process_group)
+        names = agreed_names(names, "x", group)
         observation.read_labels(y, group)
         parts = []
         if group.alone or not is_empty(x, y):
@@ -158,7 +172,7 @@ class GP(
             parts = [own.plus(input_variance(x_variance, own.x, names, kernel, in_place=True)).map(torch.detach)]
         streams = not group.alone or any(map(stays_in_place, (x, y, noise, x_variance)))
         rows = StreamedRows(parts, torch.empty(0, device=device).device, group) if streams else parts[0]
-        super().__init__(rows, names, standardize=standardize, dtype=dtype, seed=seed)
+        super().__init__(rows, names, standardize=standardize, dtype=dtype, seed=seed, encoder=attached)
         self._y_labels = display_names(y)
         own_likelihood = likelihood is None
         self._rows, likelihood = observation.start(rows, likelihood, standardize=standardize, dtype=self.dtype)
@@ -176,6 +190,8 @@ class GP(
         started = ((self.kernel, kernel is None), (self.mean, mean is None), (likelihood, own_likelihood))
         self._defaults = InitialValues(raw for part, is_own in started if is_own and part for raw in part.parameters())
         self._check_prior()
+        if attached is not None:
+            attached.share_fit()
 
     @property
     def transform(self) -> Any:
@@ -335,7 +351,7 @@ class GP(
         in_place = stays_in_place(x)
         x, per_row = self._read_x(x, in_place=in_place), {"noise": noise, "exposure": exposure}
         known = None if latent else self._response.read_per_row(x, per_row, self._rows.head())
-        uncertain, model = input_variance(x_variance, x, self._x_names, self.kernel), self._snapshot()
+        uncertain, model = self._read_variance(x_variance, x), self._snapshot()
         if not in_place:
             return model._distribution(model._latent(x, uncertain), known)
 
@@ -345,6 +361,12 @@ class GP(
 
         marginals = map_rows(at, row_slices(x.shape[-2], _PREDICTION_WIDTH + x[..., 0, :].numel(), self.device))
         return model._distribution(Marginals(*marginals), known and {k: v.to(self.device) for k, v in known.items()})
+
+    def _read_variance(self, x_variance: Any, x: Tensor) -> PerRow:
+        """The variance of new inputs, if they have one, as their per-row quantity."""
+        if x_variance is not None and self._x_encoder is not None:
+            raise ValueError("x_variance does not go with a model that has an encoder. Leave it out.")
+        return input_variance(x_variance, x, self._x_names, self.kernel)
 
     def _latent(self, x: Tensor, per_row: PerRow) -> Marginals:
         """A snapshot's standardised latent function, with its mean, at raw inputs."""
@@ -389,8 +411,10 @@ class GP(
     def _read_more(self, x: Any, y: Any, per_row: Mapping[str, Any], x_variance: Any) -> Rows:
         """The rows that a user adds, checked against the training rows."""
         earlier = self._rows.head()
+        if self._x_encoder is not None:
+            read_target(y)
         new = self._response.read(self._read_x(x).detach(), y, per_row, earlier)
-        uncertain = input_variance(x_variance, new.x, self._x_names, self.kernel)
+        uncertain = self._read_variance(x_variance, new.x)
         new = new.plus({name: value.detach() for name, value in uncertain.items()})
         if new.y.shape[-1] != earlier.y.shape[-1]:
             raise ValueError(f"y must have the model's {earlier.y.shape[-1]} columns, got {new.y.shape[-1]}.")

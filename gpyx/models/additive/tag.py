@@ -25,6 +25,7 @@ from ..._modules import is_constant
 from ...data.read import read_x, read_y
 from ...data.rows import Rows
 from ...data.units import Units
+from ...encoding import read_target
 from ...io.file import Record
 from ...io.reader import Reader
 from ...io.writer import Writer
@@ -60,6 +61,8 @@ def _default_transform(x: Any, y: Any, options: dict[str, Any]) -> Transform | N
     known = any(options.get(name) is not None for name in ("noise", "min_noise", "exposure"))
     if known or not isinstance(options.get("likelihood"), GaussianLikelihood | None):
         return None
+    if options.get("encoder") is not None:  # only the shape of x matters here
+        x = torch.zeros(len(read_target(y)[0]), device="cpu")
     y = read_y(y, read_x(x, None, in_place=True), in_place=True)  # not copied, as they may be too many
     least, greatest = y.aminmax(dim=-2)
     if (least == greatest).any():
@@ -337,6 +340,7 @@ class TAG(
             lower, upper = self._box(bounds).split(1, -2)
             count = check_count("num_points", num_points, minimum=2)
             x = lower.lerp(upper, torch.linspace(0, 1, count, dtype=lower.dtype, device=lower.device).unsqueeze(-1))
+            x = self._mark_encoded(x)
         x = self._read_x(x)
         standardized, effects = self._x_units().standardize(x), MainEffects()
         for k, name in enumerate(self._x_names or range(x.shape[-1])):

@@ -23,6 +23,7 @@ from ...data.rows import Rows
 from ...data.units import Units
 from ...distributions.joint import Joint
 from ...distributions.student_mixture import StudentMixture
+from ...encoding import Encoder, read_target
 from ...exceptions import NumericalError
 from ...io import records
 from ...io.file import Record
@@ -37,7 +38,7 @@ from ...observation.transformed import adapt_transform, check_domain
 from ...training import Run
 from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
-from ..base import Keywords, Model, check_parts, resolve_device
+from ..base import Keywords, Model, check_parts, encode_training_table, resolve_device
 from ..initialization import Initializer
 from ..rescue import rescue_lengthscales
 from ..starts import scan_lengthscales
@@ -96,7 +97,7 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         drop_weight: Predictions leave out the lightest nodes, up to this total weight. It must be below 0.5.
         max_bytes: About the most memory, in bytes, for the nodes that are evaluated together, and again for the
             factorisations that are kept between predictions.
-        standardize, dtype, device, seed: As for :class:`GP`.
+        encoder, standardize, dtype, device, seed: As for :class:`GP`.
 
     Example:
         >>> import torch, gpyx
@@ -131,19 +132,21 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         num_nodes: int | None = None,
         drop_weight: float = 1e-3,
         max_bytes: int = 2**28,
+        encoder: Encoder | None = None,
         standardize: bool = True,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
         seed: int | None = None,
     ) -> None:
         device = resolve_device(x, device)
+        attached, x, names = encode_training_table(encoder, x, y)
         inputs = read_x(x, device, in_place=True).detach()  # so that a memory map is refused before it is copied
         check_parts(kernel, None, inputs)
         _check_size(kernel, inputs.shape[:-2], inputs.shape[-2], device)
         inputs = inputs.to(device, torch.float64)
         rows = Rows(inputs, read_y(y, inputs))
         _check_likelihood(likelihood, rows.batch_shape)
-        super().__init__(rows, column_names(x), standardize=standardize, dtype=dtype, seed=seed)
+        super().__init__(rows, names, standardize=standardize, dtype=dtype, seed=seed, encoder=attached)
         self._y_names, self._mean = column_names(y), (check_basis(mean),)  # in a tuple, so a module is not trained
         self._y_labels = display_names(y)
         self._quadrature = check_choice("quadrature", quadrature, DEFAULT_NUM_NODES)
@@ -164,7 +167,7 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         self.likelihood = GaussianLikelihood(batch_shape=rows.batch_shape) if likelihood is None else likelihood
         self.transform = transform
         self._placement = NodeSet(self._random.seed())
-        self.register_buffer("_x_scale", Units.of(start.x).scale)
+        self.register_buffer("_x_scale", Units.of(start.x).scale if attached is None else self._measure_spreads())
         self.to(self.device, self.dtype)
         if kernel is None:
             self.kernel.lengthscale = (start.num_dims**0.5 * self._x_scale).to(self.dtype)
@@ -175,6 +178,8 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         self.register_buffer("_transform_start", torch.cat([self._anchor, *starts]))
         self._defaults = InitialValues(self.kernel.parameters() if kernel is None else ())
         self._trainable: list[str] | None = None
+        if attached is not None:
+            attached.share_fit()
 
     def _check_rows(self, transform: Transform | None) -> None:
         """Refuse targets that leave the precision τ without a posterior."""
@@ -318,6 +323,8 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         It weighs the nodes of the last ``fit`` anew. After many new rows, call ``fit`` to place them again.
         """
         x = self._read_x(x).detach()
+        if self._x_encoder is not None:
+            read_target(y)
         new = Rows(x, read_y(y, x, self._y_names))
         if new.y.shape[-1] != self._rows.y.shape[-1]:
             raise ValueError(f"y must have the model's {self._rows.y.shape[-1]} columns, got {new.y.shape[-1]}.")

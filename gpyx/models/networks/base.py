@@ -163,7 +163,8 @@ class Reducible(ABC):
             weighted: As for :meth:`singular_values`.
 
         Returns:
-            A model whose inputs are ``x @ P.mT``, where P is :meth:`projection` with the same arguments.
+            A model whose inputs are ``x @ P.mT``, where P is :meth:`projection` with the same arguments. If
+            this model has an encoder, x is the result of its ``transform``, and the new model has none.
         """
         values, directions = self._decompose(check_count("num_dims", num_dims), weighted)
         return self._project_inputs(self._in_raw_units(values, directions), directions)
@@ -241,7 +242,7 @@ class HiddenLayerGP(GP, Reducible, settings={"bound_noise": "_bound_noise"}):
         kernel.lengthscale = lengthscale.to(self.dtype)
         model = self._on_rows(rows)
         model.kernel.base_kernel = kernel
-        model._x_units, model._x_names = StoredUnits(units), None
+        model._x_units, model._x_names, model._x_encoder = StoredUnits(units), None, None
         model._defaults, model.history = InitialValues([]), History()
         return model
 
@@ -250,7 +251,7 @@ class HiddenLayerGP(GP, Reducible, settings={"bound_noise": "_bound_noise"}):
 
         The network maps raw inputs of shape (t, d), in the model's dtype, to shape (t, k) for k columns of y. It holds
         no training data and shares no tensor with the model. It needs a single model, not a batch, with a constant
-        mean.
+        mean. If the model has an encoder, the network takes the result of its ``transform``.
         """
         return self._layers().sequential(self.dtype)
 

@@ -31,6 +31,7 @@ from ...distributions import Mixture, Normal, Prediction
 from ...distributions.binary import Binary
 from ...distributions.functions import SampledFunctions
 from ...distributions.joint import Joint, MixtureJoint
+from ...encoding import Encoder
 from ...io.file import Record
 from ...io.model import read_model, write_model
 from ...io.reader import Reader
@@ -69,7 +70,7 @@ class NetworkMixture(
         num_units, activation, learn_weights, bound_noise, projection_dims: The architecture of each member, as for
             :class:`MarginalizedNetwork`.
         mean, likelihood, inference, transform, noise, min_noise, exposure: As for :class:`GP`.
-        standardize, dtype, device, seed, process_group: As for :class:`GP`.
+        encoder, standardize, dtype, device, seed, process_group: As for :class:`GP`.
 
     Example:
         >>> import torch, gpyx
@@ -100,6 +101,7 @@ class NetworkMixture(
         noise: Any = None,
         min_noise: float | None = None,
         exposure: Any = None,
+        encoder: Encoder | None = None,
         standardize: bool = True,
         dtype: torch.dtype | None = None,
         device: torch.device | str | None = None,
@@ -115,7 +117,9 @@ class NetworkMixture(
         }
         data = {"noise": noise, "min_noise": min_noise, "exposure": exposure, "standardize": standardize}
         place = {"dtype": dtype, "device": device, "process_group": process_group}
-        build = partial(MarginalizedNetwork, x, y, transform=transform, **place, **architecture, **data)
+        build = partial(
+            MarginalizedNetwork, x, y, transform=transform, encoder=encoder, **place, **architecture, **data
+        )
         parts, random = {"mean": mean, "likelihood": likelihood, "inference": inference}, RandomStream(seed)
         copies = [copy.deepcopy(parts) for _ in range(check_count("num_networks", num_networks) - 1)]
         members = [build(seed=random.seed(), **own) for own in (parts, *copies)]
@@ -130,10 +134,10 @@ class NetworkMixture(
         """Make these the members, with one copy of the data, its units and the transform between them."""
         first = members[0]
         for member in members:
-            member._rows = first._rows
+            member._rows, member._x_encoder = first._rows, first._x_encoder
             if member.transform is not first.transform:
                 member._response.transform = first.transform
-        self.members, self._rows = nn.ModuleList(members), first._rows
+        self.members, self._rows, self._x_encoder = nn.ModuleList(members), first._rows, first._x_encoder
         self._x_units, self._x_names, self._y_labels = first._x_units, first._x_names, first._y_labels
 
     def _with_members(self, members: Sequence[MarginalizedNetwork]) -> Self:
@@ -169,7 +173,7 @@ class NetworkMixture(
         return torch.stack([member._get_latent_noise(x, keywords) for member in self.members]).mean(0)
 
     def _get_joint_distribution(self, x: Any, keywords: Keywords | None) -> Joint:
-        x = self._read_x(x)
+        x = self._mark_encoded(self._read_x(x))
         return MixtureJoint([member._get_joint_distribution(x, keywords) for member in self.members])
 
     @property
@@ -214,7 +218,7 @@ class NetworkMixture(
                 one Gaussian with the mixture's mean and variance. Predictions of other kinds, such as counts, are
                 always mixed as they are.
         """
-        x = x if stays_in_place(x) else self._read_x(x)
+        x = x if stays_in_place(x) else self._mark_encoded(self._read_x(x))
         return self._mix(lambda member: member.predict(x, latent, noise=noise, exposure=exposure), mixture)
 
     def loo(self, latent: bool = False, *, mixture: bool = False) -> Prediction:
@@ -349,6 +353,7 @@ def _batch(members: Sequence[MarginalizedNetwork], options: Mapping[str, Any]) -
         return None
     x, y = (table.expand(len(members), *table.shape) for table in (rows.x, rows.y))
     batch = MarginalizedNetwork(x, y, dtype=first.dtype, seed=0, **options)
+    batch._x_encoder = copy.deepcopy(first._x_encoder)
     state, states = batch.state_dict(), [member.state_dict() for member in members]
     if any(_layout(member) != _layout(batch) for member in members):
         return None

@@ -16,7 +16,7 @@ from ...data.units import Units
 from ...kernels.warped import WarpedSpectrumKernel
 from ...training import Run
 from ...warping import Moments, WarpLayer
-from ..base import input_variance, without_kernel
+from ..base import without_kernel
 from ..gp import GP
 from ..hooks import call_hook
 from ..initialization import Initializer
@@ -120,7 +120,7 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
             standardised inputs.
         """
         x = self._read_x(x)
-        inputs = self._inputs(x, input_variance(x_variance, x, self._x_names, self.kernel))
+        inputs = self._inputs(x, self._read_variance(x_variance, x))
         warp, units = self.kernel.base_kernel.warp, self._x_units()
         with torch.no_grad():
             state = warp._prepare()

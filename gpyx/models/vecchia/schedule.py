@@ -69,7 +69,7 @@ def _prepare(model: Any, run: Run, frozen: Sequence[Tensor], rounds: Sequence[_R
     of_features = [] if model.global_kernel is None else model.global_kernel.parameters()
     many = [raw for raw in trainable(of_features, frozen) if raw.numel() > 1]
     stages = Stages(model, run, [*frozen, *many])
-    spreads = (model._rows.statistics[0].units().scale / model._x_units.scale).to(model.dtype)
+    spreads = model._measure_spreads().to(model.dtype)
     penalty = partial(straying, model.local_kernel, spreads) if is_default(model) else None
 
     def gain_of(each: _Round) -> float:
