@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from .zones import Zone, commonest, zone_of
+from .zones import Zone, common_zone, zone_of
 
 _EPOCH = datetime.datetime(1970, 1, 1)
 
@@ -84,7 +84,7 @@ def read_column(name: Hashable, data: Any) -> Column:
         return _of_polars(name, data)
     if hasattr(data, "isna") and hasattr(data, "to_numpy"):
         return _of_pandas(name, data)
-    return _of_array(name, data) if isinstance(data, np.ndarray) else _of_objects(name, *factorized(name, list(data)))
+    return _of_array(name, data) if isinstance(data, np.ndarray) else _of_list(name, list(data))
 
 
 def _of_pandas(name: Hashable, series: Any) -> Column:
@@ -112,7 +112,7 @@ def _of_polars(name: Hashable, series: Any) -> Column:
     if dtype in ("Date", "Datetime", "Duration") or series.dtype.is_float() or series.dtype.is_integer():
         array = (series.cast(float) if dtype.endswith("128") else series).to_numpy()
         return replace(_of_array(name, array), zone=getattr(series.dtype, "time_zone", None))
-    return _of_objects(name, *factorized(name, series.to_list()))
+    return _of_list(name, series.to_list())
 
 
 def _of_array(name: Hashable, array: np.ndarray) -> Column:
@@ -127,7 +127,14 @@ def _of_array(name: Hashable, array: np.ndarray) -> Column:
         return Column(name, "dates" if kind == "M" else "durations", seconds(array))
     if kind == "b":
         return Column(name, "booleans", array.astype(np.int64), [False, True])
-    return _of_objects(name, *factorized(name, array.tolist()))
+    return _of_list(name, array.tolist())
+
+
+def _of_list(name: Hashable, items: list[Any]) -> Column:
+    types = set(map(type, items))
+    if float in types and types <= {float, int, type(None)}:  # which are too many to look at one by one
+        return Column(name, "numbers", np.array(items, dtype=float))
+    return _of_objects(name, *factorized(name, items))
 
 
 def seconds(times: np.ndarray) -> np.ndarray:
@@ -203,7 +210,7 @@ def dates_of(column: Column, instants: np.ndarray, zones: Sequence[Zone]) -> Col
             f"has dates with a time zone, such as {column.example(int(is_zoned.argmax()))}, and without one, such as "
             f"{column.example(int(is_naive.argmax()))}. Give all of them a zone, or none."
         )
-    return Column(column.name, "dates", column.spread(instants), zone=commonest(zones))
+    return Column(column.name, "dates", column.spread(instants), zone=common_zone(instants, zones))
 
 
 def _duration(item: Any) -> float:

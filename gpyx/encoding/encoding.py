@@ -89,15 +89,14 @@ class Encoding:
     def encode(self, table: Table, *, training: bool = False) -> Tensor:
         """The features of a table, (..., n, d'). For ``training``, the rows that it was fitted on are cross-fitted."""
         coders = dict(self.coders())
-        found = torch.zeros(len(self.features), table.num_rows, dtype=torch.float64, device=table.device)
         features: list[Tensor] = []
         for (own, coder), place in zip(
             coders.items(), table.find(self.names, len(self.sources), [*coders]), strict=True
         ):
             parts = coder.encode(table.read(place, self.labels[own]), training)
             features += [torch.as_tensor(part, device=table.device) for part in parts]
-        if features:
-            found = torch.stack([features[0].double(), *features[1:]])
+        first, *others = features or [torch.zeros(table.num_rows, device=table.device)]
+        found = torch.stack([first.double(), *others])
         return found.T.contiguous().reshape(*table.batch_shape, -1, len(self.features))
 
     def write_record(self) -> dict[str, Any]:

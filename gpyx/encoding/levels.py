@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .coder import GAP, INDICATOR_SCALE, Coder, Output, wrong_kind
+from .coder import GAP, INDICATOR_SCALE, Coder, Output
 from .columns import Column, label
 from .effects import Targets, fit_effects, folds
 
@@ -69,15 +69,17 @@ class Vocabulary:
         A reader of files may give "02134" as a number, or True as text. Those are matched by their value.
         """
         column, count = column.as_levels(), len(self.levels)
-        names, is_text = list(map(label, column.levels or ())), _is_text(column)
+        names = list(map(label, column.levels or ()))
         places = [self._places.get(name, count + 1) for name in names]
-        if is_text != self.was_text or not is_text:
-            if names and self.was_text and column.kind != "categories" and not self._places_of_numbers:
-                raise wrong_kind(column, f"text such as {self.levels[0]!r}", "Give the levels as they were spelt then.")
-            by_value = self._places_of_numbers
-            places = [
-                at if at < count else by_value.get(_number(name), at) for name, at in zip(names, places, strict=True)
-            ]
+        if not (self.was_text and _is_text(column)):
+            for level in np.flatnonzero(np.greater(places, count)).tolist():
+                number = _number(names[level])
+                if (number is None) == bool(self._places_of_numbers):
+                    raise column.error(
+                        f"held levels such as {self.levels[0]!r} in training, but now holds {column.kind}, such as "
+                        f"{column.example(level)}. Give the levels in the form that they had then."
+                    )
+                places[level] = self._places_of_numbers.get(number, count + 1)
         return column.spread(np.array(places, dtype=np.int64), count)
 
 

@@ -1,9 +1,10 @@
 """Time zones as plain values that a file can hold, and the local clock in one."""
 
 import datetime
+import functools
 import zoneinfo
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ Zone = str | int | None
 """A name in the IANA database, a fixed offset from UTC in seconds, or ``None`` for a clock without a zone."""
 
 DAY = 86_400
-_RANGE = (-2e9, 2e11)
-"""The instants whose offset any platform can look up. Others take that of the nearer end."""
+_FIRST, _LAST = -2e9, 2e11
+"""The instants whose offsets are looked up. Others take that of the nearer end."""
 
 
 def zone_of(info: Any, moment: datetime.datetime) -> Zone:
@@ -25,10 +26,37 @@ def zone_of(info: Any, moment: datetime.datetime) -> Zone:
     return int(info.utcoffset(moment).total_seconds())
 
 
-def commonest(zones: Iterable[Zone]) -> Zone:
-    """The zone that most dates have, if any has one."""
+def common_zone(instants: np.ndarray, zones: Sequence[Zone]) -> Zone:
+    """The zone that most of the dates have, or a named one that explains their offsets, as in summer and in winter."""
     counts = Counter(zone for zone in zones if zone is not None)
+    if 1 < len(counts) <= 3 and all(isinstance(zone, int) for zone in counts):
+        known = np.array([instants, zones], dtype=float)
+        if (name := _zone_with(*known[:, ~np.isnan(known).any(0)])) is not None:
+            return name
     return max(sorted(counts, key=str), key=counts.__getitem__, default=None)
+
+
+def _zone_with(instants: np.ndarray, offsets: np.ndarray) -> str | None:
+    """A zone that has these offsets at these instants. Of several, it is one whose rules most of them have now."""
+    order = instants.argsort()
+    changes = np.flatnonzero(np.diff(offsets[order]))
+    probes = order[np.concatenate([changes, changes + 1])[:: 1 + len(changes) // 100]]
+    later = instants.max() + 30 * DAY * np.arange(120)
+    by_rules: dict[tuple[float, ...], list[str]] = {}
+    for name in _zone_names():
+        if all(_offset(instants[probe], name) == offsets[probe] for probe in probes):
+            by_rules.setdefault(tuple(_offset(instant, name) for instant in later), []).append(name)
+    return max(by_rules.values(), key=len)[0] if by_rules else None
+
+
+@functools.cache
+def _zone_names() -> list[str]:
+    return sorted(name for name in zoneinfo.available_timezones() if "/" in name)
+
+
+def _offset(instant: float, name: str) -> float:
+    offset: Any = datetime.datetime.fromtimestamp(min(max(instant, _FIRST), _LAST), zoneinfo.ZoneInfo(name)).utcoffset()
+    return offset.total_seconds()
 
 
 def zone_name(zone: str | int) -> str:
@@ -39,12 +67,10 @@ def local_clock(instants: np.ndarray, zone: Zone) -> np.ndarray:
     """What the clocks of a zone show at these instants, both in seconds from 1970."""
     if not isinstance(zone, str) or zone == "UTC":
         return instants + (zone if isinstance(zone, int) else 0)
-    info = zoneinfo.ZoneInfo(zone)
 
     def offsets(times: np.ndarray, step: int) -> np.ndarray:
-        starts, places = np.unique(times.clip(*_RANGE) // step * step, return_inverse=True)
-        found: list[Any] = [datetime.datetime.fromtimestamp(start, info).utcoffset() for start in starts]
-        return np.array([offset.total_seconds() for offset in found])[places]
+        starts, places = np.unique(times // step * step, return_inverse=True)
+        return np.array([_offset(start, zone) for start in starts.tolist()])[places]
 
     shift = offsets(instants, DAY)
     changing = shift != offsets(instants + DAY, DAY)

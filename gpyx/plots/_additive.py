@@ -12,6 +12,7 @@ from .._arrays import as_float64
 from .._checks import check_count, check_flag
 from ..models import TAG
 from ._drawing import FAINT, axes, check_level, curve_with_band, interval_name, legend, new_figure, rug
+from ._encoded import view_of
 from ._view import View
 
 _PANELS_ACROSS = 4
@@ -23,7 +24,7 @@ def _additive_view(name: str, model: Any, member: Any, output: Any) -> View:
             f"{name} needs a TAG or TAAG, got {type(model).__name__}. For a slice through any model along one input "
             "use gpyx.plots.fit(model, column=...)."
         )
-    return View(model, member, output)
+    return view_of(model, member, output)
 
 
 def _scale(view: View, latent: bool) -> tuple[str, dict[str, bool]]:
@@ -91,9 +92,10 @@ def main_effects(
             name = f"{name}: {line[0]:.4g} to {line[-1]:.4g}"
             curve_with_band(panel, np.linspace(0, 1, len(line)), values, None, label=name)
         else:
-            curve_with_band(panel, line, values, interval_name(level))
-            rug(panel, x[(line[0] <= x[:, place]) & (x[:, place] <= line[-1]), place])
-        panel.set_xlabel("share of the input's range" if overlaid else name)
+            curve_with_band(panel, view.on_axis(place, line), values, interval_name(level))
+            rug(panel, view.on_axis(place, x[(line[0] <= x[:, place]) & (x[:, place] <= line[-1]), place]))
+            view.scale_axes(panel, [place])
+        panel.set_xlabel("share of the input's range" if overlaid else view.axis_label(place))
         if panel is panels[0] or spec is None or spec.is_first_col():
             panel.set_ylabel(f"effect on {scale}")
     for panel in dict.fromkeys(panels):

@@ -58,6 +58,17 @@ def curve_with_band(ax: Axes, x: np.ndarray, values: Sequence[np.ndarray], band:
     return line
 
 
+def points_with_bars(
+    ax: Axes, names: Sequence[str], values: Sequence[np.ndarray], band: str | None, **style: Any
+) -> None:
+    """Draw the centre at each of the ``names``, and in its colour a bar from the lower to the upper of ``values``."""
+    (centre, lower, upper), places = values, np.arange(len(names))
+    (points,) = ax.plot(places, centre, "o", zorder=3, **style)
+    ax.vlines(places, lower, upper, color=points.get_color(), alpha=0.4, linewidth=3, label=band)
+    ax.set_xticks(places, names, rotation=90 if sum(map(len, names)) > 40 else 0)
+    ax.set_xlim(-0.5, len(names) - 0.5)
+
+
 def dots(count: int) -> dict[str, Any]:
     """The style of so many rows: smaller and fainter the more they are."""
     crowding = max(count, 50) / 50

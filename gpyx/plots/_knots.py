@@ -12,6 +12,7 @@ from ..inducing import Multiscale, Points, TimeFrequency
 from ..knots.history import KnotHistory
 from ..models import InducingGP
 from ._drawing import FAINT, INK, axes, dots, legend, rug, to_array
+from ._encoded import view_of
 from ._view import View
 
 _MOST_NUMBERS = 40
@@ -61,19 +62,19 @@ def knots(
         max_rows: The most training rows to show. Axes that already hold a plot get none.
         member, ax: As for :func:`fit`.
     """
-    view = View(model, member, 0)
+    view = view_of(model, member, 0)
     places, locations = view.columns(columns, 2, [1, 2]), _locations(view)
     rounds = model.history.rounds if isinstance(model.history, KnotHistory) else []
     added = sum(entry.kept for entry in rounds)
     numbered = added <= _MOST_NUMBERS if numbered is None else check_flag("numbered", numbered)
     dropped = np.reshape([to_array(entry.knot) for entry in rounds if not entry.kept], (-1, view.num_dims))
-    first, later = np.split(locations[:, places], [len(locations) - added])
-    x = view.data(view.sample(max_rows))[0][:, places]
+    first, later = np.split(view.on_axes(places, locations[:, places]), [len(locations) - added])
+    x = view.on_axes(places, view.data(view.sample(max_rows))[0][:, places])
 
     ax = axes(ax)
     is_empty, on_line = not ax.has_data(), len(places) == 1
     if is_empty:
-        ax.set(xlabel=view.x_label(places[0]), ylabel="order of adding" if on_line else view.x_label(places[1]))
+        ax.set(xlabel=view.axis_label(places[0]), ylabel="order of adding" if on_line else view.axis_label(places[1]))
         if on_line:
             rug(ax, x[:, 0], view.data_label(len(x)))
         elif len(x):
@@ -81,7 +82,7 @@ def knots(
     groups: list[tuple[np.ndarray, str, dict[str, Any]]] = [
         (first, "starting knots" if rounds else "knots", {"marker": "s", "markerfacecolor": "white"}),
         (later, "added knots", {"marker": "o", "markerfacecolor": "tab:orange"}),
-        (dropped[:, places], "dropped proposals", {"marker": "x"}),
+        (view.on_axes(places, dropped[:, places]), "dropped proposals", {"marker": "x"}),
     ]
     # On a line of their own the knots rise in their order. Under another plot they keep to its lower edge.
     frame = ax.get_xaxis_transform() if on_line and not is_empty else ax.transData
@@ -104,6 +105,7 @@ def knots(
         bottom, top = ax.get_ylim()
         ax.set_ylim(bottom, top + 0.2 * (top - bottom))
         legend(ax, loc="upper center", ncols=2)
+        view.scale_axes(ax, places)
     else:
         legend(ax, bbox_to_anchor=(0, 0.1, 1, 0.9) if on_line else None)  # above the knots on the lower edge
     return ax

@@ -14,6 +14,7 @@ from ..models import SSWIM
 from ..observation.transformed import on_each_column
 from ..transforms import Transform
 from ._drawing import FAINT, axes, check_level, curve_with_band, interval_name, legend, rug, to_array
+from ._encoded import view_of
 from ._view import View, read_bounds, spaced, widened
 
 _GRID_LINES = 15
@@ -60,7 +61,7 @@ def transform(
         bounds: The lower and the upper end of y. The default is the range of the training targets.
         num_points, max_rows, member, output, label, color, ax: As for :func:`fit`.
     """
-    view = View(model, member, output)
+    view = view_of(model, member, output)
     if model.transform is None:
         raise ValueError("This model has no transform. Build it with one, such as transform=gpyx.transforms.BoxCox().")
     if bounds is None:
@@ -112,7 +113,7 @@ def warp(
         bounds: The lower and the upper ends of the inputs. The default is their range.
         at, level, num_points, member, ax: As for :func:`fit`.
     """
-    view, level = View(model, member, 0), check_level(level)
+    view, level = view_of(model, member, 0), check_level(level)
     if not isinstance(model, SSWIM):
         raise TypeError(f"warp needs an SSWIM, got {type(model).__name__}. For a map of y use gpyx.plots.transform.")
     if model.depth == 0:
@@ -126,7 +127,7 @@ def warp(
     box, names = view.box(places, bounds), [view.x_label(place) for place in places]
     fine, rank = spaced(box, num_points).T, model.kernel.base_kernel.projection_dims
     if len(places) == 1:
-        outputs = model.warp(view.slice(places, [fine[0]], at))
+        outputs = model.warp(view.inputs(view.slice(places, [fine[0]], at)))
         ax = axes(
             ax, xlabel=names[0] + view.slice_note(places, at), ylabel="embedding" if rank else f"warped {names[0]}"
         )
@@ -140,7 +141,7 @@ def warp(
             ax.plot(box[:, 0], box[:, 0], color=FAINT, linestyle="--", linewidth=1, label="no warp")
     elif rank == 1:
         grid = np.meshgrid(*fine)
-        height = to_array(model.warp(view.slice(places, grid, at))[layers[-1]].mean[view.member])
+        height = to_array(model.warp(view.inputs(view.slice(places, grid, at)))[layers[-1]].mean[view.member])
         title = f"w0 after layer {layers[-1]}"
         ax = axes(ax, xlabel=names[0] + view.slice_note(places, at), ylabel=names[1], title=title)
         ax.clabel(ax.contour(*grid, height.reshape(grid[0].shape), _GRID_LINES, linewidths=1), fontsize="x-small")
@@ -148,7 +149,7 @@ def warp(
         coarse = spaced(box, _GRID_LINES).T
         along, across = np.meshgrid(fine[0], coarse[1]), np.meshgrid(coarse[0], fine[1], indexing="ij")
         lines = np.concatenate([np.stack(along, -1), np.stack(across, -1)])
-        moved = model.warp(view.slice(places, [lines[..., 0], lines[..., 1]], at))[layers[-1]].mean
+        moved = model.warp(view.inputs(view.slice(places, [lines[..., 0], lines[..., 1]], at)))[layers[-1]].mean
         image = to_array(moved[view.member])[:, [0, 1] if rank else places].reshape(lines.shape)
         names = ["w0", "w1"] if rank else [f"warped {name}" for name in names]
         ax = axes(ax, xlabel=names[0] + view.slice_note(places, at), ylabel=names[1])

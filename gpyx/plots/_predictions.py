@@ -14,7 +14,19 @@ from .._checks import check_choice, check_flag, check_positive
 from ..distributions import Binary, Prediction
 from ..exceptions import NumericalError
 from ..likelihoods.adapter import as_pointwise
-from ._drawing import INK, axes, check_level, curve_with_band, dots, interval_name, legend, literal, rug
+from ._drawing import (
+    INK,
+    axes,
+    check_level,
+    curve_with_band,
+    dots,
+    interval_name,
+    legend,
+    literal,
+    points_with_bars,
+    rug,
+)
+from ._encoded import view_of
 from ._maps import transformed
 from ._view import View, spaced, widened
 
@@ -70,7 +82,9 @@ def _targets(view: View, rows: Tensor, latent: bool, per_row: dict[str, float]) 
 def _probability_interval(view: View, grid: np.ndarray, level: float) -> tuple[Tensor, Tensor]:
     """The interval of the probability itself: that of the latent function, through the link."""
     likelihood = as_pointwise(view.parts[0].likelihood)
-    lower, upper = (likelihood.conditional(end).mean for end in view.model.predict(grid, True).interval(level))
+    lower, upper = (
+        likelihood.conditional(end).mean for end in view.model.predict(view.inputs(grid), True).interval(level)
+    )
     return lower, upper
 
 
@@ -107,7 +121,7 @@ def fit(
 
     The curve is the median, or for counts the mean. For two classes it is the probability of the second, and the band
     is the credible interval of that probability. If the model has further inputs the plot is a slice, which the rows do
-    not lie on, so they are only marked along the bottom.
+    not lie on, so they are only marked along the bottom. A categorical column gets a point and a bar for each level.
 
     Args:
         model: Any gpyx model.
@@ -125,22 +139,33 @@ def fit(
         label, color: The curve's legend entry and colour, to tell several models apart on the same axes.
         ax: The matplotlib axes to draw on, which are returned. The default is those of a new figure.
     """
-    view, level, latent = View(model, member, output), check_level(level), check_flag("latent", latent)
+    view, level, latent = view_of(model, member, output), check_level(level), check_flag("latent", latent)
     columns, rows = view.columns(column, 1, [1]), view.sample(max_rows)
-    line = spaced(view.box(columns, bounds, _MARGIN)[:, 0], num_points)
-    grid, per_row = view.slice(columns, [line], at), _per_row(view, latent, noise=noise, exposure=exposure)
-    prediction = model.predict(grid, latent, **per_row)
+    if (levels := view.levels(columns[0], at)) is None:
+        line = spaced(view.box(columns, bounds, _MARGIN)[:, 0], num_points)
+        x_label, grid = view.axis_label(columns[0]), view.slice(columns, [line], at)
+    elif bounds is not None:
+        raise ValueError(f"bounds does not apply to the levels of {levels[0]}. Leave it out.")
+    else:
+        x_label, ticks, grid = levels
+    per_row = _per_row(view, latent, noise=noise, exposure=exposure)
+    prediction = model.predict(view.inputs(grid), latent, **per_row)
     name, centre = _centre(prediction)
     is_binary = isinstance(prediction, Binary)
     ends = _probability_interval(view, grid, level) if is_binary else prediction.interval(level)
     values = [view.pick(part) for part in (centre, *ends)]
-    x, y = view.data(rows)[0][:, columns[0]], _targets(view, rows, latent, per_row)
-    shown = (line[0] <= x) & (x <= line[-1])
+    x, y = view.on_axis(columns[0], view.data(rows)[0][:, columns[0]]), _targets(view, rows, latent, per_row)
 
-    x_label = view.x_label(columns[0]) + view.slice_note(columns, at)
-    ax = axes(ax, xlabel=x_label, ylabel=_y_label(view, prediction, latent, per_row))
+    ax = axes(ax, xlabel=x_label + view.slice_note(columns, at), ylabel=_y_label(view, prediction, latent, per_row))
     band = interval_name(level) + (f", noise variance {per_row['noise']:.3g}" if "noise" in per_row else "")
     name = label or ("probability" if is_binary else name)
+    if levels is not None:
+        points_with_bars(ax, ticks, _drawable(values), None if label else band, label=name, color=color)
+        _cut_off(ax, values, y)
+        legend(ax)
+        return ax
+    line = view.on_axis(columns[0], line)
+    shown = (line[0] <= x) & (x <= line[-1])
     curve_with_band(ax, line, _drawable(values), None if label else band, label=name, color=color)
     if y is None or view.num_dims > 1:
         rug(ax, x[shown], view.data_label(len(x)))
@@ -148,6 +173,7 @@ def fit(
         ax.scatter(x[shown], y[shown], color=INK, label=view.data_label(len(x)), zorder=2, **dots(shown.sum()))
     _cut_off(ax, values, y)
     ax.set_xlim(line[0], line[-1])
+    view.scale_axes(ax, columns)
     legend(ax)
     return ax
 
@@ -191,7 +217,7 @@ def surface(
         cmap: A matplotlib colour map, or its name.
         at, latent, noise, exposure, max_rows, member, output, ax: As for :func:`fit`.
     """
-    view, latent = View(model, member, output), check_flag("latent", latent)
+    view, latent = view_of(model, member, output), check_flag("latent", latent)
     if view.num_dims < 2:
         raise ValueError("surface needs a model with two inputs or more. For one input use gpyx.plots.fit.")
     if statistic is not None:
@@ -200,7 +226,7 @@ def surface(
     box = view.box(places, bounds, _MARGIN)
     mesh = np.meshgrid(*spaced(box, num_points).T)
     per_row = _per_row(view, latent, noise=noise, exposure=exposure)
-    prediction = model.predict(view.slice(places, mesh, at), latent, **per_row)
+    prediction = model.predict(view.inputs(view.slice(places, mesh, at)), latent, **per_row)
     statistic, values = _centre(prediction) if statistic is None else (statistic, getattr(prediction, statistic))
     heights = np.ma.masked_invalid(view.pick(values).reshape(mesh[0].shape))
     classes = prediction.classes if isinstance(prediction, Binary) else None
@@ -212,8 +238,10 @@ def surface(
         levels = np.asarray(MaxNLocator(14).tick_values(*widened(np.array([heights.min(), heights.max()]), 0)))
         colours = colormaps.get_cmap(cmap or ("magma" if statistic == "stddev" else "viridis"))
     x, y = view.data(rows)[0][:, places], None if statistic == "stddev" else _targets(view, rows, latent, per_row)
+    x, box = view.on_axes(places, x), view.on_axes(places, box)
+    mesh = tuple(view.on_axis(place, each) for place, each in zip(places, mesh, strict=True))
 
-    ax = axes(ax, xlabel=view.x_label(places[0]) + view.slice_note(places, at), ylabel=view.x_label(places[1]))
+    ax = axes(ax, xlabel=view.axis_label(places[0]) + view.slice_note(places, at), ylabel=view.axis_label(places[1]))
     scale = Normalize(levels[0], levels[-1])
     filled = ax.contourf(*mesh, heights, levels, cmap=colours, norm=scale, alpha=1.0 if classes is None else 0.5)
     ax.figure.colorbar(filled, ax=ax, label=name)
@@ -236,4 +264,5 @@ def surface(
             ax.scatter(x[:, 0], x[:, 1], label=sampled, **fill, **style)
             legend(ax, loc="upper right")
     ax.set(xlim=box[:, 0], ylim=box[:, 1])
+    view.scale_axes(ax, places)
     return ax

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..kernels import VecchiaKernel, WarpedSpectrumKernel
 from ..models import SSWIM
 from ._drawing import FAINT, axes, legend, to_array
+from ._encoded import view_of
 from ._view import View
 
 _ROWS = 5000
@@ -53,9 +54,9 @@ def _amplitudes(view: View, frequencies: np.ndarray) -> np.ndarray:
     """
     view.require_rows("The spectrum is measured on them.")
     x = view.data(view.sample(_ROWS))[0]
-    values = view.pick(view.model.predict(x, True).median)
+    values = view.pick(view.model.predict(view.inputs(x), True).median)
     if _is_warped(view.model):
-        x = to_array(view.model.warp(x)[-1].mean[view.member])
+        x = to_array(view.model.warp(view.inputs(x))[-1].mean[view.member])
     values, blocks = values - values.mean(), np.array_split(frequencies, len(frequencies) // _FREQUENCIES_AT_ONCE + 1)
     return np.concatenate([2 * np.abs(np.exp(-1j * (block @ x.T)) @ values) / len(x) for block in blocks])
 
@@ -89,7 +90,7 @@ def spectrum(
             ``projection_dims`` they are positions in its embedding.
         member, output, label, color, ax: As for :func:`fit`.
     """
-    view = View(model, member, output)
+    view = view_of(model, member, output)
     rank = model.kernel.base_kernel.projection_dims if isinstance(model, SSWIM) else None
     places = view.columns(columns, 2, [1, 2], among=rank)
     frequencies = to_array(torch.cat([_frequencies(part) for part in view.parts], -2)[view.member])

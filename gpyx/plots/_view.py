@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from torch import Tensor
 
 from .._arrays import as_float64, require
@@ -18,7 +19,7 @@ from ..models.base import Model
 from ._drawing import literal, to_array
 
 
-def _position(key: Any, names: Sequence[Hashable] | None, count: int, argument: str) -> int:
+def position(key: Any, names: Sequence[Hashable] | None, count: int, argument: str) -> int:
     """The place of a column that is given by name, or else by position."""
     if names is not None and isinstance(key, Hashable) and key in names:
         return names.index(key)
@@ -38,7 +39,7 @@ def _member(member: Any, batch: torch.Size) -> tuple[int, ...]:
             raise ValueError("member is for a batch of models, and this is one model. Leave it out.")
         first = 0 if len(batch) == 1 else (0,) * len(batch)
         raise ValueError(f"A plot shows one of this batch of {tuple(batch)} models. Choose it, as in member={first}.")
-    return tuple(_position(key, None, size, "member") for key, size in zip(index, batch, strict=True))
+    return tuple(position(key, None, size, "member") for key, size in zip(index, batch, strict=True))
 
 
 class View:
@@ -56,7 +57,7 @@ class View:
         self.num_dims, self.num_outputs = self.rows.x.shape[-1], self.rows.y.shape[-1]
         if output is None and self.num_outputs > 1:
             raise ValueError(f"A plot shows one of the {self.num_outputs} columns of y. Choose it, as in output=0.")
-        self.output = 0 if output is None else _position(output, model._y_labels, self.num_outputs, "output")
+        self.output = 0 if output is None else position(output, model._y_labels, self.num_outputs, "output")
 
     def columns(
         self, keys: Any, default: int, counts: Sequence[int] | None = None, *, among: int | None = None
@@ -67,15 +68,46 @@ class View:
         """
         names, total = (self.model._x_names, self.num_dims) if among is None else (None, among)
         if keys is None:
-            return list(range(min(default, total)))
+            return self.first_places(default) if among is None else list(range(min(default, total)))
         several = (
             np.iterable(keys) and not isinstance(keys, str) and not (isinstance(keys, tuple) and keys in (names or ()))
         )
-        places = [_position(key, names, total, "column") for key in (keys if several else [keys])]
+        keys_given = keys if several else [keys]
+        places = [self.place(key) if among is None else position(key, None, among, "column") for key in keys_given]
         if not places or len(set(places)) < len(places) or (counts is not None and len(places) not in counts):
             number = "one or more" if counts is None else " or ".join(map(str, counts))
             raise ValueError(f"This plot shows {number} of the inputs, each once, but was given {keys!r}.")
         return places
+
+    def place(self, key: Any) -> int:
+        """The place of an input that is given by name or position."""
+        return position(key, self.model._x_names, self.num_dims, "column")
+
+    def first_places(self, count: int) -> list[int]:
+        return list(range(min(count, self.num_dims)))
+
+    def inputs(self, x: np.ndarray) -> Any:
+        """Rows or a grid as the model's methods take them."""
+        return self.model._mark_encoded(x)
+
+    def on_axis(self, place: int, values: np.ndarray) -> np.ndarray:
+        """Where values of an input are drawn."""
+        return values
+
+    def on_axes(self, places: Sequence[int], rows: np.ndarray) -> np.ndarray:
+        """Where rows of these inputs, (n, c), are drawn."""
+        return np.stack([self.on_axis(place, values) for place, values in zip(places, rows.T, strict=True)], -1)
+
+    def axis_label(self, place: int) -> str:
+        """The name of what :meth:`on_axis` gives."""
+        return self.x_label(place)
+
+    def scale_axes(self, ax: Axes, places: Sequence[int]) -> None:
+        """Set the scale and the ticks of the horizontal axis, and for two inputs of the vertical one. Call it last."""
+
+    def levels(self, place: int, at: Any) -> tuple[str, list[str], np.ndarray] | None:
+        """If an input is categorical: its name, its levels, and the slice with a row for each."""
+        return None
 
     def x_label(self, column: int) -> str:
         if self.model._x_names is not None:
@@ -134,27 +166,40 @@ class View:
         """Rows with ``values`` in these columns. The others are as ``at`` says, or else at their medians."""
         if not isinstance(at, Mapping | None) and not hasattr(at, "items"):
             raise TypeError(f"at must map inputs to their values, as in at={{0: 1.5}}, got {type(at).__name__}.")
-        row = self.median(self.rows.x) if len(self.rows) else np.full(self.num_dims, np.nan)
+        row = self.typical_row()
         for key, value in () if at is None else at.items():
-            column, number = _position(key, self.model._x_names, self.num_dims, "column"), as_float64(value, "at")
-            if column in columns or number.numel() != 1 or not number.isfinite().all():
-                raise ValueError(
-                    f"at gives one finite value to inputs that are not on an axis, got {key!r}: {value!r}."
-                )
-            row[column] = number.item()
+            self.hold(row, key, value, columns)
         grid = np.tile(row, (values[0].size, 1))
-        grid[:, columns] = np.stack([value.ravel() for value in values], -1)
+        for place, value in zip(columns, values, strict=True):
+            self.vary(grid, place, value.ravel())
         if np.isnan(grid).any():
             self.require_rows("Give at= a value for each input that is not on an axis.")
         return grid
 
+    def typical_row(self) -> np.ndarray:
+        return self.median(self.rows.x) if len(self.rows) else np.full(self.num_dims, np.nan)
+
+    def hold(self, row: np.ndarray, key: Any, value: Any, columns: Sequence[int]) -> None:
+        """Write one entry of ``at`` to the row."""
+        column, number = self.place(key), as_float64(value, "at")
+        if column in columns or number.numel() != 1 or not number.isfinite().all():
+            raise ValueError(f"at gives one finite value to inputs that are not on an axis, got {key!r}: {value!r}.")
+        row[column] = number.item()
+
+    def vary(self, grid: np.ndarray, place: int, values: np.ndarray) -> None:
+        """Write the values of an input on an axis to the grid."""
+        grid[:, place] = values
+
     def slice_note(self, columns: Sequence[int], at: Any) -> str:
         """Words for where the inputs that are not on an axis are held, to follow an axis label."""
         given = {} if at is None else dict(at.items())
-        places = (_position(key, self.model._x_names, self.num_dims, "column") for key in given)
-        words = [f"{self.x_label(k)} = {float(value):.4g}" for k, value in zip(places, given.values(), strict=True)]
+        words = [f"{self.x_label(self.place(key))} = {float(value):.4g}" for key, value in given.items()]
         if len(columns) + len(given) < self.num_dims:
             words.append("other inputs at their medians")
+        return self.note(words)
+
+    @staticmethod
+    def note(words: list[str]) -> str:
         if len(words) > 3:
             words = ["other inputs held fixed"]
         return f"\n({', '.join(words)})" if words else ""

@@ -63,6 +63,9 @@ class Summarizer:
     def _data(self) -> Iterator[Line]:
         if self._model._x_names is not None:
             yield Line("inputs", listed(self._x_names[:MOST], len(self._x_names)))
+        if self._model._x_encoder is not None:
+            count = counted(len(self._model._x_encoder.encoding.labels), "column")
+            yield Line("encoder", f"makes the inputs from {count}; print model.encoder to see how")
         if "x_variance" in self._model._rows.head().per_row:
             yield Line("x_variance", "known")
         self._units = self._model._get_latent_units()
@@ -113,7 +116,8 @@ class Summarizer:
             lengths, places = table(self._value(kernel, "lengthscale"), count), [f"w{i}" for i in range(count)]
             yield Line("lengthscale", "along the warp's outputs", lengths, places)
             return
-        note = "units of x, after the warps" if type(kernel) is WarpedSpectrumKernel else "units of x"
+        note = "units of x" if self._model._x_encoder is None else "units of the encoded inputs"
+        note += ", after the warps" if type(kernel) is WarpedSpectrumKernel else ""
         # A periodic kernel's lengthscale is no distance along x.
         for name in ("period_length" if hasattr(kernel, "period_length") else "lengthscale", "interaction_lengthscale"):
             if hasattr(kernel, name):
