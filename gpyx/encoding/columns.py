@@ -203,7 +203,7 @@ def _of_objects(name: Hashable, codes: np.ndarray, items: Sequence[Any]) -> Colu
 
 def dates_of(column: Column, instants: np.ndarray, zones: Sequence[Zone]) -> Column:
     """The dates of a column whose levels are these ``instants``, each with its zone."""
-    is_zoned = np.array([zone is not None for zone in zones])
+    is_zoned = np.array([zone is not None for zone in zones], dtype=bool)
     is_naive = ~is_zoned & ~np.isnan(instants)
     if is_zoned.any() and is_naive.any():
         raise column.error(

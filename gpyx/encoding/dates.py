@@ -10,7 +10,7 @@ from .coder import GAP, Coder, Output, wrong_kind
 from .columns import Column
 from .numbers import Numbers
 from .text import Spelling, read_dates
-from .zones import DAY, Zone, local_clock, zone_name
+from .zones import DAY, Zone, local_clock, time_zone
 
 _PERIODS = {"daily": DAY, "weekly": 7 * DAY, "yearly": 365.25 * DAY}
 _LEAST_PERIODS = 1.5
@@ -106,11 +106,11 @@ class Dates(Coder):
             )
         if self.zone is not None and column.zone is None:
             raise column.error(
-                f"has no time zone, but had {zone_name(self.zone)} in training. Give it the zone that its times are in."
+                f"has no time zone, but had {time_zone(self.zone)} in training. Give it the zone that its times are in."
             )
         return column.values
 
     def describe(self) -> str:
         parts = ["trend" if self.days.varies else "constant", *(f"{cycle} cycle" for cycle in self.cycles)]
-        zone = "" if self.zone is None else f" in {zone_name(self.zone)}"
+        zone = "" if self.zone is None else f" in {time_zone(self.zone)}"
         return f"date{zone}: {', '.join(parts + ['weekday'] * bool(self.weekdays))}"

@@ -99,7 +99,9 @@ class Encoder:
         Args:
             x, y: As for :meth:`fit`.
         """
-        return self.fit(x, y)._get_encoding().encode(Table(x), training=True)
+        table = read_training_table(x)
+        self._encoding = Encoding.fit(self._options, table, y)
+        return self._encoding.encode(table, training=True)
 
     def _get_encoding(self) -> Encoding:
         if self._encoding is None:

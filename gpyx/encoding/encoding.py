@@ -139,6 +139,7 @@ class _Fitter:
 
     def fit(self, place: int) -> Source:
         column, spelling = self._read(place)
+        self._table.interpreted[place] = column
         if (gaps := column.gaps).all():
             return Source(None, "dropped: no values")
         if column.levels is not None and is_identifier(column):

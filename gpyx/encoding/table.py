@@ -25,6 +25,8 @@ class Table:
     def __init__(self, x: Any, argument: str = "x") -> None:
         self.device = x.device if isinstance(x, Tensor) else torch.device("cpu")
         self.batch_shape: tuple[int, ...] = ()
+        self.interpreted: dict[int, Column] = {}
+        """The columns that fitting has read, by their places, so that no text is parsed twice."""
         self._argument = argument
         names, self._columns = self._split(x)
         self.names = None if names is None else tuple(map(plain_name, names))
@@ -73,6 +75,8 @@ class Table:
 
     def read(self, place: int, name: Hashable | None = None) -> Column:
         """The column at this place. Messages call it ``name``, if it has none of its own."""
+        if place in self.interpreted:
+            return self.interpreted[place]
         return read_column(self.labels[place] if self.names or name is None else name, self._columns[place])
 
     def find(self, names: Names | None, count: int, needed: Sequence[int]) -> list[int]:

@@ -61,6 +61,8 @@ def _most_normal(sample: np.ndarray, spread: float, cut: int) -> tuple[float, fl
         candidates += [(centre, scale) for scale in np.geomspace(least, 4 * spread, 8)]
     centres, scales = np.array(candidates).T[..., None]
     mapped = np.arcsinh((values - centres) / scales)
-    fits = (mapped - mapped.mean(1, keepdims=True)) @ scores / mapped.std(1).clip(1e-300)
-    best = np.argmax(fits >= fits.max() * (1 - 1e-9))  # so that rounding does not choose between equals
+    fits = (mapped - mapped.mean(1, keepdims=True)) @ scores / (len(scores) * scores.std() * mapped.std(1).clip(1e-300))
+    # Of the maps that fit within sampling error of the best, the one that bends the bulk least.
+    log_slopes = -np.log(np.hypot(values - centres, scales))
+    best = np.argmin(np.where(fits >= fits.max() - 0.5 / len(sample), log_slopes.std(1).round(9), np.inf))
     return float(centres[best, 0]), float(scales[best, 0])

@@ -128,12 +128,12 @@ def read_dates(column: Column, spelling: Spelling, *, required: bool) -> tuple[C
     if spelling.format is not None and _mostly([_by_format(text, spelling.format) for text in probes]):
         return _read_by_format(column, spelling.format), spelling
     shapes = [text.translate(_TO_SHAPE) for text in probes]
-    if not required and _mostly(list(map(_SHORT_YEAR.fullmatch, shapes))):
-        raise column.error(
-            f"has dates with a year of two digits, such as {probes[0]!r}, which can be read in more than one way. Pass "
-            f"their format, as in Encoder(date_format={{{column.name!r}: '%d/%m/%y'}}), or name it in categorical=."
-        )
     if not required and not any(map(_match, shapes)):
+        if _mostly(list(map(_SHORT_YEAR.fullmatch, shapes))):
+            raise column.error(
+                f"has dates with a year of two digits, such as {probes[0]!r}, which can be read in several ways. Pass "
+                f"their format, as in Encoder(date_format={{{column.name!r}: '%d/%m/%y'}}), or name it in categorical=."
+            )
         return None
     texts, is_value = _texts(column)
     fields = _fields(column, texts)
@@ -193,8 +193,10 @@ def _fields(column: Column, texts: list[str]) -> dict[str, np.ndarray]:
     """The year, month and so on of each text. All texts of one shape have their digits in the same places."""
     starts = {"year": np.nan, "month": 1, "day": 1, "first": np.nan, "other": np.nan, "clock": 0, "offset": np.nan}
     fields = {name: np.full(len(texts), start, dtype=float) for name, start in starts.items()}
-    codes, shapes = factorized(column.name, [text.translate(_TO_SHAPE) for text in texts])
-    members = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])
+    at_once = "\0".join(texts).translate(_TO_SHAPE).split("\0")  # several times as fast as one by one
+    each = at_once if len(at_once) == len(texts) else [text.translate(_TO_SHAPE) for text in texts]
+    codes, shapes = factorized(column.name, each)
+    members = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum())[:-1]
     for shape, rows in zip(shapes, members, strict=True):
         if (match := _match(shape)) is not None:
             digits = np.array([texts[row] for row in rows.tolist()]).view(np.int32).reshape(len(rows), -1) - ord("0")

@@ -55,18 +55,20 @@ def _zone_names() -> list[str]:
 
 
 def _offset(instant: float, name: str) -> float:
-    offset: Any = datetime.datetime.fromtimestamp(min(max(instant, _FIRST), _LAST), zoneinfo.ZoneInfo(name)).utcoffset()
+    offset: Any = datetime.datetime.fromtimestamp(min(max(instant, _FIRST), _LAST), time_zone(name)).utcoffset()
     return offset.total_seconds()
 
 
-def zone_name(zone: str | int) -> str:
-    return zone if isinstance(zone, str) else str(datetime.timezone(datetime.timedelta(seconds=zone)))
+def time_zone(zone: str | int) -> datetime.tzinfo:
+    if zone == "UTC":  # which needs no database
+        return datetime.UTC
+    return zoneinfo.ZoneInfo(zone) if isinstance(zone, str) else datetime.timezone(datetime.timedelta(seconds=zone))
 
 
 def local_clock(instants: np.ndarray, zone: Zone) -> np.ndarray:
     """What the clocks of a zone show at these instants, both in seconds from 1970."""
-    if not isinstance(zone, str) or zone == "UTC":
-        return instants + (zone if isinstance(zone, int) else 0)
+    if not isinstance(zone, str):
+        return instants + (zone or 0)
 
     def offsets(times: np.ndarray, step: int) -> np.ndarray:
         starts, places = np.unique(times // step * step, return_inverse=True)

@@ -64,7 +64,7 @@ def points_with_bars(
     """Draw the centre at each of the ``names``, and in its colour a bar from the lower to the upper of ``values``."""
     (centre, lower, upper), places = values, np.arange(len(names))
     (points,) = ax.plot(places, centre, "o", zorder=3, **style)
-    ax.vlines(places, lower, upper, color=points.get_color(), alpha=0.4, linewidth=3, label=band)
+    ax.vlines(places, lower, upper, color=points.get_color(), alpha=0.4, linewidth=3, label=band or "")
     ax.set_xticks(places, names, rotation=90 if sum(map(len, names)) > 40 else 0)
     ax.set_xlim(-0.5, len(names) - 0.5)
 

@@ -13,7 +13,7 @@ from ..encoding.columns import Column, read_column
 from ..encoding.dates import Dates
 from ..encoding.levels import Levels, Ranks
 from ..encoding.numbers import Numbers
-from ..encoding.zones import DAY
+from ..encoding.zones import DAY, time_zone
 from ..models.base import Model
 from ._drawing import literal
 from ._view import View, position, read_bounds
@@ -91,8 +91,9 @@ class EncodedView(View):
         for place, name in zip(places, "xy", strict=False):
             numbers, axis = self._numbers(place), getattr(ax, f"{name}axis")
             if numbers is not None and isinstance(self._coder(place), Dates):
-                axis.set_major_locator(locator := AutoDateLocator(minticks=2, maxticks=6))
-                axis.set_major_formatter(ConciseDateFormatter(locator))
+                clock = time_zone(self._coder(place).zone or 0)
+                axis.set_major_locator(locator := AutoDateLocator(clock, minticks=2, maxticks=6))
+                axis.set_major_formatter(ConciseDateFormatter(locator, clock))
             elif numbers is not None and numbers.asinh is not None:
                 _set_asinh_scale(ax, name, *numbers.asinh)
 
@@ -169,7 +170,8 @@ def _set_asinh_scale(ax: Axes, name: str, centre: float, scale: float) -> None:
 
     axis = getattr(ax, f"{name}axis")
     getattr(ax, f"set_{name}scale")("function", functions=(forward, inverse))
-    edges = inverse(np.linspace(*forward(np.sort(axis.get_view_interval())), 2 * _TICKS + 1))
+    lower, upper = forward(np.sort(axis.get_view_interval()))
+    edges = inverse(np.linspace(lower, upper, 2 * _TICKS + 1))
     steps = 10 ** np.floor(np.log10(edges[1::2] - edges[:-1:2]))
     axis.set_major_locator(FixedLocator((edges[1::2] / steps).round() * steps + 0.0))
     axis.set_major_formatter(StrMethodFormatter("{x:.10g}"))

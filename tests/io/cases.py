@@ -31,6 +31,29 @@ def counts(n):
     return x, (2 * y).round()
 
 
+def with_gaps(n):
+    x, y = data(n)
+    return x.index_put((torch.tensor([3]), torch.tensor([1])), x.new_tensor(torch.nan)), y
+
+
+def every_column(n):
+    """A table with each kind of column that an encoder knows, and a target that depends on its levels."""
+    random, row = np.random.default_rng(0), np.arange(n)
+    when = pd.Timestamp("2021-01-01", tz="Europe/Paris") + pd.to_timedelta(row * 397, unit="h")
+    table = {
+        "area": np.where(row % 7 == 0, np.nan, random.uniform(20, 90, n)),
+        "rent": random.lognormal(0, 3, n),
+        "lift": row % 3 == 0,
+        "state": pd.Categorical.from_codes(row % 3, ["poor", "fair", "good"], ordered=True),
+        "town": [f"town {code}" for code in row**2 // 7 % 11],
+        "listed": when,
+        "built": when.strftime("%d/%m/%Y"),
+        "empty for": pd.to_timedelta(random.integers(1, 99, n), unit="D"),
+        "id": [f"flat {code}" for code in row],
+    }
+    return pd.DataFrame(table), row**2 // 7 % 11 + random.normal(size=n)
+
+
 def every_dense_kernel():
     flat = priors.UniformPrior(0.0, 9.0)
     terms = [
@@ -175,6 +198,7 @@ SPARSE = {
     "inducing_counts": poisson,
     "inducing_mapped": mapped,
     "sswim": sswim,
+    "ssgp_encoded": lambda n: gpyx.SSGP(*with_gaps(n), num_frequencies=4, encoder=gpyx.Encoder(), seed=0),
     "tag_features": lambda n: gpyx.TAG(*data(n), nu=1.5, num_features=8, seed=0),
     "taag_features": lambda n: gpyx.TAAG(frames(n)[0], data(n)[1], nugget=True, num_features=12, seed=0),
     "sswim_embedding": lambda n: gpyx.SSWIM(
@@ -191,6 +215,10 @@ DENSE = {
     "vecchia_inducing": vecchia_inducing,
 }
 CASES = SPARSE | DENSE
+
+TABLES = {"every_column": lambda: gpyx.GP(*every_column(90), encoder=gpyx.Encoder(max_levels=3), seed=0)}
+NEW_TABLES = {"every_column": every_column(95)[0].iloc[-5:]}
+"""The new inputs of the models that take no plain numbers."""
 
 NEW_ROWS = {name: {"noise": 0.1} for name in ("gp_fixed_noise", "ssgp_batch", "inducing_mapped")}
 NEW_ROWS["inducing_counts"] = {"exposure": 2.0}

@@ -1,7 +1,7 @@
 """Writes the files that every later release must open: ``python -m tests.io.stored``.
 
 It adds what the present format version lacks to ``files/v<version>``, and never replaces a file or its figures. That
-folder has saved models, ``state_dicts`` of the same cases, and saved ``subclasses``.
+folder has saved models, ``state_dicts`` of the same cases, saved models of raw ``tables``, and saved ``subclasses``.
 """
 
 import json
@@ -15,7 +15,7 @@ import gpyx
 from gpyx.io.file import VERSION
 
 from . import subclasses
-from .cases import CASES, NEW_ROWS
+from .cases import CASES, NEW_ROWS, NEW_TABLES, TABLES
 from .tools import NEW_X, summary
 
 FOLDER = Path(__file__).parent / "files"
@@ -24,8 +24,9 @@ FOR_PREDICTION = ("ssgp", "mixture_warped", "inducing_labels", "sswim", "taag_fe
 
 def figures(model, name):
     """What a model must still give. The first are predictions, and the others need the rows."""
-    found = {"predict": summary(model.predict(NEW_X, **NEW_ROWS.get(name, {})))}
-    found["latent"] = model.predict(NEW_X, latent=True).mean
+    x = NEW_TABLES.get(name, NEW_X)
+    found = {"predict": summary(model.predict(x, **NEW_ROWS.get(name, {})))}
+    found["latent"] = model.predict(x, latent=True).mean
     if len(model._rows):
         found |= {"loss": model.loss(), "loo": model.loo(latent=True).mean[..., :3]}
     return {key: value.detach().flatten().tolist() for key, value in found.items()}
@@ -65,6 +66,7 @@ def main():
     folder, cases = FOLDER / f"v{VERSION}", {name: partial(build, 20) for name, build in CASES.items()}
     add_missing(folder, cases, save_model)
     add_missing(folder / "state_dicts", cases, save_state_dict)
+    add_missing(folder / "tables", TABLES, save_model)
     own = {name: partial(subclasses.build, name) for name in subclasses.SUBCLASSES}
     add_missing(folder / "subclasses", own, save_model)
 

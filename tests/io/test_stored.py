@@ -18,6 +18,7 @@ from .subclasses import PLAIN, SUBCLASSES
 from .tools import NEW_X, assert_same
 
 FILES = sorted(FOLDER.glob("v*/*.gpyx"))
+OF_TABLES = sorted(FOLDER.glob("v*/tables/*.gpyx"))
 STATE_DICTS = sorted(FOLDER.glob("v*/state_dicts/*.pt"))
 OF_SUBCLASSES = sorted(FOLDER.glob("v*/subclasses/*.gpyx"))
 
@@ -44,7 +45,7 @@ def assert_saves_the_same_file(model, path, folder):
     assert_same(*(file.read_file(each) | {"written_by": ""} for each in (path, folder / "again.gpyx")), "file")
 
 
-@pytest.mark.parametrize("path", FILES, ids=_id)
+@pytest.mark.parametrize("path", FILES + OF_TABLES, ids=_id)
 def test_a_stored_file_opens_whole(path, tmp_path):
     model = gpyx.load(path)
     assert_saves_the_same_file(model, path, tmp_path)
