@@ -22,6 +22,12 @@ class Encoded:
     x: Tensor
 
 
+def _encoder_with(encoding: Encoding) -> Encoder:
+    encoder = Encoder(**encoding.options._asdict())
+    encoder._encoding = encoding
+    return encoder
+
+
 class AttachedEncoder(nn.Module):
     """The encoding that a model's rows are in. It stays as it is if the user fits their encoder again.
 
@@ -32,7 +38,7 @@ class AttachedEncoder(nn.Module):
 
     def __init__(self, encoding: Encoding, encoder: Encoder | None = None) -> None:
         super().__init__()
-        self.encoding, self._encoder = encoding, encoder
+        self.encoding, self._encoder = encoding, encoder or _encoder_with(encoding)
         self.register_buffer("checksum", torch.tensor(zlib.crc32(repr(self.names).encode()), device="cpu"))
 
     @classmethod
@@ -49,15 +55,13 @@ class AttachedEncoder(nn.Module):
 
     def share_fit(self) -> None:
         """Leave the user's encoder fitted, now that nothing was wrong with the model's other arguments."""
-        if self._encoder is not None:
-            self._encoder._encoding = self.encoding
+        self._encoder._encoding = self.encoding
 
     @property
     def encoder(self) -> Encoder:
         """The user's encoder while it has this encoding, and otherwise a new one that has."""
-        if self._encoder is None or self._encoder._encoding is not self.encoding:
-            self._encoder = Encoder(**self.encoding.options._asdict())
-            self.share_fit()
+        if self._encoder._encoding is not self.encoding:
+            self._encoder = _encoder_with(self.encoding)
         return self._encoder
 
     @property

@@ -42,7 +42,7 @@ def test_a_loaded_model_is_the_same(name, tmp_path):
     assert_equal(loaded.loo(latent=True).mean, model.loo(latent=True).mean)
     assert_equal(loaded.loss(), model.loss())
     x, y = model._rows.x[..., :2, :], ["low", "high"] if name == "inducing_labels" else model._rows.y[..., :2, :]
-    longer = [each.condition_on(x, y, **NEW_ROWS.get(name, {})) for each in (loaded, model)]
+    longer = [each.condition_on(model._mark_encoded(x), y, **NEW_ROWS.get(name, {})) for each in (loaded, model)]
     assert_equal(*(predicted(each, name) for each in longer))
     torch.testing.assert_close(predicted(pickle.loads(pickle.dumps(loaded)), name), expected, rtol=1e-5, atol=1e-5)
     assert loaded.fit(max_iter=1).history.losses == pytest.approx(model.fit(max_iter=1).history.losses, rel=1e-10)
