@@ -132,6 +132,8 @@ def _of_array(name: Hashable, array: np.ndarray) -> Column:
 
 def _of_list(name: Hashable, items: list[Any]) -> Column:
     types = set(map(type, items))
+    if types == {int} and max(map(abs, items)) < 2**63:  # codes may have more digits than a float
+        return Column(name, "numbers", np.array(items))
     if float in types and types <= {float, int, type(None)}:  # which are too many to look at one by one
         return Column(name, "numbers", np.array(items, dtype=float))
     return _of_objects(name, *factorized(name, items))

@@ -44,6 +44,8 @@ class Table:
         return self.names or tuple(range(len(self._columns)))
 
     def _split(self, x: Any) -> tuple[Sequence[Any] | None, list[Any]]:
+        if hasattr(type(x), "collect"):
+            raise TypeError(f"{self._argument} is a {type(x).__name__}, which holds no rows. Call its collect() first.")
         if (names := column_names(x)) is not None:
             match_columns(x, None, self._argument)
             return names, x.get_columns() if hasattr(x, "get_columns") else [column for _, column in x.items()]
@@ -61,10 +63,9 @@ class Table:
 
     def _split_array(self, array: Any) -> list[Any]:
         if array.ndim == 0:
-            advice = " Call its collect() first." if hasattr(array.item(), "collect") else ""
             raise TypeError(
                 f"{self._argument} must be a data frame, a mapping of columns, a list of rows, an array or a tensor, "
-                f"got {type(array.item()).__name__}.{advice}"
+                f"got {type(array.item()).__name__}."
             )
         if array.ndim == 1 and len(array) and isinstance(array[0], list | tuple | np.ndarray):
             raise ValueError(f"{self._argument} must be rectangular, but its rows differ in length.")

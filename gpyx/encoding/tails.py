@@ -46,8 +46,8 @@ def _is_skewed(sample: np.ndarray) -> bool:
 def _most_normal(sample: np.ndarray, spread: float, cut: int) -> tuple[float, float]:
     """The map under which the bulk is most nearly normal, by the correlation of its normal probability plot.
 
-    s is at most a few times the ``spread``, so that wild values are drawn in. It is at least the distance from c of the
-    nearest twentieth of the other values, so that the map has no step at a repeated value.
+    Both s and the distance of c from the median are at most a few times the ``spread``, so that wild values are drawn
+    in. s is at least the distance from c of the nearest twentieth of the other values, so that there is no step at c.
     """
     values = sample[np.linspace(cut, len(sample) - 1 - cut, 91).round().astype(int)]
     if values[0] == values[-1]:
@@ -55,10 +55,13 @@ def _most_normal(sample: np.ndarray, spread: float, cut: int) -> tuple[float, fl
     ranks = (sample.searchsorted(values, "left") + sample.searchsorted(values, "right")) / (2 * len(sample))
     scores = torch.special.ndtri(torch.from_numpy(ranks)).numpy()
     candidates = []
-    for centre in np.unique([sample[cut // 5], *values[::15], sample[-1 - cut // 5]]):
+    median, reach = sample[len(sample) // 2], 4 * spread
+    for centre in np.unique(
+        np.clip([sample[cut // 5], *values[::15], sample[-1 - cut // 5]], median - reach, median + reach)
+    ):
         distances = np.abs(sample - centre)
-        least = min(np.quantile(distances[distances > 0], _TAIL), 4 * spread)
-        candidates += [(centre, scale) for scale in np.geomspace(least, 4 * spread, 8)]
+        least = min(np.quantile(distances[distances > 0], _TAIL), reach)
+        candidates += [(centre, scale) for scale in np.geomspace(least, reach, 8)]
     centres, scales = np.array(candidates).T[..., None]
     mapped = np.arcsinh((values - centres) / scales)
     fits = (mapped - mapped.mean(1, keepdims=True)) @ scores / (len(scores) * scores.std() * mapped.std(1).clip(1e-300))

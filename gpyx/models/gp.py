@@ -161,8 +161,8 @@ class GP(
     ) -> None:
         per_row = {"noise": noise, "exposure": exposure}
         observation = choose_observation(likelihood, per_row, inference, transform, min_noise)
-        group, device = Group.of(process_group), resolve_device(x, device)
         attached, x, names = encode_training_table(encoder, x, y, x_variance=x_variance, process_group=process_group)
+        group, device = Group.of(process_group), resolve_device(x, device)
         names = agreed_names(names, "x", group)
         observation.read_labels(y, group)
         parts = []

@@ -48,6 +48,7 @@ def test_codes_are_levels_on_request_and_are_known_in_any_type():
     encoder, found = encoded({"zip": ["02134", "10001", "00501"]})
     assert found.shape == (3, 3)
     pd.testing.assert_frame_equal(applied(encoder, {"zip": [2134, 10001, 501]}), found)
+    assert encoded({"a": [2**60 + 1, 2**60 + 2, 2**60 + 3]}, categorical=["a"])[1].shape == (3, 3)
     assert encoded({"a": pd.Categorical(["1", "2", "3"])})[1].shape == (3, 3)
 
 

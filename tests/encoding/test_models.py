@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import gpyx
+from gpyx._group import ALONE, Group
 from gpyx.botorch import as_botorch_model
 
 from .tools import names, shops
@@ -129,12 +130,15 @@ def test_botorch_encodes_once(name):
     same(more.model._rows.x[-3:], model.encoder.transform(new))
 
 
-def test_what_does_not_go_with_an_encoder_is_named():
+def test_what_does_not_go_with_an_encoder_is_named(monkeypatch):
     x, y = small()
+    monkeypatch.setattr(Group, "of", lambda handle: ALONE)
     with pytest.raises(ValueError, match="batch"):
         gpyx.GP(torch.rand(2, 9, 1), torch.rand(2, 9), encoder=gpyx.Encoder())
     with pytest.raises(ValueError, match="encoder= does not go with x_variance="):
         gpyx.SSGP(x, y, x_variance=0.1, encoder=gpyx.Encoder())
+    with pytest.raises(ValueError, match="encoder= does not go with process_group="):
+        gpyx.SSGP(x, y, process_group=object(), encoder=gpyx.Encoder())
     with pytest.raises(TypeError, match=r"encoder must be a gpyx.Encoder\(\)"):
         gpyx.GP(x, y, encoder=gpyx.Encoder)
     model = MODELS["SSGP"](x, y, encoder=gpyx.Encoder())

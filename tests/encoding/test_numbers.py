@@ -44,6 +44,13 @@ def test_a_wild_value_does_not_flatten_or_bend_the_rest(n):
     assert np.corrcoef(found[:-1], x[:-1])[0, 1] > 0.98
 
 
+@pytest.mark.parametrize("count", [1, 2, 6])
+@pytest.mark.parametrize("code", [-999_999, 999_999])
+def test_a_code_for_unknown_does_not_flatten_the_rest(code, count):
+    found = gpyx.Encoder().fit_transform([*range(28), *[code] * count])[:, 0].numpy()
+    assert found[:28].std() > 0.05 * found.std()
+
+
 @pytest.mark.parametrize("share", [0.6, 0.97])
 def test_a_column_that_is_mostly_zero_keeps_its_order_and_spreads_the_rest(share):
     random = np.random.default_rng(0)

@@ -1,4 +1,6 @@
 import io
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -35,6 +37,11 @@ def test_every_container_gives_the_same_features(name):
     torch.testing.assert_close(gpyx.Encoder().fit_transform(other, y), expected, rtol=0, atol=1e-10)
     torch.testing.assert_close(encoder.transform(other), encoder.transform(x), rtol=0, atol=1e-10)
     pd.testing.assert_frame_equal(x, shops()[0])
+
+
+def test_the_package_imports_no_library_of_frames_for_an_encoder():
+    sources = [path.read_text("utf-8") for path in Path(gpyx.encoding.__file__).parent.glob("*.py")]
+    assert sources and not [text for text in sources if re.search(r"(import|from) (pandas|polars|pyarrow)", text)]
 
 
 def test_a_row_is_encoded_alone_whatever_other_columns_there_are():
