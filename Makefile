@@ -4,20 +4,23 @@ VENV ?= .venv
 # The PyTorch that the tests and figures were run with. `make TORCH=torch test` takes the newest instead.
 TORCH ?= torch==2.13.0
 BIN := $(VENV)/bin
+# Few of the installed modules are ever imported. Python compiles those on first use, and has to be let keep the result.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint benchmark notebooks
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet "$(TORCH)"
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(INSTALL) "$(TORCH)"
+	$(INSTALL) --editable ".[dev]"
 	touch $@
 
 demo: $(VENV)/installed
 	$(BIN)/gpyx demo
 
 test: $(VENV)/installed
-	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4
+	$(BIN)/python -m pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.likelihoods import Likelihood
 from scipy import optimize, special, stats
 from threadpoolctl import threadpool_limits
@@ -36,7 +37,12 @@ def load(path: Path, seed: int) -> Split:
 
 
 def fit_gpyx(x: np.ndarray, y: np.ndarray, likelihood: Likelihood, seed: int) -> gpyx.Model:
-    return gpyx.InducingGP(x, y, num_inducing=32, likelihood=likelihood, seed=seed).fit(progress=False)
+    """FITC with a Matérn kernel, and with 64 points that stay at their k-means centres."""
+    kernel = ScaleKernel(MaternKernel(2.5, ard_num_dims=x.shape[1]))
+    kernel.base_kernel.lengthscale = x.shape[1] ** 0.5
+    model = gpyx.InducingGP(x, y, kernel, num_inducing=64, likelihood=likelihood, seed=seed)
+    model.kernel.inducing.requires_grad_(False)
+    return model.fit(progress=False)
 
 
 def run_gpyx(likelihood: type[Likelihood], split: Split, seed: int) -> Predicted:

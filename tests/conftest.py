@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -6,6 +8,11 @@ pytest.register_assert_rewrite("tests.suite")
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
 torch.set_num_threads(1)  # the tests are small, and run in several processes
+gc.set_threshold(50_000)  # PyTorch brings a million objects, which the default would search for cycles every second
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

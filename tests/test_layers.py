@@ -49,6 +49,12 @@ def imported_names(file, node):
     return []
 
 
+@functools.cache
+def own_names(file, source):
+    """The names within gpyx that a file asks for."""
+    return [parts for node in nodes(source) for parts in imported_names(file, node) if parts[0] == "gpyx"]
+
+
 def files_run(file, parts, sources):
     """The innermost file that a dotted name leads to, and each ``__init__`` on the way that has not yet begun."""
     paths = ["/".join(parts[1:end]) for end in range(1, len(parts) + 1)]
@@ -60,13 +66,7 @@ def files_run(file, parts, sources):
 def imports(sources):
     """The files that each file imports, anywhere: inside functions and under ``TYPE_CHECKING`` too."""
     return {
-        file: {
-            target
-            for node in nodes(source)
-            for parts in imported_names(file, node)
-            if parts[0] == "gpyx"
-            for target in files_run(file, parts, sources)
-        }
+        file: {target for parts in own_names(file, source) for target in files_run(file, parts, sources)}
         for file, source in sources.items()
     }
 

@@ -133,10 +133,14 @@ class Watch(TorchDispatchMode):
         super().__init__()
         self.float32, self.read_backs, self.largest = [], 0, 0
 
+    @classmethod
+    def _should_skip_dynamo(cls):
+        return False  # nothing is compiled here, and hiding each operation from the compiler takes longer than it does
+
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
         self.read_backs += func.overloadpacket.__name__ in self.READ_BACKS and called_by_gpyx()
-        for tensor in tree_leaves(result):
+        for tensor in (result,) if isinstance(result, torch.Tensor) else tree_leaves(result):
             if isinstance(tensor, torch.Tensor):
                 if tensor.dtype == torch.float32 and tensor.numel():  # PyTorch makes empty ones for itself
                     self.float32.append(str(func))
