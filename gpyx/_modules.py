@@ -5,6 +5,7 @@ when its cached posterior is stale.
 """
 
 import copy
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Self, TypeVar
@@ -19,6 +20,7 @@ AnyModule = TypeVar("AnyModule", bound=nn.Module)
 _BOOKKEEPING = frozenset(vars(gpytorch.Module()))
 """The attributes that every module has. Skipping them makes a walk several times as fast."""
 
+_TABLES = (dict, OrderedDict, set)
 _Place = tuple[dict[str, Any], str]
 
 
@@ -86,6 +88,9 @@ def copy_module(module: AnyModule, *, share: Sequence[object] = ()) -> AnyModule
     """A deep copy that holds the objects in ``share`` themselves, and no part of any autograd graph."""
     tensors = (store[name] for store, name in _walk(module)[0])
     memo: dict[int, Any] = {id(tensor): tensor.detach().clone() for tensor in tensors if not tensor.is_leaf}
+    # Most of a copy's time would go into the dozen empty tables of hooks that each module has.
+    tables = (value for part in module.modules() for value in vars(part).values() if type(value) in _TABLES)
+    memo.update((id(table), table.copy()) for table in tables if not table)
     memo.update((id(item), item) for item in share)
     return copy.deepcopy(module, memo)
 
