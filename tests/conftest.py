@@ -33,3 +33,17 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(chunks, "_budget", lambda device: 1)
     monkeypatch.setattr(chunks, "_MIN_ROWS", 7)
     monkeypatch.setattr(chunks, "_ROW_MULTIPLE", 1)
+
+
+@pytest.fixture
+def two_folds(monkeypatch):
+    from .suite import budgets
+
+    budgets.two_folds(monkeypatch)
+
+
+@pytest.fixture
+def short_starts(monkeypatch):
+    from .suite import budgets
+
+    budgets.short_starts(monkeypatch)

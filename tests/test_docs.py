@@ -21,6 +21,7 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.usefixtures("two_folds")
 def test_page(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
@@ -29,6 +30,7 @@ def test_page(page, tmp_path, monkeypatch):
     assert "gpyx" in namespace
 
 
+@pytest.mark.usefixtures("two_folds")
 def test_docstrings():
     """Each example runs as a user would paste it, without the names of its module."""
     modules = [importlib.import_module(module.name) for module in pkgutil.walk_packages(gpyx.__path__, "gpyx.")]

@@ -24,13 +24,16 @@ import gpyx
 from gpyx import _group
 from gpyx.training import Run
 from tests.scale_cases import CASES, ROWS, results, tables
+from tests.suite.budgets import short_starts
 
 UNEQUAL, ONE_EMPTY, ONE_ROW = (0, 9, 40, ROWS), (0, 0, 25, ROWS), (0, ROWS - 1, ROWS, ROWS)
+pytestmark = pytest.mark.usefixtures("short_starts")
 
 
 def serve(rank, store, connection):
     torch.set_num_threads(1)
     torch.manual_seed(rank)
+    short_starts(pytest.MonkeyPatch())
     warnings.simplefilter("error", gpyx.GpyxWarning)
     dist.init_process_group("gloo", init_method=store, rank=rank, world_size=3, timeout=timedelta(seconds=60))
     while True:

@@ -47,6 +47,7 @@ def test_a_memory_map_gives_what_its_array_gives(name, maps, small_sample):
 
 
 @pytest.mark.parametrize("name", ["ssgp", "transform", "vfe", "mixture", "sswim", "laplace"])
+@pytest.mark.usefixtures("short_starts")
 def test_a_fit_is_the_same(name, maps):
     whole, model = (CASES[name](rows, seed=0).fit(max_iter=3) for rows in (tables(), maps))
     assert_close(model.loss(), whole.loss(), rtol=1e-5 if name != "mixture" else 0.1, atol=0)
@@ -65,6 +66,7 @@ class Largest(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("name", ["mean", "noise", "transform", "x_variance", "vfe"])
+@pytest.mark.usefixtures("short_starts")
 def test_nothing_is_as_long_as_the_data_under_gaussian_noise(name, tmp_path, small_sample):
     maps = mapped(tmp_path, {key: np.concatenate([table] * 5) for key, table in tables().items()})
     with gpyx.set_chunk_size(80), Largest() as largest:

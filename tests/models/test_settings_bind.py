@@ -50,6 +50,7 @@ BOUNDS = {
 
 @pytest.mark.parametrize("kind", BOUNDS)
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.usefixtures("short_starts")
 def test_bounds_on_the_lengthscales(name, kind):
     model = build(name)
     for part in with_lengthscales(model):
@@ -60,6 +61,7 @@ def test_bounds_on_the_lengthscales(name, kind):
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.usefixtures("short_starts")
 def test_a_floor_on_the_noise_without_a_transform(name, optimizer):
     model = build(name)
     for likelihood in likelihoods(model):
@@ -101,6 +103,7 @@ def test_a_constraint_and_a_prior_that_exclude_each_other_are_refused():
 @pytest.mark.parametrize("how", ["optimiser", "function", "frozen"])
 @pytest.mark.parametrize("part", ["likelihood", "kernel"])
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.usefixtures("short_starts")
 def test_only_the_chosen_parameters_move(name, part, how):
     if (name, part, how) == ("bounded", "kernel", "frozen"):
         name = "SSGP"  # as bound_noise refuses a frozen noise
@@ -144,10 +147,11 @@ def with_prior(prior):
 
 
 @pytest.mark.parametrize("optimizer", ["lbfgs", "adam"])
-@pytest.mark.parametrize("lower", [0.0, 0.7])
-def test_a_wide_support_does_not_hinder_the_fit(lower, optimizer):
-    wide, free = (with_prior(prior).fit(optimizer=optimizer) for prior in (UniformPrior(lower, 1e5), None))
-    assert wide.log_evidence().item() == pytest.approx(free.log_evidence().item(), abs=1.0)
+def test_a_wide_support_does_not_hinder_the_fit(optimizer):
+    free = with_prior(None).fit(optimizer=optimizer)
+    for lower in (0.0, 0.7):
+        wide = with_prior(UniformPrior(lower, 1e5)).fit(optimizer=optimizer)
+        assert wide.log_evidence().item() == pytest.approx(free.log_evidence().item(), abs=1.0)
 
 
 @pytest.mark.parametrize("bound", [None, {"noise_constraint": GreaterThan(0.01, transform=None)}])

@@ -63,6 +63,7 @@ def test_every_model_is_here():
 
 @pytest.mark.filterwarnings("ignore::gpyx.ConvergenceWarning")
 @pytest.mark.parametrize("name", SMALL)
+@pytest.mark.usefixtures("short_starts")
 def test_every_model_regresses_and_pickles(name):
     regressor = clone(GPRegressor(name, max_iter=1, random_state=3, **SMALL[name])).fit(X, Y)
     assert type(regressor.model_) is getattr(gpyx, name)

@@ -16,7 +16,8 @@ def same(first, second, tolerance=1e-8):
     """Two predictions agree. Quantiles exist for every model, which moments do not."""
     levels = torch.tensor([0.2, 0.9], dtype=torch.float64).view(2, *[1] * len(first.shape))
     close(first.quantile(levels), second.quantile(levels), tolerance)
-    close(first.log_prob(second.median), second.log_prob(second.median), tolerance)
+    median = second.median
+    close(first.log_prob(median), second.log_prob(median), tolerance)
 
 
 class ModelContract:
@@ -42,7 +43,8 @@ class ModelContract:
 
     def score(self, model, x):
         """A differentiable summary of a prediction."""
-        return model.predict(x, latent=True).median.sum() + model.predict(x, latent=True).quantile(0.8).sum()
+        prediction = model.predict(x, latent=True)
+        return prediction.median.sum() + prediction.quantile(0.8).sum()
 
     def test_every_container_gives_the_same_model(self):
         x, y = self.data()
@@ -154,6 +156,7 @@ class ModelContract:
             close(other.loss(), loss, self.tolerance)
             same(other.predict(x[:3]), prediction, self.tolerance)
 
+    @pytest.mark.usefixtures("short_starts")
     def test_fit_lowers_the_loss_and_touches_nothing_else(self, device):
         x, y = self.data(device=device)
         before = x.clone(), y.clone(), torch.get_rng_state(), np.random.get_state()[1].copy()
@@ -217,7 +220,7 @@ class ModelContract:
 
     def test_read_backs_do_not_grow_with_the_rows(self, small_chunks):
         counts = []
-        for n in (24, 96):
+        for n in (24, 96 if self.extra_read_backs else 48):  # an allowance takes more chunks to exceed
             x, y = self.data(n)
             model = self.build(x, y)
             with Watch() as watch:
@@ -232,6 +235,7 @@ class ModelContract:
 class BatchContract:
     """For a model that takes a batch of data sets. It goes with :class:`ModelContract`."""
 
+    @pytest.mark.usefixtures("short_starts")
     def test_each_batch_member_is_as_on_its_own(self, device):
         x, y = self.data(6, batch=(6,), device=device)  # with six features, any confusion of axes would still broadcast
         model = self.make(x, y, seed=0)
@@ -246,6 +250,7 @@ class BatchContract:
 class GaussianContract(ModelContract, BatchContract):
     """For a model with Gaussian noise and no transform. ``make`` also takes ``noise`` and ``min_noise``."""
 
+    @pytest.mark.usefixtures("short_starts")
     def test_target_units_do_not_matter(self):
         x, y = self.data()
         plain, moved = self.make(x, y, seed=0), self.make(1000 * x + 5000, 1e4 * y + 1e6, seed=0)
@@ -286,6 +291,7 @@ class GaussianContract(ModelContract, BatchContract):
             model.predict(x)
         close(model.predict(x, noise=0.5).variance, model.predict(x, latent=True).variance + 0.5)
 
+    @pytest.mark.usefixtures("short_starts")
     def test_min_noise_is_a_floor_in_raw_units(self):
         x, y = self.data()
         model = self.make(x, 10 * y, min_noise=30.0, seed=0).fit(max_iter=15)

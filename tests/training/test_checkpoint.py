@@ -101,6 +101,7 @@ def small(**options):
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("short_starts")
 def test_a_killed_fit_goes_on_to_the_same_model(name, path, evaluations, moments):
     max_iter = 6 if name == "held out" else 2
     whole = MODELS[name]()
@@ -114,6 +115,7 @@ def test_a_killed_fit_goes_on_to_the_same_model(name, path, evaluations, moments
 
 
 @pytest.mark.parametrize("name", ["ep", "knots"])
+@pytest.mark.usefixtures("short_starts")
 def test_the_same_model_goes_on_after_ctrl_c_as_if_it_had_no_checkpoint(name, path, evaluations):
     whole, model = MODELS[name](), MODELS[name]()
     total = evaluations.of(whole, max_iter=2)

@@ -118,6 +118,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("short_starts")
 def test_every_model_gives_one_distribution_below_its_least_target(name, tmp_path):
     x, y = floored()
     model = MODELS[name](x, y, transform=Compose(Affine(), BoxCox()), seed=0).fit(max_iter=3)

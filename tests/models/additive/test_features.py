@@ -120,6 +120,7 @@ def test_the_loss_of_a_subclass_keeps_all_its_rows_in_the_stages_on_a_sample(sma
     assert "log_evidence" not in vars(model)
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_a_memory_map_stays_on_disk_and_gives_the_same_fit(tmp_path, small_samples):
     x, y = (table.numpy() for table in regression(120))
     np.save(tmp_path / "x.npy", x)

@@ -45,6 +45,7 @@ def bound(module, name, how, lower, upper):
 
 @each_model
 @pytest.mark.parametrize("how", ["constraint", None, "prior"])
+@pytest.mark.usefixtures("short_starts")
 def test_bounds_hold_in_every_stage(name, how):
     limits = {"lengthscale": (2.0, 3.0), "interaction": (0.25, 0.375), "interaction_lengthscale": (4.0, 5.0)}
 
@@ -65,6 +66,7 @@ def test_bounds_hold_in_every_stage(name, how):
 
 
 @pytest.mark.parametrize("name", ["TAG", "shortcut", "features"])
+@pytest.mark.usefixtures("short_starts")
 def test_a_floor_on_the_noise_without_a_transform_holds(name):
     def check(model):
         assert model.likelihood.noise >= 0.05
@@ -76,6 +78,7 @@ def test_a_floor_on_the_noise_without_a_transform_holds(name):
 
 @each_model
 @pytest.mark.parametrize("by_optimizer", [False, True])
+@pytest.mark.usefixtures("short_starts")
 def test_what_is_frozen_or_left_out_of_the_optimizer_never_moves(name, by_optimizer):
     def check(model):
         for key, raw in model.named_parameters():
@@ -90,6 +93,7 @@ def test_what_is_frozen_or_left_out_of_the_optimizer_never_moves(name, by_optimi
 
 
 @pytest.mark.parametrize("kind", [gpyx.TAG, gpyx.TAAG])
+@pytest.mark.usefixtures("two_folds")
 def test_the_algorithms_of_the_paper_minimize_the_loss_of_a_subclass(kind):
     sizes = set()
 
@@ -126,6 +130,7 @@ def test_weights_are_found_under_frozen_lengthscales():
 
 
 @pytest.mark.parametrize("name", ["TAG", "TAAG", "features"])
+@pytest.mark.usefixtures("short_starts")
 def test_a_later_fit_goes_on_from_where_the_model_is(name, tmp_path):
     kind, options = MODELS[name]
     model = kind(X[:6], Y[:6], **options).fit(max_iter=3)

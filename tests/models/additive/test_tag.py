@@ -73,7 +73,9 @@ def test_taag_interpolates_and_beats_a_gp():
     assert coverage(ours, held_out) > coverage(model.predict(new), held_out) + 0.15
 
 
-def test_no_fold_of_the_calibration_starts_from_parameters_that_saw_its_rows():
+@pytest.mark.usefixtures("short_starts")
+def test_no_fold_of_the_calibration_starts_from_parameters_that_saw_its_rows(monkeypatch):
+    monkeypatch.setattr("gpyx.models.additive.calibration._ENOUGH_HELD_OUT", 5)  # every fold
     starts = []
 
     class Watched(gpyx.TAAG):
@@ -96,6 +98,7 @@ def test_the_intervals_of_taag_hold_on_the_borehole_function():
     assert 0.9 <= coverage(prediction, data["y_test"]) <= 0.99
 
 
+@pytest.mark.usefixtures("two_folds")
 def test_the_variance_factor_scales_every_posterior_variance_and_no_mean(tmp_path):
     x, y = regression(8, batch=(2,))
     model, factor = gpyx.TAAG(x, y, transform=None), torch.tensor([1.0, 9.0], dtype=torch.float64)
@@ -118,6 +121,7 @@ def test_the_variance_factor_scales_every_posterior_variance_and_no_mean(tmp_pat
 
 
 @pytest.mark.parametrize(("rows", "options"), [(8, {"calibrate": False}), (8, {"nugget": True}), (4, {"nugget": 0})])
+@pytest.mark.usefixtures("short_starts")
 def test_no_calibration_if_declined_with_noise_or_on_too_few_rows(rows, options):
     assert gpyx.TAAG(*regression(rows), transform=None, **options).fit(max_iter=1).variance_factor == 1
 
@@ -139,6 +143,7 @@ def test_the_shortcut_ties_the_lengthscales():
     assert median_rmse(model.predict(new), held_out) < 0.5 * held_out.std()
 
 
+@pytest.mark.usefixtures("two_folds")
 def test_the_default_transform_suits_the_targets():
     x, y = regression(12)
     assert isinstance(gpyx.TAG(x, y.exp()).transform, BoxCox)
@@ -157,6 +162,7 @@ def test_the_default_transform_suits_the_targets():
         lambda: {"dtype": torch.float32},
     ],
 )
+@pytest.mark.usefixtures("two_folds")
 def test_other_parts_fit_too(options):
     x, y, new, held_out = design("interacting_waves")
     model = gpyx.TAAG(x, y, calibrate="dtype" in options(), **options()).fit(max_iter=10)
@@ -175,6 +181,7 @@ def test_main_effects_under_student_t_noise():
     close(effect.stddev.square(), (contrast @ joint.covariance_matrix @ contrast.mT).diagonal())
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_frozen_and_given_values_are_kept():
     x, y, _, _ = design("interacting_waves")
     model = gpyx.TAAG(x, y, transform=BoxCox(0.5, learn=False), calibrate=False)

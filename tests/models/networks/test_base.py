@@ -37,6 +37,7 @@ def test_keeping_every_direction_changes_nothing(make, options, standardize):
 
 
 @each_kind
+@pytest.mark.usefixtures("short_starts")
 def test_a_reduced_model_is_a_model_of_its_own(make):
     x, y = data()
     model = make(x, y, bound_noise=True).fit(max_iter=3)

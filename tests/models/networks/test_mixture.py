@@ -78,6 +78,7 @@ def test_mixing_cures_overconfidence():
 
 
 @pytest.mark.parametrize("bound_noise", [False, True])
+@pytest.mark.usefixtures("short_starts")
 def test_a_batch_takes_the_steps_that_members_take_in_turn(bound_noise, batches, monkeypatch):
     def fit():
         model = make(*regression(), bound_noise=bound_noise, seed=0)
@@ -92,6 +93,7 @@ def test_a_batch_takes_the_steps_that_members_take_in_turn(bound_noise, batches,
         assert model.history.losses[-1] == pytest.approx(model.loss().item())
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_changes_to_a_member_are_respected(batches):
     frozen, with_prior = make(*regression()), make(*regression())
     noise = frozen.members[1].likelihood.requires_grad_(False).noise.clone()
@@ -102,6 +104,7 @@ def test_changes_to_a_member_are_respected(batches):
     assert batches == [False, False]
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_members_have_their_own_likelihoods_and_take_an_optimiser():
     likelihood = gpytorch.likelihoods.GaussianLikelihood()
     model = make(*regression(), likelihood=likelihood)
@@ -111,6 +114,7 @@ def test_members_have_their_own_likelihoods_and_take_an_optimiser():
     assert all(member.loss() < start for member, start in zip(model.members, starts, strict=True))
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_class_probabilities_are_averaged():
     x, y = regression()
     labels = ["high" if value > 0 else "low" for value in y]
@@ -123,6 +127,7 @@ def test_class_probabilities_are_averaged():
     assert model.condition_on(x[:2], labels[:2]).loo().shape == (32,)
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_counts_take_an_exposure_and_have_whole_quantiles():
     x, y = regression()
     model = make(x, (5 * y.exp()).round(), likelihood=PoissonLikelihood(), exposure=[1.0, 2.0] * 15).fit(max_iter=2)
@@ -131,6 +136,7 @@ def test_counts_take_an_exposure_and_have_whole_quantiles():
     close(prediction.quantile(0.8), (prediction.cdf(torch.arange(200)[:, None]) < 0.8).sum(0), 0)
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_robust_members_each_find_their_bound():
     x, y = regression()
     model = make(x, y, likelihood=LaplaceNoiseLikelihood(), bound_noise=True).fit(max_iter=2)
@@ -140,6 +146,7 @@ def test_robust_members_each_find_their_bound():
     close(prediction.cdf(prediction.quantile(0.9)), [0.9] * 3)
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_members_share_one_learned_transform():
     x, y = regression()
     transform = gpyx.transforms.BoxCox()

@@ -33,6 +33,7 @@ def test_the_bound_is_the_noise_of_fixed_weights(switch):
 @pytest.mark.parametrize(
     "likelihood", [lambda: None, LaplaceNoiseLikelihood, lambda: GaussianLikelihood(None, Positive())]
 )
+@pytest.mark.usefixtures("short_starts")
 def test_the_bound_is_found_once_and_is_part_of_the_state(likelihood):
     x, y = regression(40)
     model, fresh = (
@@ -48,6 +49,7 @@ def test_the_bound_is_found_once_and_is_part_of_the_state(likelihood):
         assert other.loss() <= start
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_the_bound_survives_casts():
     model = KINDS["learn_weights"](*regression(40), bound_noise=True).fit(max_iter=2)
     model.likelihood.noise_covar.raw_noise.data.fill_(-30)

@@ -60,6 +60,7 @@ def test_frequencies_are_in_the_units_of_x():
     assert (model.fit().frequencies.abs() - 0.02).abs().min() < 1e-4
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_fit_keeps_lengthscales_that_the_user_set_or_froze():
     x, y = regression()
     chosen, frozen = (gpyx.SSGP(x, y, num_frequencies=4) for _ in range(2))
@@ -104,6 +105,7 @@ def test_little_noise_and_long_lengthscales(dtype, factor):
     assert min(model.predict(x, latent=True).variance.min(), model.loo(latent=True).variance.min()) >= 0
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_a_strong_signal_in_float32_gets_a_sound_fit_and_a_warning():
     x = torch.rand(50_000)
     y = torch.sin(6 * x) + 0.01 * torch.randn_like(x)
