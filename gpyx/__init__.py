@@ -26,7 +26,19 @@ from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, Numerica
 from .io.model import load
 from .knots import select_knots
 from .linalg.chunks import set_chunk_size
-from .models import BTG, GP, SSGP, SSWIM, TAAG, TAG, InducingGP, MarginalizedNetwork, NetworkMixture, VecchiaGP
+from .models import (
+    BTG,
+    GP,
+    SSGP,
+    SSWIM,
+    TAAG,
+    TAG,
+    InducingGP,
+    LeastSquaresClassifier,
+    MarginalizedNetwork,
+    NetworkMixture,
+    VecchiaGP,
+)
 from .models.base import Model
 
 __all__ = [
@@ -41,6 +53,7 @@ __all__ = [
     "GpyxWarning",
     "InducingGP",
     "JitterWarning",
+    "LeastSquaresClassifier",
     "MarginalizedNetwork",
     "Model",
     "NetworkMixture",

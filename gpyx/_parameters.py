@@ -63,9 +63,14 @@ def register(
         if constraint.initial_value is None:
             setattr(module, name, inside(constraint, value))
     if prior is not None:
-        if not isinstance(prior, Prior):
-            raise TypeError(f"The prior on {name} must be a gpytorch.priors.Prior, got {type(prior).__name__}.")
-        module.register_prior(f"{name}_prior", prior, partial(_get, name), partial(_set, name))
+        add_prior(module, name, prior)
+
+
+def add_prior(module: gpytorch.Module, name: str, prior: Prior) -> None:
+    """Put ``prior`` on the attribute ``name``. Unlike GPyTorch's way by a name, this leaves the module picklable."""
+    if not isinstance(prior, Prior):
+        raise TypeError(f"The prior on {name} must be a gpytorch.priors.Prior, got {type(prior).__name__}.")
+    module.register_prior(f"{name}_prior", prior, partial(_get, name), partial(_set, name))
 
 
 def _get(name: str, module: gpytorch.Module) -> Tensor:

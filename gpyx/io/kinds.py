@@ -12,10 +12,12 @@ from torch import nn
 from .. import inducing, kernels, likelihoods, transforms, warping
 from .._files import NotPlainError, describe, plain
 from .._parameters import Ceiling, _Floor
+from .._priors import LogStudentTPrior
 from ..encoding.attached import AttachedEncoder
 from ..encoding.encoding import Encoding
 from ..kernels.additive import _log_weights, _softmax
 from ..kernels.additive_features import AdditiveFeatureKernel, ApproximatelyAdditiveFeatureKernel
+from ..observation.link import SoftmaxLink
 from .file import Record
 
 Children = Mapping[str, Any]
@@ -194,6 +196,7 @@ def _of_gpyx() -> list[Kind]:
             for cls in (AdditiveFeatureKernel, ApproximatelyAdditiveFeatureKernel)
         ),
         *map(_kernel, (k.ArcSineKernel, k.MaternMixtureKernel)),
+        _kernel(k.RankMaternKernel, "num_dims"),
         _kernel(
             k.VecchiaKernel,
             "num_neighbors",
@@ -216,6 +219,8 @@ def _of_gpyx() -> list[Kind]:
         *map(_transform, (t.Affine, t.ArcSinh, t.SinhArcSinh, t.TanhSum, t.BoxCox, t.YeoJohnson)),
         _kind(t.Compose, first=lambda children: children["parts"]),
         _encoder(),
+        _kind(SoftmaxLink, "num_classes"),
+        _kind(LogStudentTPrior, "df", "scale")._replace(whole=True),
         _constraint(_Floor, 0.0, name="gpyx.Floor"),
         _constraint(Ceiling, 0.0, 1.0, name="gpyx.Ceiling"),
     ]

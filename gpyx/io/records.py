@@ -17,12 +17,14 @@ from .._random import RandomStream
 from ..data.rows import Rows
 from ..data.streaming import StreamedRows
 from ..data.units import StoredUnits, Units
+from ..encoding.classes import Classes
 from ..inference import EP, Laplace
 from ..inference.base import WarmStart
 from ..knots.history import KnotHistory, Round
 from ..linalg import NaturalSites
 from ..observation import ObservationModel
 from ..observation.approximate import AdditiveObservation, ApproximateObservation, LabelObservation
+from ..observation.classes import ClassObservation
 from ..observation.gaussian import GaussianObservation
 from ..observation.transformed import TransformedObservation, _Sketch
 from ..training import History
@@ -35,6 +37,7 @@ _KINDS: dict[str, type] = {
     "gaussian": GaussianObservation,
     "additive": AdditiveObservation,
     "labels": LabelObservation,
+    "classes": ClassObservation,
     "link": ApproximateObservation,
 }
 _METHODS: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -132,6 +135,8 @@ def write_observation(
         "transform": writer.argument("transform", transform, f"{prefix}transform"),
         "order_statistics": sketch and plain({"values": sketch.values, "shares": sketch.shares}),
     }
+    if isinstance(inner, ClassObservation):
+        return record | {"y_units": write_units(inner._y_units), "classes": plain(inner.classes.classes)}
     if inner.is_additive:
         record |= {"y_units": write_units(inner._y_units), "min_noise": inner._min_noise}
     if isinstance(inner, GaussianObservation):
@@ -154,6 +159,10 @@ def _write_inference(inference: Any, writer: Writer) -> Record:
 
 def read_observation(stored: Record, likelihood: Any, reader: Reader) -> Any:
     cls = require_known(stored["kind"], _KINDS)
+    if cls is ClassObservation:
+        observation = cls()
+        observation.classes, observation._y_units = Classes(stored["classes"]), read_units(stored["y_units"], reader)
+        return observation
     observation = (
         _read_gaussian(stored, reader) if cls is GaussianObservation else _read_other(cls, stored, likelihood, reader)
     )

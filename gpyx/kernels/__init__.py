@@ -12,6 +12,7 @@ from .inducing import InducingFeatureKernel
 from .matern import MaternMixtureKernel
 from .network import CosineNetworkKernel, ErfNetworkKernel
 from .nonstationary import NonstationarySpectrumKernel
+from .rank import RankMaternKernel
 from .spectrum import SparseSpectrumKernel
 from .vecchia import VecchiaKernel
 from .warped import WarpedSpectrumKernel
@@ -27,6 +28,7 @@ __all__ = [
     "InducingFeatureKernel",
     "MaternMixtureKernel",
     "NonstationarySpectrumKernel",
+    "RankMaternKernel",
     "SparseSpectrumKernel",
     "VecchiaKernel",
     "WarpedSpectrumKernel",

@@ -72,9 +72,40 @@ class _Mixture(torch.autograd.Function):
         slopes = rough.div_(r).nan_to_num_(0.0, 0.0, 0.0).mul_(weights[0] * rates[0])
         slopes.addcmul_(decay.add_(decay_r, alpha=_ROOT_5), 5 / 3 * weights[1])
         slopes.addcmul_(smooth, weights[2] * rates[1] ** 2)
-        of_a = slopes @ b - slopes.sum(-1, keepdim=True) * a
-        of_b = slopes.mT @ a - slopes.sum(-2).unsqueeze(-1) * b
-        return of_a.sum_to_size(a.shape), of_b.sum_to_size(b.shape), of_weights, of_rates
+        return *_to_inputs(slopes, a, b), of_weights, of_rates
+
+
+class _Matern(torch.autograd.Function):
+    """The middle term alone."""
+
+    @staticmethod
+    def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
+        squares = _squared_distances(a, b).clamp_(0, _LARGEST_SQUARE)
+        exponent = squares.sqrt().mul_(-_ROOT_5)
+        decay = exponent.clamp_min(_LEAST_EXPONENT).exp_()
+        slopes = torch.addcmul(decay, exponent, decay, value=-1)
+        ctx.save_for_backward(a, b, slopes)
+        return torch.addcmul(slopes, squares, decay, value=5 / 3)
+
+    @staticmethod
+    def backward(ctx: Any, arrived: Tensor) -> tuple[Tensor | None, ...]:
+        a, b, slopes = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            middle = a.new_tensor([0.0, 1.0, 0.0]), a.new_ones(2)
+            return tuple(differentiable_backward(lambda u, v: [_plain(u, v, *middle)], (a, b), [arrived]))
+        return _to_inputs((slopes * arrived).mul_(5 / 3), a, b)
+
+
+def _to_inputs(slopes: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The gradients of the inputs, from minus twice that of their squared distances."""
+    of_a = slopes @ b - slopes.sum(-1, keepdim=True) * a
+    of_b = slopes.mT @ a - slopes.sum(-2).unsqueeze(-1) * b
+    return of_a.sum_to_size(a.shape), of_b.sum_to_size(b.shape)
+
+
+def matern(a: Tensor, b: Tensor) -> Tensor:
+    """The Matérn-5/2 correlation, for inputs as :func:`radial_mixture` takes them."""
+    return _Matern.apply(a, b)
 
 
 def radial_mixture(a: Tensor, b: Tensor, weights: Tensor, rates: Tensor) -> Tensor:

@@ -22,6 +22,7 @@ def pull_back(
     inputs: Sequence[Tensor],
     *,
     create_graph: bool = False,
+    keep_graph: bool = False,
 ) -> list[Tensor | None]:
     """The gradient of each input from those of the outputs. Missing, constant and unused tensors are passed over."""
     pairs = [
@@ -33,7 +34,11 @@ def pull_back(
     if not pairs or not wanted:
         return [None] * len(inputs)
     ends, seeds = zip(*pairs, strict=True)
-    found = iter(torch.autograd.grad(ends, wanted, seeds, allow_unused=True, create_graph=create_graph))
+    found = iter(
+        torch.autograd.grad(
+            ends, wanted, seeds, keep_graph or create_graph, allow_unused=True, create_graph=create_graph
+        )
+    )
     return [next(found) if tensor.requires_grad else None for tensor in inputs]
 
 

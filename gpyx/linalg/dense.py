@@ -56,6 +56,39 @@ class _DenseTerms(torch.autograd.Function):
         return of_matrix, 2 * scaled.sum_to_size(values.shape)
 
 
+def _left_out_parts(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    factor = cholesky(matrix)
+    inverse = torch.cholesky_inverse(factor)
+    return inverse @ values, inverse.diagonal(dim1=-2, dim2=-1).unsqueeze(-1).clone(), log_determinant(factor), inverse
+
+
+class _LeftOutTerms(torch.autograd.Function):
+    """The backward pass takes one product of matrices, where autograd would take several and as many solves."""
+
+    @staticmethod
+    def forward(ctx: Any, matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        alpha, precision, logdet, inverse = _left_out_parts(matrix, values)
+        ctx.save_for_backward(matrix, values, inverse, alpha)
+        return alpha, precision, logdet
+
+    @staticmethod
+    def backward(ctx: Any, *arrived: Tensor) -> tuple[Tensor | None, ...]:
+        matrix, values, inverse, alpha = ctx.saved_tensors
+        if torch.is_grad_enabled():
+            return tuple(differentiable_backward(lambda *args: _left_out_parts(*args)[:3], (matrix, values), arrived))
+        of_values = inverse @ arrived[0]
+        of_matrix = torch.addmm(inverse * arrived[2], inverse, arrived[1] * inverse, alpha=-1)
+        return of_matrix.addmm_(of_values, alpha.mT, alpha=-1), of_values
+
+
+def left_out_terms(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """α = C⁻¹y, (n, k), the diagonal p of C⁻¹, (n, 1), and log|C|, for one covariance C, (n, n), with its noise.
+
+    Row i, left out, has the mean yᵢ − αᵢ / pᵢ and the variance 1 / pᵢ. These serve a loss, as they have gradients.
+    """
+    return _LeftOutTerms.apply(matrix, values)
+
+
 def _observations(sites: Sites) -> Observations:
     assert isinstance(sites, Observations)
     return sites

@@ -1,29 +1,35 @@
-"""Scores of predictions of two classes. ``mnlp`` is their log loss."""
+"""Scores of predictions of classes. ``mnlp`` is their log loss."""
 
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ..distributions.binary import Binary
+from ..distributions import Binary, Categorical
+from ..distributions.categorical import ClassPrediction
 from .regression import aligned
 
 
-def _require_binary(prediction: Any) -> Binary:
-    if not isinstance(prediction, Binary):
+def _true_codes(prediction: Any, y: Any) -> Tensor:
+    if not isinstance(prediction, ClassPrediction):
         raise TypeError(
             f"The first argument must be a classifier's prediction of y, got {type(prediction).__name__}. Pass what "
             "predict or loo returned, without latent=True."
         )
-    return prediction
+    return prediction._to_codes(aligned(y, prediction))
 
 
 @torch.no_grad()
-def error_rate(prediction: Binary, y: Any) -> float:
-    """The share of the true labels ``y`` that differ from the class that the prediction finds likelier."""
-    return (_require_binary(prediction).median != aligned(y, prediction)).double().mean().item()
+def error_rate(prediction: Binary | Categorical, y: Any) -> float:
+    """The share of the true labels ``y`` that differ from the class that the prediction finds likeliest."""
+    return (_true_codes(prediction, y) != prediction._find_likeliest()).double().mean().item()
 
 
 @torch.no_grad()
-def brier_score(prediction: Binary, y: Any) -> float:
-    """The Brier score: the mean of (p − y)², for the probability p of the second class and its indicator y."""
-    return (_require_binary(prediction).mean - aligned(y, prediction)).square().mean().item()
+def brier_score(prediction: Binary | Categorical, y: Any) -> float:
+    """The Brier score: the mean of ½ Σⱼ (pⱼ − yⱼ)², for the probabilities p of the classes and their indicators y.
+
+    It lies between 0 and 1. For two classes it is the mean of (p − y)² for either of them.
+    """
+    indicators = torch.nn.functional.one_hot(_true_codes(prediction, y).long(), len(prediction.classes))
+    return (prediction.probabilities.double() - indicators).square().sum(-1).mean().item() / 2

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import as_float64, require
-from ..distributions import Prediction
+from ..distributions import Binary, Prediction
 
 
 def aligned(y: Any, like: Tensor | Prediction) -> Tensor:
@@ -30,7 +30,9 @@ def _point_and_targets(prediction: Any, y: Any, statistic: str = "mean") -> tupl
     values = getattr(prediction, statistic) if isinstance(prediction, Prediction) else prediction
     point = as_float64(values, "prediction").detach()
     require(point.isfinite(), point, "prediction", "finite")
-    return point, aligned(y, prediction if isinstance(prediction, Prediction) else point)
+    y = aligned(y, prediction if isinstance(prediction, Prediction) else point)
+    is_probability = isinstance(prediction, Binary) and statistic == "mean"
+    return point, prediction._to_codes(y) if is_probability else y
 
 
 def rmse(prediction: Any, y: Any) -> float:

@@ -6,6 +6,7 @@ A family is one file or folder here, and its export below and in ``gpyx/__init__
 
 from .additive import TAAG, TAG
 from .btg import BTG
+from .classes import LeastSquaresClassifier
 from .gp import GP
 from .inducing import InducingGP
 from .networks import SSGP, MarginalizedNetwork, NetworkMixture
@@ -20,6 +21,7 @@ __all__ = [
     "TAAG",
     "TAG",
     "InducingGP",
+    "LeastSquaresClassifier",
     "MarginalizedNetwork",
     "NetworkMixture",
     "VecchiaGP",

@@ -36,6 +36,7 @@ from ..io.reader import Reader
 from ..io.writer import Writer
 from ..kernels.covariance import covariance_of, is_vecchia
 from ..kernels.lowrank import is_low_rank, joint_moments, under_scales
+from ..kernels.rank import set_missing_ranks
 from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..linalg.lazy import transfer
@@ -160,8 +161,11 @@ class GP(
         process_group: Any = None,
     ) -> None:
         per_row = {"noise": noise, "exposure": exposure}
-        observation = choose_observation(likelihood, per_row, inference, transform, min_noise)
-        attached, x, names = encode_training_table(encoder, x, y, x_variance=x_variance, process_group=process_group)
+        observation = self._choose_observation(likelihood, per_row, inference, transform, min_noise)
+        target = y if encoder is None else observation.for_encoder(y)
+        attached, x, names = encode_training_table(
+            encoder, x, target, x_variance=x_variance, process_group=process_group
+        )
         group, device = Group.of(process_group), resolve_device(x, device)
         names = agreed_names(names, "x", group)
         observation.read_labels(y, group)
@@ -185,6 +189,7 @@ class GP(
         self.likelihood = likelihood
         self._response = observation
         self.to(self.device, self.dtype)
+        set_missing_ranks(self.kernel, initializer.x)
         self._check_size(len(rows))
         self._synchronize()
         started = ((self.kernel, kernel is None), (self.mean, mean is None), (likelihood, own_likelihood))
@@ -197,6 +202,9 @@ class GP(
     def transform(self) -> Any:
         """The increasing map of y that the model was built with, or ``None``."""
         return getattr(self._response, "transform", None)
+
+    def _choose_observation(self, *keywords: Any) -> ObservationModel:
+        return choose_observation(*keywords)
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         """A hook for subclasses: build the model's kernel. The constructor calls it once.

@@ -34,6 +34,10 @@ class ObservationModel(gpytorch.Module, ABC):
     def read_labels(self, y: Any, group: Group) -> None:
         """Note the column names or the classes of a new model's targets. A rank without rows asks the others."""
 
+    def for_encoder(self, y: Any) -> Any:
+        """The targets in a form from which an encoder can tell whether they are labels."""
+        return y
+
     @property
     def untransformed(self) -> "ObservationModel":
         """The observation model of the transformed targets, which is this one if there is no transform."""

@@ -10,7 +10,7 @@ and its posterior of w are those of y.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -141,10 +141,22 @@ class VecchiaCovariance:
     def solver(self) -> Solver:
         raise TypeError(NOT_GAUSSIAN)
 
-    def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
-        """Each row kriged from its nearest others, under the posterior that w has without it."""
+    def cavities(self, sites: Sites, posterior: Posterior, rows: Tensor | None = None) -> Marginals:
+        """Each row, or each of these, kriged from its nearest others, under the posterior that w has without it."""
         assert isinstance(posterior, VecchiaPosterior)
-        return posterior.left_out(self._influence(posterior) if self.basis.size else None)
+        if not self.basis.size:
+            return posterior.left_out(None, rows)
+        if not self.num_neighbors:
+            return posterior.left_out(partial(self._own_influence, posterior), rows)
+        error, root = self._influence(posterior)
+        return posterior.left_out(lambda numbers: (error[numbers], root[numbers]), rows)
+
+    def _own_influence(self, posterior: VecchiaPosterior, numbers: Tensor) -> tuple[Tensor, Tensor]:
+        """:meth:`_influence` of some rows where no row has neighbours, so that nothing is kept for all of them."""
+        alone = replace(self, basis=posterior.basis, chosen=Conditioning(numbers.unsqueeze(-1).int(), 0))
+        covariance, (values, variance) = alone.whitened(posterior.residuals)
+        mean, root = posterior.weights.project(posterior.basis.combined(*covariance.inputs).phi.double())
+        return (values - mean) * variance.rsqrt(), root * variance.rsqrt()
 
     def _influence(self, posterior: VecchiaPosterior) -> tuple[Tensor, Tensor]:
         """What each row tells of w beyond all the others: an observation of ψᵢᵀw with unit noise.

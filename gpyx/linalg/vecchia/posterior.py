@@ -8,6 +8,7 @@ Two points covary through w, and through the errors of their kriging. The covari
 kernel is positive semidefinite, has s² on its diagonal, and is the exact posterior's if N holds all rows.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -89,23 +90,26 @@ class VecchiaPosterior:
             return mean, ExactSum(errors)
         return mean, ExactSum(errors, FeatureOperator.from_features(root, diagonal=diagonal))
 
-    def left_out(self, influence: tuple[Tensor, Tensor] | None) -> Marginals:
-        """The prediction at each training row from the others, given its ``influence`` on w if there are features."""
+    def left_out(self, influence: Callable[[Tensor], tuple[Tensor, Tensor]] | None, only: Tensor | None) -> Marginals:
+        """The prediction from the others at all training rows, or ``only`` at these.
+
+        If there are features, ``influence`` gives that on w of the rows with some numbers.
+        """
         x = self.basis.x
-        numbers = torch.arange(len(x), device=x.device)
+        numbers = torch.arange(len(x), device=x.device) if only is None else only
         index = self.search.others(numbers, min(self.count, len(x) - 1))
 
         def at(rows: slice) -> tuple[Tensor, Tensor]:
-            moments = self._moments(x[rows], index[rows])
+            moments = self._moments(x[numbers[rows]], index[rows])
             mean, variance = moments.marginals()
             if influence is not None:  # the rank-one update that takes an observation back out
-                error, root = (part[rows] for part in influence)
+                error, root = influence(numbers[rows])
                 shared = (moments.root * root).sum(-1, keepdim=True)
                 gain = shared / (1 - root.square().sum(-1, keepdim=True)).clamp_min(torch.finfo(root.dtype).eps)
                 mean, variance = mean - gain * error, variance + gain * shared
             return mean.to(x.dtype), variance.to(x.dtype)
 
-        return Marginals(*map_rows(at, self._slices(len(x))))
+        return Marginals(*map_rows(at, self._slices(len(numbers))))
 
     def error_covariance(self, x: Tensor) -> Tensor:
         """The covariance of the kriging errors at ``x``, (b, t, d), in O(p²) time for p neighbours in all: (b, t, t).
