@@ -2,7 +2,7 @@
 
     python -m benchmarks.counts --data FOLDER [--seed 1]
 
-The folder holds ``nmes1988.npz``. The method and the figures are in docs/likelihoods.md.
+The folder holds ``nmes1988.npz``. The method and the figures are in docs/league.md.
 """
 
 import argparse
