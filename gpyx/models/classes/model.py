@@ -40,7 +40,7 @@ from .objectives import Blocks, Calibration, favour_rare
 _CALIBRATION_ROWS = 3000
 _CALIBRATION_ITERATIONS = 100
 _SHORTER_STARTS = (4.0, 16.0)
-_WINDOW, _GAIN_PER_ROW = 5, 1e-3
+_WINDOW, _GAIN_PER_ROW = 5, 5e-4
 """A default fit ends once so many iterations have together gained less than that."""
 
 

@@ -28,11 +28,12 @@ _EVIDENCE_WEIGHT = 0.5
 _POOL_ROWS = 200_000
 """The most rows among which blocks are chosen."""
 _CLIP = 4.0
+_SMOOTHING_ROWS = 4
 
 
 def log_losses(logits: Tensor, codes: Tensor, frequencies: Tensor, num_rows: int) -> Tensor:
-    """Each row's, (n,). The labels are smoothed by one row a class, or separable ones would allow any confidence."""
-    smoothing, logs = min(len(frequencies) / num_rows, 0.5), logits.log_softmax(-1)
+    """Each row's, (n,). The labels are smoothed by a few rows in all, or separable ones would allow any confidence."""
+    smoothing, logs = min(len(frequencies), _SMOOTHING_ROWS, num_rows / 2) / num_rows, logits.log_softmax(-1)
     return -(1 - smoothing) * logs.gather(-1, codes.long()).squeeze(-1) - smoothing * logs @ frequencies
 
 
@@ -48,20 +49,20 @@ def favour_rare(codes: np.ndarray, count: int, random: np.random.Generator) -> t
 class Blocks:
     """Sets of a few hundred rows, each of which counts as a data set of its own.
 
-    Up to 512 rows are one block, and up to 2,048 are dealt out at random. Of more, the first block is a sample of all
-    rows, and each later one a sample of a smaller neighbourhood, so that the fit sees structure at every scale. Rare
-    classes are then favoured.
+    Up to 512 rows are one block. Of more, the first block is a neighbourhood, each later one a sample of a larger
+    neighbourhood, and the last a sample of all rows, so that the fit sees structure at every scale. Up to 2,048 rows
+    all find a place. Of more, those of rare classes are favoured.
     """
 
     def __init__(self, rows: Rows, units: Units, num_classes: int) -> None:
         random, codes = np.random.default_rng(0), rows.y.flatten().long().cpu().numpy()
-        if len(rows) <= _NUM_BLOCKS * _BLOCK_ROWS:
-            count = math.ceil(_NUM_BLOCKS * (len(rows) / _NUM_BLOCKS / _BLOCK_ROWS) ** 1.5 - 1e-9)  # for equal work
-            blocks = np.array_split(random.permutation(len(rows)), count)
-        else:
-            pool = favour_rare(codes, _POOL_ROWS, random)[0]
-            x = units.standardize(rows.take(torch.from_numpy(pool)).x).clamp(-_CLIP, _CLIP).cpu().numpy()
-            blocks = [pool[each] for each in _neighborhoods(x, codes[pool], random)]
+        share = min(len(rows) / (_NUM_BLOCKS * _BLOCK_ROWS), 1.0)
+        count = math.ceil(_NUM_BLOCKS * share**1.5)  # so that fewer rows get larger blocks, for the same work
+        size = math.ceil(min(len(rows), _NUM_BLOCKS * _BLOCK_ROWS) / count)
+        pool = favour_rare(codes, _POOL_ROWS, random)[0]
+        x = units.standardize(rows.take(torch.from_numpy(pool)).x).clamp(-_CLIP, _CLIP).cpu().numpy()
+        weights = np.bincount(codes[pool])[codes[pool]] ** (-0.5 if len(rows) > count * size else 0.0)
+        blocks = [pool[each] for each in _neighborhoods(x, weights, count, size, random)]
         self.rows, self._num_classes = [rows.take(torch.from_numpy(np.sort(block))) for block in blocks], num_classes
         # Half a row keeps a class that no block has from a frequency of zero.
         counts = np.maximum(np.bincount(codes[np.concatenate(blocks)], minlength=num_classes), 0.5)
@@ -81,15 +82,17 @@ class Blocks:
         return loss
 
 
-def _neighborhoods(x: np.ndarray, codes: np.ndarray, random: np.random.Generator) -> Iterator[np.ndarray]:
-    """Blocks without a common row, from neighbourhoods that shrink by equal factors from all rows to one block."""
-    rarity = np.bincount(codes)[codes] ** -0.5
+def _neighborhoods(
+    x: np.ndarray, weights: np.ndarray, count: int, size: int, random: np.random.Generator
+) -> Iterator[np.ndarray]:
+    """Blocks without a common row, drawn by ``weights`` from neighbourhoods that grow by equal factors to all rows."""
     free = np.ones(len(x), dtype=bool)
-    for size in np.geomspace(len(x), _BLOCK_ROWS, _NUM_BLOCKS).round().astype(int):
+    for reach in np.geomspace(len(x), size, count)[::-1].round().astype(int):
         left = np.flatnonzero(free)
-        centre = x[random.choice(left, p=rarity[left] / rarity[left].sum())]
-        near = left[np.square(x[left] - centre).sum(-1).argsort(kind="stable")[:size]]
-        block = random.choice(near, min(_BLOCK_ROWS, len(near)), replace=False, p=rarity[near] / rarity[near].sum())
+        centre = x[random.choice(left, p=weights[left] / weights[left].sum())]
+        # Rounding keeps the order of tied distances from depending on the units of x.
+        near = left[np.square(x[left] - centre).sum(-1).round(9).argsort(kind="stable")[:reach]]
+        block = random.choice(near, min(size, len(near)), replace=False, p=weights[near] / weights[near].sum())
         free[block] = False
         yield block
 
