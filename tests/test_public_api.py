@@ -30,7 +30,9 @@ def test_models_take_their_options_by_keyword_and_show_them_all():
     for entry in models:
         parameters = inspect.signature(entry.source).parameters
         assert {name for name, p in parameters.items() if p.kind is not p.KEYWORD_ONLY} <= {"x", "y", "kernel"}
-        assert {"transform", "mean", "likelihood", "standardize", "dtype", "device", "seed"} <= set(parameters)
+        assert {"dtype", "device", "seed"} <= set(parameters)
+        if entry.source is not gpyx.LeastSquaresClassifier:  # whose method settles these
+            assert {"transform", "mean", "likelihood", "standardize"} <= set(parameters)
 
 
 if __name__ == "__main__":

@@ -1,34 +1,30 @@
 """:class:`LeastSquaresClassifier`: a GP regression of the classes' indicators, and a link to probabilities."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from ..._checks import check_count
 from ..._keywords import checks_keywords
 from ..._modules import Fingerprint
-from ..._parameters import add_prior, log_scale, minus_log_priors
-from ..._priors import LogStudentTPrior
-from ..._trials import trying
+from ..._parameters import minus_log_priors
 from ...distributions import Binary, Categorical, Prediction
 from ...distributions.joint import GaussianJoint, Joint
 from ...encoding import Encoder
 from ...io.file import Record
 from ...io.reader import Reader
 from ...io.writer import Writer
-from ...kernels import RankMaternKernel
 from ...kernels.covariance import has_vecchia
 from ...kernels.lowrank import is_low_rank
 from ...linalg import Marginals
 from ...linalg.vecchia import VecchiaCovariance
 from ...observation.classes import ClassObservation, with_first_class
-from ...observation.link import SoftmaxLink, normal_in_logs
+from ...observation.link import SoftmaxLink
 from ...training import Run
 from ..base import Keywords
 from ..evaluation import Evaluation, Parts
@@ -36,10 +32,10 @@ from ..gp import GP
 from ..initialization import Initializer
 from .approximation import points_and_neighbors
 from .objectives import Blocks, Calibration, favour_rare
+from .start import choose_start, default_kernel
 
 _CALIBRATION_ROWS = 3000
 _CALIBRATION_ITERATIONS = 100
-_SHORTER_STARTS = (4.0, 16.0)
 _WINDOW, _GAIN_PER_ROW = 5, 5e-4
 """A default fit ends once so many iterations have together gained less than that."""
 
@@ -121,20 +117,8 @@ class LeastSquaresClassifier(
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         if kernel is not None:
             return kernel
-        d, features = initializer.num_dims, self._x_encoder and self._x_encoder.encoding.features
-        reach = (2 * initializer.x.var(0, correction=0).sum()).sqrt().clamp_min(1).cpu()  # between two typical rows
-        base = RankMaternKernel(
-            d,
-            groups=[feature.group for feature in features] if features else None,
-            relevance_prior=LogStudentTPrior(4.0, 0.15),
-            weight_prior=normal_in_logs(1 / 3, 2.0),
-            rate_prior=normal_in_logs(1.0, 2.0),
-            lengthscale_prior=normal_in_logs(reach, 2.0 * math.sqrt(d)),  # which counts d times
-        )
-        kernel = ScaleKernel(base, outputscale_constraint=log_scale()).to(self.device, self.dtype)
-        add_prior(kernel, "outputscale", normal_in_logs(1.0, 2.0))
-        base.lengthscale, kernel.outputscale = reach, torch.ones_like(kernel.raw_outputscale)
-        return kernel
+        features = self._x_encoder and self._x_encoder.encoding.features
+        return default_kernel(initializer, [feature.group for feature in features] if features else None)
 
     def _is_approximated(self, num_rows: int) -> bool:
         return num_rows > self.max_exact_rows and not (is_low_rank(self.kernel) or has_vecchia(self.kernel))
@@ -172,7 +156,7 @@ class LeastSquaresClassifier(
 
     def _fit(self, run: Run) -> None:
         if run.max_iter > 0 and self._unset_lengthscales() is not None:
-            run.checkpointed_step("start", self._shorten_start)
+            run.checkpointed_step("start", lambda: choose_start(self))
         losses, start = run.history.losses, len(run.history.losses)
         tolerance = _GAIN_PER_ROW * sum(map(len, self._choose_blocks().rows))
 
@@ -185,17 +169,6 @@ class LeastSquaresClassifier(
 
     def _may_stop_early(self) -> bool:
         return True
-
-    @torch.no_grad()
-    def _shorten_start(self) -> None:
-        """Fine structure looks like noise from a long lengthscale, and no gradient leads from there to a short one."""
-        base = self.kernel.base_kernel
-        start, losses = base.raw_lengthscale.clone(), {}
-        for divisor in (1.0, *_SHORTER_STARTS):
-            base.raw_lengthscale.copy_(start - math.log(divisor))
-            with trying():
-                losses[divisor] = self.loss().item()
-        base.raw_lengthscale.copy_(start - math.log(min(losses, key=losses.__getitem__, default=1.0)))
 
     def _calibrate(self, run: Run) -> None:
         """Fit the link again, to predictions from all other rows. Those are sharper than the ones within a block."""
