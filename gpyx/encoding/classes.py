@@ -1,5 +1,6 @@
 """Any number of classes, labelled by text, booleans or numbers, and their conversion to the codes 0, 1, 2 and so on."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -34,6 +35,15 @@ def _is_number(label: Any) -> bool:
     return isinstance(label, int | float) and not isinstance(label, bool)
 
 
+def _has_text(labels: Iterable[Any]) -> bool:
+    """Whether any label is no number, such as a string or an interval. All of them then count as text."""
+    return not all(isinstance(label, int | float | np.number | np.bool_) for label in labels)
+
+
+def _as_text(labels: Iterable[Any]) -> list[str]:
+    return [label.decode() if isinstance(label, bytes) else str(label) for label in labels]
+
+
 def _spells_number(label: Any) -> bool:
     return isinstance(label, str) and label.strip().lstrip("+-").replace(".", "", 1).isdigit()
 
@@ -51,12 +61,10 @@ class Classes:
     @classmethod
     def of(cls, labels: np.ndarray) -> "Classes":
         """The classes that occur in what :func:`read_labels` gave."""
-        found = [label.item() if isinstance(label, np.generic) else label for label in dict.fromkeys(labels.tolist())]
-        if not any(all(isinstance(label, kind) for label in found) for kind in (str, bytes, int | float)):
-            kinds = " and ".join(sorted({type(label).__name__ for label in found}))
-            raise TypeError(f"y must be all text, all booleans or all numbers, but holds {kinds}. Convert it to text.")
+        distinct = list(dict.fromkeys(labels.tolist()))
+        found = set(_as_text(distinct) if _has_text(distinct) else distinct)
         if len(found) < 2:
-            seen = f"only the class {found[0]!r}" if found else "no rows"
+            seen = f"only the class {min(found)!r}" if found else "no rows"
             raise ValueError(f"y has {seen}. A classifier needs rows of two classes or more.")
         if len(found) > max(_FEW_CLASSES, _MOST_PER_ROW * len(labels)):
             raise ValueError(
@@ -78,6 +86,9 @@ class Classes:
         if allow_codes and is_clear and not self._stand_for_themselves:
             index |= {code: code for code in range(len(self.classes))}
         labels = np.asarray(y.detach().cpu().numpy() if isinstance(y, Tensor) else y, dtype=object)
+        distinct = [label for label in dict.fromkeys(labels.flat) if label is not None]
+        if _has_text(distinct):
+            index = {label: index.get(text, -1) for label, text in zip(distinct, _as_text(distinct), strict=True)}
         codes = np.fromiter((index.get(label, -1) for label in labels.flat), np.float64).reshape(labels.shape)
         if (codes < 0).any():
             where = tuple(map(int, np.argwhere(codes < 0)[0]))

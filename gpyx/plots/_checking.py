@@ -12,6 +12,7 @@ from .._checks import check_count
 from ..data.rows import Rows
 from ..data.streaming import StreamedRows
 from ..distributions import Binary, Prediction
+from ..distributions.categorical import ClassPrediction
 from ..knots.history import KnotHistory
 from ..metrics.regression import aligned
 from ..models.base import Model
@@ -69,6 +70,14 @@ def _reliability(probability: np.ndarray, y: np.ndarray, num_bins: int | None) -
     return predicted, observed, np.maximum([observed - centre + half, centre + half - observed], 0)
 
 
+def _one_class(prediction: ClassPrediction, codes: torch.Tensor) -> tuple[str, torch.Tensor, torch.Tensor]:
+    """The class whose calibration is shown: its name, its probability at each row, and whether the row has it."""
+    if isinstance(prediction, Binary):
+        return literal(prediction.classes[1]), prediction.mean, codes
+    probability, likeliest = prediction.probabilities.max(-1)
+    return "the likeliest class", probability, likeliest == codes
+
+
 def _left_out(model: Any) -> tuple[Prediction, torch.Tensor]:
     """``loo()`` and its targets, which in a process group are this rank's. Streamed inputs are not read again."""
     prediction, rows = model.loo(), model._rows  # first, since the other ranks wait for it
@@ -76,7 +85,8 @@ def _left_out(model: Any) -> tuple[Prediction, torch.Tensor]:
         raise ValueError("This process holds none of the model's rows, so it has no calibration to show.")
     if isinstance(rows, StreamedRows):
         rows = rows.take(slice(None), lambda part: Rows(part.x[..., :0], part.y))
-    return prediction, rows.y.squeeze(-1)
+    y = rows.y.squeeze(-1)
+    return prediction, prediction._to_numbers(y) if isinstance(prediction, ClassPrediction) else y
 
 
 @torch.no_grad()
@@ -94,12 +104,12 @@ def calibration(
     All rows, columns and batch members are pooled. For values and counts, the curve is the coverage of the central
     interval at each level, and below the diagonal the intervals are too narrow. A calibrated model's curve lies in the
     shaded band 95 times in 100 at any one level. For two classes, the curve is the observed share of the second class
-    among rows of similar predicted probability, with 95% intervals.
+    among rows of similar predicted probability, with 95% intervals. For more, it is that of each row's likeliest class.
 
     Args:
         prediction: What ``predict`` or ``loo`` returned. A model stands for its ``loo()`` and its training targets.
         y: The targets at the predicted rows.
-        num_bins: For two classes, the number of groups of rows. The default is one for 20 rows, up to 10.
+        num_bins: For classes, the number of groups of rows. The default is one for 20 rows, up to 10.
         label, color, ax: As for :func:`fit`.
     """
     if num_bins is not None:
@@ -113,9 +123,9 @@ def calibration(
         )
     y = aligned(y, prediction)
     chance = f"95% range for {y.numel():,} rows"
-    if isinstance(prediction, Binary):
-        predicted, observed, errors = _reliability(to_array(prediction.mean).ravel(), to_array(y).ravel(), num_bins)
-        name = literal(prediction.classes[1])
+    if isinstance(prediction, ClassPrediction):
+        name, probability, is_true = _one_class(prediction, prediction._to_codes(y))
+        predicted, observed, errors = _reliability(to_array(probability).ravel(), to_array(is_true).ravel(), num_bins)
         ax = axes(ax, xlabel=f"predicted probability of {name}", ylabel=f"observed share of {name}")
         (line,) = ax.plot(predicted, observed, marker="o", markersize=4, label=label, color=color)
         ax.errorbar(predicted, observed, errors, fmt="none", color=line.get_color(), alpha=0.5)

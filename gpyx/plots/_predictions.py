@@ -122,6 +122,7 @@ def fit(
     The curve is the median, or for counts the mean. For two classes it is the probability of the second, and the band
     is the credible interval of that probability. If the model has further inputs the plot is a slice, which the rows do
     not lie on, so they are only marked along the bottom. A categorical column gets a point and a bar for each level.
+    The probability of a :class:`gpyx.LeastSquaresClassifier` has no band.
 
     Args:
         model: Any gpyx model.
@@ -135,7 +136,8 @@ def fit(
         num_points: The number of points on the curve.
         max_rows: The most training rows to show, as a fixed random sample. 0 shows none.
         member: For a batch of models, the index of the one to show.
-        output: For several columns of y, the name or position of the one to show.
+        output: For several columns of y, the name or position of the one to show. For more than two classes, the
+            label of the one to show against the rest.
         label, color: The curve's legend entry and colour, to tell several models apart on the same axes.
         ax: The matplotlib axes to draw on, which are returned. The default is those of a new figure.
     """
@@ -149,24 +151,28 @@ def fit(
     else:
         x_label, ticks, grid = levels
     per_row = _per_row(view, latent, noise=noise, exposure=exposure)
-    prediction = model.predict(view.inputs(grid), latent, **per_row)
+    prediction = view.predict(grid, latent, per_row)
     name, centre = _centre(prediction)
     is_binary = isinstance(prediction, Binary)
-    ends = _probability_interval(view, grid, level) if is_binary else prediction.interval(level)
+    has_band = not (is_binary and view.classes)  # a link that is fitted to the regression gives no interval
+    ends = (centre, centre)
+    if has_band:
+        ends = _probability_interval(view, grid, level) if is_binary else prediction.interval(level)
     values = [view.pick(part) for part in (centre, *ends)]
     x, y = view.on_axis(columns[0], view.data(rows)[0][:, columns[0]]), _targets(view, rows, latent, per_row)
 
     ax = axes(ax, xlabel=x_label + view.slice_note(columns, at), ylabel=_y_label(view, prediction, latent, per_row))
-    band = interval_name(level) + (f", noise variance {per_row['noise']:.3g}" if "noise" in per_row else "")
+    band: str | None = interval_name(level) + (f", noise variance {per_row['noise']:.3g}" if "noise" in per_row else "")
+    band = band if has_band and not label else None
     name = label or ("probability" if is_binary else name)
     if levels is not None:
-        points_with_bars(ax, ticks, _drawable(values), None if label else band, label=name, color=color)
+        points_with_bars(ax, ticks, _drawable(values), band, label=name, color=color)
         _cut_off(ax, values, y)
         legend(ax)
         return ax
     line = view.on_axis(columns[0], line)
     shown = (line[0] <= x) & (x <= line[-1])
-    curve_with_band(ax, line, _drawable(values), None if label else band, label=name, color=color)
+    curve_with_band(ax, line, _drawable(values), band, label=name, color=color)
     if y is None or view.num_dims > 1:
         rug(ax, x[shown], view.data_label(len(x)))
     elif shown.any():
@@ -226,7 +232,7 @@ def surface(
     box = view.box(places, bounds, _MARGIN)
     mesh = np.meshgrid(*spaced(box, num_points).T)
     per_row = _per_row(view, latent, noise=noise, exposure=exposure)
-    prediction = model.predict(view.inputs(view.slice(places, mesh, at)), latent, **per_row)
+    prediction = view.predict(view.slice(places, mesh, at), latent, per_row)
     statistic, values = _centre(prediction) if statistic is None else (statistic, getattr(prediction, statistic))
     heights = np.ma.masked_invalid(view.pick(values).reshape(mesh[0].shape))
     classes = prediction.classes if isinstance(prediction, Binary) else None

@@ -15,7 +15,10 @@ from torch import Tensor
 from .._arrays import as_float64, require
 from .._checks import check_count, suggest
 from ..data.rows import choose_rows
+from ..distributions import Binary, Normal, Prediction
+from ..encoding.classes import Classes
 from ..models.base import Model
+from ..observation.classes import ClassObservation
 from ._drawing import literal, to_array
 
 
@@ -57,7 +60,27 @@ class View:
         self.num_dims, self.num_outputs = self.rows.x.shape[-1], self.rows.y.shape[-1]
         if output is None and self.num_outputs > 1:
             raise ValueError(f"A plot shows one of the {self.num_outputs} columns of y. Choose it, as in output=0.")
+        observation = model._get_observation()
+        self.classes = observation.classes.classes if isinstance(observation, ClassObservation) else ()
+        """Those of a classifier by regression. Of more than two, a plot shows the class ``output`` against the rest."""
+        self.shown_class: int | None = None
+        if len(self.classes) > 2 and output is not None:
+            self.shown_class, output = self.classes.index(output) if output in self.classes else -1, None
         self.output = 0 if output is None else position(output, model._y_labels, self.num_outputs, "output")
+
+    def predict(self, grid: np.ndarray, latent: bool, per_row: Mapping[str, float]) -> Prediction:
+        """The model's prediction at a grid. Of more than two classes, it is that of the one that is shown."""
+        if len(self.classes) <= 2:
+            return self.model.predict(self.inputs(grid), latent, **per_row)
+        if self.shown_class in (None, -1):
+            raise ValueError(
+                f"This plot shows one of the classes {Classes(self.classes)}. Choose it, as in "
+                f"output={self.classes[0]!r}."
+            )
+        prediction, code = self.model.predict(self.inputs(grid), latent), self.shown_class
+        if latent:
+            return Normal(prediction.mean[..., code], prediction.variance[..., code])
+        return Binary(prediction.probabilities[..., code].logit(), Classes(("others", self.classes[code or 0])))
 
     def columns(
         self, keys: Any, default: int, counts: Sequence[int] | None = None, *, among: int | None = None
@@ -137,7 +160,8 @@ class View:
 
     def data(self, rows: Tensor) -> tuple[np.ndarray, np.ndarray]:
         """The inputs, (n, d), and the targets, (n,), of these rows."""
-        return self.take(self.rows.x, rows), self.take(self.rows.y, rows)[:, self.output]
+        y = self.take(self.rows.y, rows)[:, self.output]
+        return self.take(self.rows.x, rows), y if self.shown_class is None else (y == self.shown_class).astype(float)
 
     def data_label(self, shown: int) -> str:
         return "data" if shown == len(self.model._rows) else f"{shown:,} of {len(self.model._rows):,} rows"

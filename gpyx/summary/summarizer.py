@@ -13,7 +13,9 @@ from torch import Tensor
 from .._modules import is_constant
 from ..data.units import Units
 from ..inducing.base import TabulatedFeatures
-from ..kernels import AdditiveCorrelationKernel, MaternMixtureKernel, WarpedSpectrumKernel
+from ..kernels import AdditiveCorrelationKernel, MaternMixtureKernel, RankMaternKernel, WarpedSpectrumKernel
+from ..observation.classes import ClassObservation
+from ..observation.link import SoftmaxLink
 from ..transforms import Compose
 from ..transforms.parametric import Parametric
 from .kernel import Part, formula, has_unit_variance, parts_of
@@ -44,7 +46,8 @@ class Summarizer:
             self._latent_scale = "units of y" if model._has_additive_noise() else "latent scale"
 
     def lines(self) -> Iterator[Line]:
-        for section in (self._data, self._transform, self._kernel, self._mean, self._noise, self._others, self._notes):
+        parts = (self._data, self._transform, self._kernel, self._mean, self._noise, self._link)
+        for section in (*parts, self._others, self._notes):
             try:
                 yield from section()
             except Exception as error:  # a user's part can do anything, and the other lines are still of use
@@ -56,6 +59,8 @@ class Summarizer:
 
     def _for_each_target(self, label: str, values: Tensor, digits: int = 4) -> Line:
         """``values`` are (..., 1, k)."""
+        if isinstance(self._model._get_observation(), ClassObservation):  # whose columns share one scale
+            values = values[..., :1]
         count = values.shape[-1]
         names = short_names(self._model._y_labels, count, "y") if count > 1 else ()
         return Line(label, self._latent_scale, table(values, count), names, digits=digits)
@@ -112,6 +117,10 @@ class Summarizer:
         if type(kernel) is MaternMixtureKernel:
             yield Line("weights", "", table(self._value(kernel, "weights"), 3), ("rough", "middle", "smooth"))
             yield Line("rates", "", table(self._value(kernel, "rates"), 2), ("rough", "smooth"))
+        if type(kernel) is RankMaternKernel:
+            self._shown.add(id(kernel.raw_relevance))  # as part of the lengthscales
+            yield Line("weights", "", table(self._value(kernel, "weights"), 3), ("ranks", "values", "constant"))
+            yield Line("rate", "", table(self._value(kernel, "rate"), 1))
         if type(kernel) is WarpedSpectrumKernel and (count := kernel.projection_dims):
             lengths, places = table(self._value(kernel, "lengthscale"), count), [f"w{i}" for i in range(count)]
             yield Line("lengthscale", "along the warp's outputs", lengths, places)
@@ -162,6 +171,13 @@ class Summarizer:
                 yield self._for_each_target(label, noise.sqrt().unsqueeze(-1) * self._units.scale)
             else:
                 yield Line("noise", "a variance, on the scale of the kernel", table(noise, 1))
+
+    def _link(self) -> Iterator[Line]:
+        link = getattr(self._model, "link", None)
+        if type(link) is SoftmaxLink:
+            names = ("slope", "power", "damping", "softness")
+            self._shown.update(map(id, link.parameters()))
+            yield Line("link", "", table(torch.stack([getattr(link, name) for name in names]), len(names)), names)
 
     def _others(self) -> Iterator[Line]:
         """The parameters that no line has shown, if they are few."""

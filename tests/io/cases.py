@@ -145,6 +145,12 @@ def classifier(n):
     return gpyx.InducingGP(*labels(n), num_inducing=4, seed=0, **options)
 
 
+def three_classes(n):
+    x, y = data(n)
+    options = {"max_exact_rows": 8, "num_inducing": 4, "num_neighbors": 3}
+    return gpyx.LeastSquaresClassifier(x, 1 + (y > 1).long() + (y > 2), seed=0, **options)
+
+
 def poisson(n):
     options = {"likelihood": likelihoods.PoissonLikelihood(), "mean": gpytorch.means.ZeroMean()}
     points = inducing.Points([[0.5, 0.5], [2.0, 1.0], [1.0, 2.5]])
@@ -210,6 +216,8 @@ DENSE = {
     "btg": lambda n: gpyx.BTG(*data(n), transform=transforms.BoxCox(), mean="linear", num_nodes=16, seed=0),
     "tag": lambda n: gpyx.TAG(*data(n), nu=2.5, seed=0),
     "taag": lambda n: gpyx.TAAG(frames(n)[0], data(n)[1], seed=0),
+    "classes": lambda n: gpyx.LeastSquaresClassifier(*labels(n), seed=0),
+    "classes_approximated": three_classes,
     "vecchia": vecchia,
     "vecchia_frequencies": vecchia_frequencies,
     "vecchia_inducing": vecchia_inducing,

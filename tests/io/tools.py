@@ -12,7 +12,7 @@ NEW_X = torch.tensor([[0.3, 1.1], [1.7, 0.2], [2.5, 2.9]], dtype=torch.float64)
 
 _ONLY_FOR_CONSTRUCTORS = {"_spectrum", "_architecture", "_sizes", "_latent_variance", "_initial_value"}
 _SEEN_IN_BEHAVIOUR = {"_request", "_placement_seed", "_defaults", "_placed", "_first", "_transform"}
-_CACHES = {"_cache", "_trainable", "statistics", "_stored", "_last_search", "distance_module"}
+_CACHES = {"_cache", "_blocks", "_trainable", "statistics", "_stored", "_last_search", "distance_module"}
 _NOT_COMPARED = _ONLY_FOR_CONSTRUCTORS | _SEEN_IN_BEHAVIOUR | _CACHES
 
 
@@ -32,6 +32,8 @@ def reloaded(model, folder, *, prediction_only=False, **parts):
 def summary(prediction):
     """Numbers that any prediction has, and that are quick."""
     at = torch.ones(prediction.shape, dtype=torch.float64)
+    if isinstance(prediction, gpyx.distributions.Categorical):
+        return prediction.probabilities
     return torch.stack([prediction.cdf(at), prediction.log_prob(at)])
 
 

@@ -153,10 +153,11 @@ class VecchiaCovariance:
 
     def _own_influence(self, posterior: VecchiaPosterior, numbers: Tensor) -> tuple[Tensor, Tensor]:
         """:meth:`_influence` of some rows where no row has neighbours, so that nothing is kept for all of them."""
-        alone = replace(self, basis=posterior.basis, chosen=Conditioning(numbers.unsqueeze(-1).int(), 0))
-        covariance, (values, variance) = alone.whitened(posterior.residuals)
-        mean, root = posterior.weights.project(posterior.basis.combined(*covariance.inputs).phi.double())
-        return (values - mean) * variance.rsqrt(), root * variance.rsqrt()
+        basis, (values, noise), index = posterior.basis, posterior.residuals, numbers.unsqueeze(-1)
+        prior = posterior.local(basis.x[numbers].double(), diag=True).unsqueeze(-1)
+        weight = (prior + with_floor(gather(noise, numbers), prior, 0)).rsqrt()
+        mean, root = posterior.weights.project(basis.combined(index, weight).phi.double())
+        return values[numbers] * weight - mean, root
 
     def _influence(self, posterior: VecchiaPosterior) -> tuple[Tensor, Tensor]:
         """What each row tells of w beyond all the others: an observation of ψᵢᵀw with unit noise.

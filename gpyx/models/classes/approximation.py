@@ -7,8 +7,9 @@ signal, and the points alone too few for fine structure.
 """
 
 from dataclasses import replace
+from typing import Any
 
-import torch
+from gpytorch.constraints import Positive
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
@@ -20,6 +21,8 @@ from ...linalg.vecchia import VecchiaCovariance
 _JITTER = 1e-6
 _PROBES = 512
 _LEAST_SHARE = 1e-6
+_UNUSED: dict[str, Any] = {"lengthscale_constraint": Positive()}
+"""Without it every new kernel makes one on the default device, even if it has no lengthscale."""
 
 
 def _some(x: Tensor, count: int, seed: int) -> Tensor:
@@ -29,10 +32,9 @@ def _some(x: Tensor, count: int, seed: int) -> Tensor:
 def points_and_neighbors(kernel: Kernel, x: Tensor, num_inducing: int, num_neighbors: int) -> VecchiaCovariance:
     """The approximation of ``kernel`` at the rows ``x``. It has no parameters of its own."""
     points = Points(_some(x, num_inducing, 0), learn=False).to(x)
-    features = InducingFeatureKernel(kernel, points, approximation="sor", jitter=_JITTER)
-    probes = _some(x, _PROBES, 1)
+    features = InducingFeatureKernel(kernel, points, approximation="sor", jitter=_JITTER, **_UNUSED)
+    both = VecchiaKernel(kernel, features, 1, num_prediction_neighbors=num_neighbors, seed=0, **_UNUSED)
+    probes, whole = _some(x, _PROBES, 1), both._approximate(x)
     share = 1 - features.features(probes).double().square().sum() / kernel(probes, diag=True).double().sum()
-    with torch.device(x.device):
-        whole = VecchiaKernel(kernel, features, 1, num_prediction_neighbors=num_neighbors, seed=0)._approximate(x)
     local = whole.local._replace(scale=whole.local.scale * share.clamp_min(_LEAST_SHARE))
     return replace(whole, local=local, num_neighbors=0)

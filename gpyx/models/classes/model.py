@@ -142,7 +142,9 @@ class LeastSquaresClassifier(
     def _choose_blocks(self) -> Blocks:
         if self._blocks is None or self._blocks[0] is not self._rows:
             with torch.inference_mode(False):
-                self._blocks = self._rows, Blocks(self._rows, self._x_units(), len(self.classes))
+                units = self._rows.statistics[0].units()
+                units = units if self._x_encoder is None else self._x_encoder.widened(units)
+                self._blocks = self._rows, Blocks(self._rows, units, len(self.classes))
         return self._blocks[1]
 
     def loss(self) -> Tensor:
@@ -151,6 +153,7 @@ class LeastSquaresClassifier(
         A block adds the log loss of its rows, each predicted from the rest of the block, and minus half the log
         evidence of its indicators, averaged over their columns. Of more than 2,048 rows the blocks are a fixed sample.
         """
+        self._require_rows("loss")
         loss = self._choose_blocks().loss(self.kernel, self.likelihood.noise, self.link, self._x_units())
         return minus_log_priors(loss, self).to(self.dtype)
 
@@ -164,7 +167,8 @@ class LeastSquaresClassifier(
             return len(losses) > start + _WINDOW and losses[-_WINDOW - 1] - losses[-1] < tolerance
 
         run.minimize(self, until=has_settled if run.early_stop and run.optimizer == "lbfgs" else None)
-        if run.max_iter > 0 and len(self._choose_blocks().rows) > 1:
+        is_whole = len(self._choose_blocks().rows) == 1 and not self._is_approximated(len(self._rows))
+        if run.max_iter > 0 and not is_whole:
             run.checkpointed_step("link", lambda: self._calibrate(run))
 
     def _may_stop_early(self) -> bool:
