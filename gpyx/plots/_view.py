@@ -77,7 +77,7 @@ class View:
                 f"This plot shows one of the classes {Classes(self.classes)}. Choose it, as in "
                 f"output={self.classes[0]!r}."
             )
-        prediction, code = self.model.predict(self.inputs(grid), latent), self.shown_class
+        prediction, code = self.model.predict(self.inputs(grid), latent, **per_row), self.shown_class
         if latent:
             return Normal(prediction.mean[..., code], prediction.variance[..., code])
         return Binary(prediction.probabilities[..., code].logit(), Classes(("others", self.classes[code or 0])))

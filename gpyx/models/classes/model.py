@@ -30,6 +30,7 @@ from ..base import Keywords
 from ..evaluation import Evaluation, Parts
 from ..gp import GP
 from ..initialization import Initializer
+from ..stored_posterior import StoredPosterior
 from .approximation import points_and_neighbors
 from .objectives import Blocks, Calibration, favour_rare
 from .start import choose_start, default_kernel
@@ -242,8 +243,10 @@ class LeastSquaresClassifier(
         return super()._write_record(writer, prefix) | {"link": writer.argument("link", self.link, f"{prefix}link")}
 
     def _read_record(self, record: Record, reader: Reader) -> None:
-        super()._read_record(record, reader)
+        super()._read_record(record | {"posterior": None}, reader)
         self.link = reader.argument(record["link"])
+        if record["posterior"] is not None:  # which remembers the whole model, and so comes last
+            self._stored_posterior = StoredPosterior.from_record(record["posterior"], self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_blocks": None}

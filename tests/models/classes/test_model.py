@@ -145,6 +145,13 @@ def test_takes_other_kernels(kernel):
     assert gpyx.metrics.error_rate(model.predict(x), y) < 0.5
 
 
+def test_a_feature_kernel_can_be_saved_without_its_rows(tmp_path):
+    x, y = three_classes()
+    model = perturb(LeastSquaresClassifier(x, y, gpyx.kernels.SparseSpectrumKernel(4, 2, seed=0)))
+    model.save(tmp_path / "model", prediction_only=True)
+    close(gpyx.load(tmp_path / "model").predict(x).probabilities, model.predict(x).probabilities)
+
+
 @pytest.mark.parametrize(
     ("y", "classes"),
     [
