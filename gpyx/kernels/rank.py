@@ -31,7 +31,7 @@ class RankMaternKernel(Kernel):
         k(x, x') = w₁ exp(−s ‖(r − r') / ℓ‖₁ / √d) + w₂ Matérn₅/₂(‖(z − z') / ℓ‖₂) + w₃        ℓⱼ = ℓ₀ / ρⱼ
 
     Here r holds the ranks of x among the training rows, stretched to the spread of each column. That term is the chance
-    that two rows share a leaf of a random tree with cuts along the axes (Balog et al., 2016), and no increasing map of
+    that two rows share a leaf of a random tree with cuts along the axes (a Mondrian tree), and no increasing map of
     a column changes its shape. The second term suits smooth functions. It sees z, which is x clipped at four standard
     deviations from its mean. Each column has one relevance ρ for both.
 

@@ -41,7 +41,8 @@ def test_a_loaded_model_is_the_same(name, tmp_path):
     assert_equal(loaded.predict(NEW_X, latent=True).sample(2), model.predict(NEW_X, latent=True).sample(2))
     assert_equal(loaded.loo(latent=True).mean, model.loo(latent=True).mean)
     assert_equal(loaded.loss(), model.loss())
-    x, y = model._rows.x[..., :2, :], ["low", "high"] if name == "inducing_labels" else model._rows.y[..., :2, :]
+    labels = getattr(model.predict(NEW_X, **NEW_ROWS.get(name, {})), "classes", None)
+    x, y = model._rows.x[..., :2, :], model._rows.y[..., :2, :] if labels is None else list(labels[:2])
     longer = [each.condition_on(model._mark_encoded(x), y, **NEW_ROWS.get(name, {})) for each in (loaded, model)]
     assert_equal(*(predicted(each, name) for each in longer))
     torch.testing.assert_close(predicted(pickle.loads(pickle.dumps(loaded)), name), expected, rtol=1e-5, atol=1e-5)
