@@ -93,7 +93,7 @@ class LeastSquaresClassifier(
         y: Any,
         kernel: Kernel | None = None,
         *,
-        max_exact_rows: int = 3000,
+        max_exact_rows: int = 2500,
         num_inducing: int = 512,
         num_neighbors: int = 32,
         encoder: Encoder | None = None,
