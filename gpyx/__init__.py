@@ -17,10 +17,12 @@ from . import (
     likelihoods,
     metrics,
     mlls,
+    priors,
     transforms,
     warping,
 )
 from ._version import __version__ as __version__
+from .auto import fit
 from .encoding import Encoder
 from .exceptions import ConvergenceWarning, GpyxWarning, JitterWarning, NumericalError, PrecisionWarning
 from .io.model import load
@@ -62,6 +64,7 @@ __all__ = [
     "VecchiaGP",
     "distributions",
     "encoding",
+    "fit",
     "inducing",
     "inference",
     "kernels",
@@ -70,6 +73,7 @@ __all__ = [
     "load",
     "metrics",
     "mlls",
+    "priors",
     "select_knots",
     "set_chunk_size",
     "transforms",

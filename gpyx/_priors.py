@@ -1,11 +1,16 @@
-"""A prior that GPyTorch lacks."""
+"""The priors on logarithms that gpyx's own models use."""
 
 import math
 
 import torch
-from gpytorch.priors import Prior
+from gpytorch.priors import NormalPrior, Prior
 from torch import Tensor
 from torch.distributions import constraints
+
+
+def normal_in_logs(centre: Tensor | float, spread: float) -> NormalPrior:
+    """The prior under which the logarithm of a value is normal, about that of ``centre``."""
+    return NormalPrior(torch.as_tensor(centre, dtype=torch.float64).log(), spread, transform=torch.log)
 
 
 class LogStudentTPrior(Prior):

@@ -15,8 +15,8 @@ from gpyx.io.model import FAMILIES
 
 LAYERS = [
     *["linalg", "quadrature", "data", "encoding", "transforms", "spectra", "inducing", "warping", "distributions"],
-    *["kernels", "likelihoods", "inference", "mlls", "observation", "training", "knots", "io", "summary", "models"],
-    *["metrics", "plots", "sklearn", "botorch", "experiments"],
+    *["kernels", "priors", "likelihoods", "inference", "mlls", "observation", "training", "knots", "io", "summary"],
+    *["models", "metrics", "auto", "plots", "sklearn", "botorch", "experiments"],
 ]
 OUTSIDERS = ("summary", "metrics", "plots", "sklearn", "botorch", "experiments")
 ROOT = Path(gpyx.__file__).parent

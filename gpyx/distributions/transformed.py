@@ -158,10 +158,11 @@ class Transformed(Prediction):
     def _moment(self, center: Tensor, order: int, name: str) -> Tensor:
         """E (y − center)^order, by the trapezoidal rule in the normal score of y."""
         base, kept = self._base, self._kept()
-        reach, plain = torch.full_like(self._lower, _REACH), None
+        # Points that share their levels let a Student-t base search for each quantile once.
+        reach, plain = self._lower.new_full([1] * len(self.shape), _REACH), None
         if isinstance(base, Normal):  # whose quantiles are known further out, unless an end of the image is near
             plain = torch.minimum(base.mean - self._lower, self._upper - base.mean) > (_NORMAL_REACH + 1) * base.stddev
-            reach = reach.masked_fill(plain, _NORMAL_REACH)
+            reach = reach.expand(self.shape).masked_fill(plain, _NORMAL_REACH)
         count = 61 if plain is None else 161
 
         def terms(nodes: Tensor) -> Tensor:
@@ -174,7 +175,7 @@ class Transformed(Prediction):
 
         nodes = torch.linspace(-1, 1, count, dtype=torch.float64, device=self._device)
         total = size = torch.zeros_like(reach)
-        for part in map(terms, nodes.split(max(1, _NODES_AT_ONCE // reach.numel()))):
+        for part in map(terms, nodes.split(max(1, _NODES_AT_ONCE // self.shape.numel()))):
             total, size = total + part.sum(0), size + part.detach().abs().sum(0)
         edge = terms(nodes[:: count - 1]).detach().abs().amax(0)
         exists = size.isfinite() & (edge <= _LARGEST_EDGE_SHARE * size)

@@ -141,6 +141,8 @@ class Levels(Vocabulary, Coder):
         common = np.sort(commonest[counts[commonest] >= (_LEAST_ROWS if num_levels > _MANY_LEVELS else 1)])
         has_frequency = num_levels > max_levels and counts.max() > 2 * counts[counts > 0].min()
         names, effects = fit_effects(codes, len(counts), targets if num_levels > min(_MANY_LEVELS, max_levels) else [])
+        # From an effect that changed with the fold, a model that also knows the level could read that fold's targets.
+        effects[:, :, common] = effects[:, -1:, common]
         return cls(
             known.levels,
             known.was_text,

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._keywords import keywords
+from ..models.base import Model
 from .parts import Recipe, model_recipe
 from .problems.generators import GENERATORS
 from .problems.steps import AFTER_SPLIT, BEFORE_SPLIT
@@ -114,5 +115,7 @@ def _model(table: Any, shared_fit: Mapping[str, Any], where: str) -> ModelConfig
     table = dict(check_type(table, where, dict))
     fit = {**shared_fit, **check_type(table.pop("fit", {}), f"fit of {where}", dict)}
     recipe = model_recipe(table, where)
-    check_options(fit, recipe.cls.fit, "[fit]")  # type: ignore[attr-defined]
+    if recipe.is_auto:
+        check_keys(fit, ["progress"], f'[fit], for the class "auto" in {where}')
+    check_options(fit, Model.fit if recipe.is_auto else recipe.cls.fit, "[fit]")  # type: ignore[attr-defined]
     return ModelConfig(recipe, fit)

@@ -37,6 +37,11 @@ class Recipe:
     arguments: list[Any]
     options: dict[str, Any]
 
+    @property
+    def is_auto(self) -> bool:
+        """Whether building fits the model too."""
+        return self.cls is gpyx.fit
+
     def build(self, *arguments: Any, **options: Any) -> Any:
         """A new instance, with new instances of its parts."""
         own = {name: _built(value) for name, value in self.options.items()}
@@ -44,12 +49,12 @@ class Recipe:
 
 
 def model_recipe(table: Mapping[str, Any], where: str) -> Recipe:
-    """The recipe of a ``[model]`` table."""
+    """The recipe of a ``[model]`` table. That of the class ``"auto"`` is :func:`gpyx.fit`, which also fits it."""
     models = {name: cls for name, cls in _classes(gpyx).items() if issubclass(cls, Model) and cls is not Model}
-    return _recipe(table, where, models, without=(*_SET_BY_THE_RUN, "args"))
+    return _recipe(table, where, models | {"auto": gpyx.fit}, without=(*_SET_BY_THE_RUN, "args", "progress"))
 
 
-def _recipe(table: Mapping[str, Any], where: str, classes: Mapping[str, type], without: tuple[str, ...] = ()) -> Recipe:
+def _recipe(table: Mapping[str, Any], where: str, classes: Mapping[str, Any], without: tuple[str, ...] = ()) -> Recipe:
     if "class" not in table:
         check_keys([key for key in table if key.lower() == "class"], ["class"], where, ["class"])
     cls = look_up(table["class"], classes, f"class in {where}")

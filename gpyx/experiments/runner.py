@@ -88,8 +88,8 @@ def _fit(config: ModelConfig, split: Split, seed: int, device: str, group: Group
         data = own_share(data, group)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)  # for the parts that the config builds itself
-        model = config.recipe.build(seed=seed, device=device, **data)
-    if model.fit(**config.fit).history.stop_reason == "interrupted":
+        model = config.recipe.build(seed=seed, device=device, **data, **(config.fit if config.recipe.is_auto else {}))
+    if not config.recipe.is_auto and model.fit(**config.fit).history.stop_reason == "interrupted":
         raise KeyboardInterrupt
     return model, time.perf_counter() - start
 

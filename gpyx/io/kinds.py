@@ -9,7 +9,7 @@ from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticN
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 from torch import nn
 
-from .. import inducing, kernels, likelihoods, transforms, warping
+from .. import inducing, kernels, likelihoods, priors, transforms, warping
 from .._files import NotPlainError, describe, plain
 from .._parameters import Ceiling, _Floor
 from .._priors import LogStudentTPrior
@@ -204,6 +204,7 @@ def _of_gpyx() -> list[Kind]:
             seed=0,
             first=lambda children: [children["local_kernel"], children.get("global_kernel")],
         ),
+        _kernel(k.AdditiveTrendKernel, "num_steps"),
         _kernel(k.FeatureSum, first=_terms),
         _kernel(
             k.InducingFeatureKernel,
@@ -221,6 +222,8 @@ def _of_gpyx() -> list[Kind]:
         _encoder(),
         _kind(SoftmaxLink, "num_classes"),
         _kind(LogStudentTPrior, "df", "scale")._replace(whole=True),
+        _kind(lik.HeteroskedasticLikelihood, "num_dims", "num_features", "spread", "seed"),
+        _kind(priors.HierarchicalLengthscalePrior, "spread", "common_spread")._replace(whole=True),
         _constraint(_Floor, 0.0, name="gpyx.Floor"),
         _constraint(Ceiling, 0.0, 1.0, name="gpyx.Ceiling"),
     ]

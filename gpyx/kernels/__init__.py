@@ -14,11 +14,13 @@ from .network import CosineNetworkKernel, ErfNetworkKernel
 from .nonstationary import NonstationarySpectrumKernel
 from .rank import RankMaternKernel
 from .spectrum import SparseSpectrumKernel
+from .trend import AdditiveTrendKernel
 from .vecchia import VecchiaKernel
 from .warped import WarpedSpectrumKernel
 
 __all__ = [
     "AdditiveCorrelationKernel",
+    "AdditiveTrendKernel",
     "ApproximatelyAdditiveKernel",
     "ArcSineKernel",
     "CosineNetworkKernel",

@@ -4,11 +4,13 @@ They serve gpyx's models and objectives, through EP or Laplace's method, and GPy
 """
 
 from .binary import LogitLikelihood, ProbitLikelihood
+from .heteroskedastic import HeteroskedasticLikelihood
 from .laplace import LaplaceNoiseLikelihood
 from .rates import GammaLikelihood, OverdispersedPoissonLikelihood, PoissonLikelihood
 
 __all__ = [
     "GammaLikelihood",
+    "HeteroskedasticLikelihood",
     "LaplaceNoiseLikelihood",
     "LogitLikelihood",
     "OverdispersedPoissonLikelihood",

@@ -75,7 +75,7 @@ class Model(
     Storable,  # second, as mixins such as BoTorch's have Module before ABC
     attributes=[
         *["_rows", "_x_names", "_y_labels", "_x_units", "_x_encoder"],
-        *["_random", "_given_seed", "_cache", "history"],
+        *["_random", "_given_seed", "_cache", "_fit_choices", "history"],
     ],
 ):
     """The type of every gpyx model, and the methods that they all have.
@@ -112,6 +112,8 @@ class Model(
     _anchor: Tensor
     _y_labels: tuple[str, ...] | None = None
     """What the data called the columns of y. They are only shown, never matched."""
+    _fit_choices: tuple[tuple[str, str], ...] = ()
+    """If :func:`gpyx.fit` built the model, what it chose and why: the label and text of each line of the summary."""
 
     def __init__(
         self,
@@ -329,6 +331,7 @@ class Model(
             "history": records.write_history(self.history),
             "random": records.write_random(self._random),
             **({"encoder": writer.part(self._x_encoder, "_x_encoder")} if self._x_encoder else {}),
+            **({"choices": plain(self._fit_choices)} if self._fit_choices else {}),
             **write_attributes(self, writer, prefix),
         }
 
@@ -340,6 +343,8 @@ class Model(
         self._x_units = records.read_units(record["x_units"], reader)
         if "encoder" in record:
             self._x_encoder = reader.part(record["encoder"]).to(reader.device)
+        if "choices" in record:
+            self._fit_choices = record["choices"]
         self._random = records.read_random(record["random"])
         self.history = records.read_history(record["history"], reader)
         read_attributes(self, record, reader)

@@ -21,6 +21,7 @@ from ..data.units import Units
 from ..inference.gaussian import gaussian_log_evidence
 from ..kernels.covariance import covariance_of
 from ..kernels.lowrank import feature_map
+from ..likelihoods.heteroskedastic import HeteroskedasticLikelihood, varying_noise
 from ..linalg import Covariance, Inputs, LazyObservations, LowRankCovariance, Observations, Sites
 from ..linalg.chunks import row_slices
 from ..linalg.lazy import lazy_table, recomputed
@@ -62,7 +63,8 @@ class Evaluation:
     @cached_property
     def targets(self) -> Rows:
         """This process's rows as the observation model needs them. Their x may have no columns."""
-        return self._rows
+        varying = varying_noise(self._parts.likelihood, self._inputs[0])
+        return self._rows.plus(varying) if varying else self._rows
 
     def log_evidence(self) -> Tensor:
         return self._parts.observation.log_evidence(self._parts.likelihood, self.covariance, self.mean, self.targets)
@@ -113,6 +115,13 @@ class StreamedEvaluation(Evaluation):
 
         return self._rows.take(span, only)
 
+    def _with_noise_at(self, span: slice) -> Rows:
+        """The same with any learned noise of each row, for which the inputs are read after all."""
+        targets = self._targets_at(span)
+        if not isinstance(self._parts.likelihood, HeteroskedasticLikelihood):
+            return targets
+        return targets.plus(varying_noise(self._parts.likelihood, self._read(span, 0)))
+
     def _mean_at(self, span: slice) -> Tensor:
         if is_constant(self._parts.mean):
             return mean_at(self._parts.mean, self._x_units.standardize(self._head.x[..., :1, :]).to(self._dtype))
@@ -134,7 +143,7 @@ class StreamedEvaluation(Evaluation):
 
     @cached_property
     def targets(self) -> Rows:
-        return self._targets_at(slice(None))
+        return self._with_noise_at(slice(None))
 
     def log_evidence(self) -> Tensor:
         if not self._parts.observation.sites_are_fixed:
@@ -155,9 +164,10 @@ class StreamedEvaluation(Evaluation):
 
         def at(state: Sequence[Tensor], span: slice) -> Observations:
             with self._slots.holding(state):
-                targets, mean = self._targets_at(span), self._mean_at(span)
+                targets, mean = self._with_noise_at(span), self._mean_at(span)
                 values, noise = self._parts.observation.sites(self._parts.likelihood, self.covariance, mean, targets)
             return Observations(values.double(), noise.double())
 
         noise = self._head.per_row.get("noise")
-        return LazyObservations(at, self._state, noise is None or noise.shape[-2] == 1)
+        varies = isinstance(self._parts.likelihood, HeteroskedasticLikelihood)
+        return LazyObservations(at, self._state, not varies and (noise is None or noise.shape[-2] == 1))

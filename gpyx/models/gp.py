@@ -37,13 +37,14 @@ from ..io.writer import Writer
 from ..kernels.covariance import covariance_of, is_vecchia
 from ..kernels.lowrank import is_low_rank, joint_moments, under_scales
 from ..kernels.rank import set_missing_ranks
+from ..likelihoods.heteroskedastic import LEARNED_NOISE, varying_noise
 from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..linalg.lazy import transfer
 from ..linalg.memory import require_dense_fits
 from ..linalg.vecchia import NOT_GAUSSIAN
 from ..observation import ObservationModel, choose_observation
-from ..observation.gaussian import GaussianObservation
+from ..observation.gaussian import GaussianObservation, starts_noise
 from ..training import Run
 from .base import (
     Keywords,
@@ -178,7 +179,7 @@ class GP(
         rows = StreamedRows(parts, torch.empty(0, device=device).device, group) if streams else parts[0]
         super().__init__(rows, names, standardize=standardize, dtype=dtype, seed=seed, encoder=attached)
         self._y_labels = display_names(y)
-        own_likelihood = likelihood is None
+        own_likelihood = starts_noise(likelihood)
         self._rows, likelihood = observation.start(rows, likelihood, standardize=standardize, dtype=self.dtype)
         sample = rows.sample()
         latent = observation.initial_latent(sample).detach()
@@ -361,14 +362,25 @@ class GP(
         known = None if latent else self._response.read_per_row(x, per_row, self._rows.head())
         uncertain, model = self._read_variance(x_variance, x), self._snapshot()
         if not in_place:
-            return model._distribution(model._latent(x, uncertain), known)
+            return model._distribution(
+                model._latent(x, uncertain), None if known is None else model._add_learned_noise(x, known)
+            )
 
-        def at(rows: slice) -> Marginals:
+        def at(rows: slice) -> tuple[Tensor, ...]:
             chunk, *more = (transfer(part, self.device) for part in take_rows([x, *uncertain.values()], rows))
-            return model._latent(chunk, dict(zip(uncertain, more, strict=True)))
+            latent_part = model._latent(chunk, dict(zip(uncertain, more, strict=True)))
+            return *latent_part, *model._add_learned_noise(chunk, {}).values()
 
-        marginals = map_rows(at, row_slices(x.shape[-2], _PREDICTION_WIDTH + x[..., 0, :].numel(), self.device))
-        return model._distribution(Marginals(*marginals), known and {k: v.to(self.device) for k, v in known.items()})
+        slices = row_slices(x.shape[-2], _PREDICTION_WIDTH + x[..., 0, :].numel(), self.device)
+        mean, variance, *learned = map_rows(at, slices)
+        if known is not None:
+            known = {name: table.to(self.device) for name, table in known.items()}
+            known |= zip([LEARNED_NOISE], learned, strict=False)
+        return model._distribution(Marginals(mean, variance), known)
+
+    def _add_learned_noise(self, x: Tensor, known: PerRow) -> PerRow:
+        """The ``known`` quantities of rows with the raw inputs ``x``, and any noise that was learned for each."""
+        return {**known, **varying_noise(self.likelihood, self._standardize_x(x))}
 
     def _read_variance(self, x_variance: Any, x: Tensor) -> PerRow:
         """The variance of new inputs, if they have one, as their per-row quantity."""
@@ -490,7 +502,7 @@ class GP(
 
     def _get_latent_noise(self, x: Tensor, keywords: Keywords) -> Tensor:
         model, rows = self._snapshot(), self._rows.head()
-        known = model._response.read_per_row(x, keywords, rows)
+        known = model._add_learned_noise(x, model._response.read_per_row(x, keywords, rows))
         return model._response.noise_variance(model.likelihood, x, known, rows, self._random)
 
     def _get_joint_given_latent(self, latent: GaussianJoint, x: Tensor, keywords: Keywords | None) -> Joint:

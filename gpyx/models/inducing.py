@@ -268,7 +268,7 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
             return rank_one_gain(self.kernel, x, sites)
 
         def log_evidence(prior: Covariance, batch: torch.Size) -> Tensor:
-            rows = self._rows.map(lambda tensor: tensor.expand(*batch, -1, -1))
+            rows = evaluation.targets.map(lambda tensor: tensor.expand(*batch, -1, -1))
             return self._response.log_evidence(self.likelihood, prior, mean.expand(*batch, -1, -1), rows)
 
         return batched_gain(self.kernel, x, log_evidence)

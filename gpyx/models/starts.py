@@ -223,7 +223,8 @@ def _noise_range(model: Any, rows: Rows, variance: Tensor) -> tuple[Tensor, Tens
         least = (1.01 * constraint.lower_bound.to(variance)).maximum(1e-12 * variance)
         most = (0.99 * constraint.upper_bound.to(variance)).minimum(most).maximum(least)
     elif is_gaussian(model.likelihood):  # the user has set the noise, or knows it
-        noise = model._get_observation()._noise(model.likelihood, rows.per_row, rows).mean((-2, -1)).unsqueeze(-1)
+        known = model._add_learned_noise(rows.x, rows.per_row)
+        noise = model._get_observation()._noise(model.likelihood, known, rows).mean((-2, -1)).unsqueeze(-1)
         least = most = least.maximum(noise)
     if _has_few_inputs(model):
         return least, most

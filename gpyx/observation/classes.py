@@ -10,13 +10,13 @@ from torch import Tensor
 
 from .._group import Group
 from .._parameters import add_prior
+from .._priors import normal_in_logs
 from ..data.read import shape_y
 from ..data.rows import PerRow, Rows
 from ..data.units import StoredUnits, Units
 from ..encoding.classes import Classes, read_labels
 from .base import refuse_unknown
 from .gaussian import GaussianObservation
-from .link import normal_in_logs
 from .noise import set_noise_floor
 
 _LEAST_NOISE = 1e-3

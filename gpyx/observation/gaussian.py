@@ -16,9 +16,15 @@ from ..data.rows import PerRow, Rows
 from ..data.units import StoredUnits, Units
 from ..distributions import Prediction
 from ..inference.gaussian import gaussian_log_evidence
+from ..likelihoods.heteroskedastic import LEARNED_NOISE, HeteroskedasticLikelihood
 from ..linalg import Covariance, LowRankCovariance, Marginals, Observations
 from .base import StandardizedObservation, refuse_unknown
 from .noise import default_floor, has_noise_floor, refuse_upper_bound, set_noise_floor
+
+
+def starts_noise(likelihood: Any) -> bool:
+    """Whether a model that is given this ``likelihood`` chooses the start and the floor of the noise itself."""
+    return likelihood is None or (isinstance(likelihood, HeteroskedasticLikelihood) and likelihood._is_unstarted())
 
 
 class GaussianObservation(StandardizedObservation):
@@ -36,7 +42,7 @@ class GaussianObservation(StandardizedObservation):
         if min_noise is not None and likelihood is not None:
             refuse_upper_bound(likelihood, "min_noise")
         self._min_noise = None if min_noise is None else check_positive("min_noise", min_noise)
-        self._has_default_floor = likelihood is None and noise is None and min_noise is None
+        self._has_default_floor = starts_noise(likelihood) and noise is None and min_noise is None
         self._y_names: Names | None = None
 
     def read_labels(self, y: Any, group: Group) -> None:
@@ -86,10 +92,14 @@ class GaussianObservation(StandardizedObservation):
     def _start_likelihood(self, rows: Rows, likelihood: Likelihood | None, dtype: torch.dtype) -> Likelihood:
         variance = (rows.statistics[1].units().scale / self.units(rows).scale).square().mean(-1)
         self._latent_variance = variance.detach().cpu().numpy()
-        start = None
+        start = variance / 4 if starts_noise(likelihood) else None
         if likelihood is None:
-            likelihood, start = GaussianLikelihood(batch_shape=rows.batch_shape), variance / 4
+            likelihood = GaussianLikelihood(batch_shape=rows.batch_shape)
         likelihood.to(rows.device, dtype)
+        if isinstance(likelihood, HeteroskedasticLikelihood):
+            likelihood._set_num_dims(rows.head().x.shape[-1])
+            if start is not None and start.shape != likelihood.noise.shape:  # one likelihood serves a batch
+                start = start.mean().expand_as(likelihood.noise)
         if self._min_noise is not None:
             set_noise_floor(likelihood, self.standardized_variance(self._min_noise, rows), start)
         elif start is not None:
@@ -115,7 +125,8 @@ class GaussianObservation(StandardizedObservation):
     def _noise(self, likelihood: Any, per_row: PerRow, training: Rows) -> Tensor:
         """The standardised noise variance, (..., n or 1, 1 or k)."""
         if "noise" not in per_row:
-            return likelihood.noise.unsqueeze(-1)
+            varies = isinstance(likelihood, HeteroskedasticLikelihood)
+            return per_row[LEARNED_NOISE] if varies else likelihood.noise.unsqueeze(-1)
         if "noise" not in training.per_row:  # given for a prediction, in place of the learned noise
             return per_row["noise"] / self.units(training).scale.square()
         known = per_row["noise"] / self._noise_scale(training)

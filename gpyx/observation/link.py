@@ -7,13 +7,9 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from .._parameters import Constrained, log_scale, register
+from .._priors import normal_in_logs
 
 _LEAST_SHARE = 1e-6
-
-
-def normal_in_logs(centre: Tensor | float, spread: float) -> NormalPrior:
-    """The prior under which the logarithm of a value is normal, about that of ``centre``."""
-    return NormalPrior(torch.as_tensor(centre, dtype=torch.float64).log(), spread, transform=torch.log)
 
 
 class SoftmaxLink(gpytorch.Module):

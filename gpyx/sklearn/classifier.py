@@ -4,12 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from scipy.special import log_expit, log_softmax
+from scipy.special import log_expit, log_softmax, logsumexp
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from ..likelihoods import ProbitLikelihood
-from ..models import GP
+from ..models import GP, LeastSquaresClassifier
 from ..observation.approximate import LabelObservation
 from .base import Estimator, ModelChoice, present, to_array
 
@@ -17,7 +17,8 @@ from .base import Estimator, ModelChoice, present, to_array
 class GPClassifier(ClassifierMixin, Estimator):
     """A gpyx model as a scikit-learn classifier, for pipelines, cross-validation and searches.
 
-    Two classes take one model. More classes take one model each, which tells that class from the rest.
+    Two classes take one model. More classes take one model each, which tells that class from the rest. The exception
+    is :class:`gpyx.LeastSquaresClassifier`, which ``model="auto"`` gives: one of those serves all classes.
 
     Args:
         model, max_iter, optimizer, progress, random_state: As for :class:`GPRegressor`. BTG and VecchiaGP cannot
@@ -27,7 +28,7 @@ class GPClassifier(ClassifierMixin, Estimator):
 
     Attributes:
         classes_: The labels, sorted.
-        models_: The fitted gpyx models: one for each class, or for two classes the one for the second.
+        models_: The fitted gpyx models: one for each class, for two classes the one for the second, or the one for all.
         n_iter_: The most iterations that any of them took.
 
     Example:
@@ -69,14 +70,24 @@ class GPClassifier(ClassifierMixin, Estimator):
         classes, codes = np.unique(y, return_inverse=True)
         if len(classes) < 2:
             raise ValueError(f"y must have two classes or more, but has only one class, {classes.tolist()[0]!r}.")
-        models = [
-            self._build(x, codes == code, present(x_variance=x_variance), likelihood=ProbitLikelihood())
-            for code in ([1] if len(classes) == 2 else range(len(classes)))
-        ]
-        if not isinstance(models[0]._get_observation(), LabelObservation):
-            raise ValueError("likelihood must be one of two classes, such as ProbitLikelihood or LogitLikelihood.")
+        per_row = present(x_variance=x_variance)
+        if self._has_one_model():
+            models = [self._build(x, y, per_row, **({"likelihood": "classes"} if self._is_auto() else {}))]
+            classes = np.array(models[0].classes, dtype=classes.dtype)
+        else:
+            seconds = [1] if len(classes) == 2 else range(len(classes))
+            models = [self._build(x, codes == code, per_row, likelihood=ProbitLikelihood()) for code in seconds]
+            if not isinstance(models[0]._get_observation(), LabelObservation):
+                raise ValueError("likelihood must be one of two classes, such as ProbitLikelihood or LogitLikelihood.")
         self.n_iter_, self.classes_, self.models_ = max(map(self._fit, models)), classes, models
         return self
+
+    def _has_one_model(self) -> bool:
+        """Whether the model takes any number of classes."""
+        if self._is_auto():
+            return self._options.get("likelihood") in (None, "classes")
+        is_class = isinstance(self.model, type) and issubclass(self.model, LeastSquaresClassifier)
+        return is_class or self.model == LeastSquaresClassifier.__name__
 
     @torch.no_grad()
     def decision_function(self, X: Any, *, x_variance: Any = None) -> np.ndarray:
@@ -86,7 +97,12 @@ class GPClassifier(ClassifierMixin, Estimator):
         """
         x = self._new_inputs(X)
         predictions = [model.predict(x, **present(x_variance=x_variance)) for model in self.models_]
-        return to_array(torch.stack([each.log_prob(1) - each.log_prob(0) for each in predictions], -1).squeeze(-1))
+        if not isinstance(self.models_[0], LeastSquaresClassifier):
+            return to_array(torch.stack([each.log_prob(1) - each.log_prob(0) for each in predictions], -1).squeeze(-1))
+        logs = to_array(predictions[0].log_prob(self.classes_[:, None])).T
+        rest = [logsumexp(np.delete(logs, code, -1), -1) for code in range(len(self.classes_))]
+        odds = logs - np.stack(rest, -1)
+        return odds[:, 1] if len(self.classes_) == 2 else odds
 
     def predict_log_proba(self, X: Any, *, x_variance: Any = None) -> np.ndarray:
         """The logarithm of :meth:`predict_proba`, which stays finite where that rounds to zero."""

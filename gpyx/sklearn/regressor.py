@@ -26,9 +26,10 @@ class GPRegressor(RegressorMixin, Estimator):
 
     Args:
         model: The model to build: a class such as :class:`gpyx.SSGP` or your own subclass of :class:`gpyx.GP`, the name
-            of one of gpyx's, or a function ``model(x, y, seed=…, **options)`` that returns one.
+            of one of gpyx's, or a function ``model(x, y, seed=…, **options)`` that returns one. ``"auto"`` leaves the
+            choice to :func:`gpyx.fit`. With that, or with an ``encoder``, X may be a raw table.
         statistic: What ``predict`` returns, ``"mean"`` or ``"median"``. ``"auto"`` is the median for a model with a
-            transform, whose mean need not exist, and otherwise the mean.
+            transform of your own, whose mean need not exist, and otherwise the mean.
         max_iter, optimizer, progress: As for :meth:`gpyx.Model.fit`.
         random_state: The model's ``seed``, or a ``RandomState`` to draw it from.
         **options: The keywords of the model's constructor. They are parameters of the estimator like the others, and
@@ -85,6 +86,8 @@ class GPRegressor(RegressorMixin, Estimator):
         check_choice("statistic", self.statistic, ("auto", "mean", "median"))
         several = self.__sklearn_tags__().target_tags.multi_output
         x, y = self._training_data(X, y, multi_output=several, y_numeric=True)
+        if self._is_auto():
+            y = _as_numbers(y)
         model = self._build(x, y, present(noise=noise, exposure=exposure, x_variance=x_variance))
         self.n_iter_, self.model_ = self._fit(model), model
         return self
@@ -123,14 +126,15 @@ class GPRegressor(RegressorMixin, Estimator):
                 "The covariance has no closed form under a transform, a link or x_variance. Use sample_y, or "
                 "latent=True for that of the latent function."
             )
-        median = self.statistic == "median" or (self.statistic == "auto" and model.transform is not None and not latent)
+        may_lack_mean = model.transform is not None and not (latent or self._is_auto())
+        median = self.statistic == "median" or (self.statistic == "auto" and may_lack_mean)
         # The noise does not move the centre, so new rows need none, even if each training row had its own.
         latent = latent or (in_units_of_y and "noise" in model._rows.head().per_row and not (return_std or return_cov))
         prediction = model.predict(x, latent, **present(noise=noise, exposure=exposure, x_variance=x_variance))
         centre = to_array(prediction.median if median else _moment(prediction, "mean"))
         if return_cov:
             blocks = GaussianJoint.of(model(x)).blocks().clone()
-            blocks.diagonal(dim1=-2, dim2=-1).copy_(_moment(prediction, "variance").reshape(len(x), -1).mT)
+            blocks.diagonal(dim1=-2, dim2=-1).copy_(_moment(prediction, "variance").reshape(len(centre), -1).mT)
             return centre, to_array(blocks.movedim(0, -1).squeeze(-1) if centre.ndim > 1 else blocks[0])
         if return_std and median:
             lower, upper = prediction.interval(_WITHIN_ONE_DEVIATION)
@@ -158,6 +162,14 @@ class GPRegressor(RegressorMixin, Estimator):
         random: RandomStream = self.model_._random.unless(seed_of(random_state))
         normals = random.normal((count, *values.base_shape), self.model_._anchor.double())
         return to_array(values.draw(normals).squeeze(-1).movedim(0, -1))
+
+
+def _as_numbers(y: np.ndarray) -> np.ndarray:
+    """Targets that :func:`gpyx.fit` cannot take for classes."""
+    try:
+        return y.astype(np.float64)
+    except ValueError as error:
+        raise ValueError(f"y must hold numbers: {error}. For classes use GPClassifier.") from None
 
 
 def _moment(prediction: Prediction, name: str) -> Tensor:

@@ -25,7 +25,8 @@ def summarize(model: Any) -> str:
     """The text. It never raises, not even for a model whose constructor has not finished."""
     try:
         tables = [list(Summarizer(member).lines()) for member in model._get_components()]
-        return "\n".join([_title(model), *laid_out([*_merged(tables), Line("fit", _ending(model.history))])])
+        choices = [Line(*choice) for choice in model._fit_choices]
+        return "\n".join([_title(model), *laid_out([*_merged(tables), Line("fit", _ending(model.history)), *choices])])
     except Exception:
         return f"{type(model).__name__}(...)"
 

@@ -16,7 +16,7 @@ _STOCK_OF_UNIT_VARIANCE = (
     *(stock.RBFKernel, stock.MaternKernel, stock.RQKernel, stock.PeriodicKernel, stock.CosineKernel, stock.RFFKernel),
     stock.PiecewisePolynomialKernel,
 )
-_SIZES = ("num_frequencies", "num_units", "num_features", "projection_dims", "nu")
+_SIZES = ("num_frequencies", "num_units", "num_features", "num_steps", "projection_dims", "nu")
 _JOINS = {stock.AdditiveKernel: " + ", own.FeatureSum: " + ", stock.ProductKernel: " * "}
 
 

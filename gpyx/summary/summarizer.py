@@ -14,6 +14,7 @@ from .._modules import is_constant
 from ..data.units import Units
 from ..inducing.base import TabulatedFeatures
 from ..kernels import AdditiveCorrelationKernel, MaternMixtureKernel, RankMaternKernel, WarpedSpectrumKernel
+from ..likelihoods import HeteroskedasticLikelihood
 from ..observation.classes import ClassObservation
 from ..observation.link import SoftmaxLink
 from ..transforms import Compose
@@ -129,7 +130,7 @@ class Summarizer:
         note += ", after the warps" if type(kernel) is WarpedSpectrumKernel else ""
         # A periodic kernel's lengthscale is no distance along x.
         for name in ("period_length" if hasattr(kernel, "period_length") else "lengthscale", "interaction_lengthscale"):
-            if hasattr(kernel, name):
+            if getattr(kernel, name, None) is not None:
                 seen = self._value(kernel, name)
                 order = table(seen, seen.shape[-1]).mean(0).expand(len(names)).argsort(stable=True)
                 yield Line(name, note, table(seen * self._x_scale[..., part.columns], len(names)), names, order)
@@ -171,6 +172,10 @@ class Summarizer:
                 yield self._for_each_target(label, noise.sqrt().unsqueeze(-1) * self._units.scale)
             else:
                 yield Line("noise", "a variance, on the scale of the kernel", table(noise, 1))
+        if isinstance(likelihood, HeteroskedasticLikelihood):
+            trend = table(self._value(likelihood, "weights")[..., : len(self._x_names)] / 2, len(self._x_names))
+            order = trend.abs().mean(0).argsort(descending=True)
+            yield Line("noise trend", "factor on the sd for each sd of x", trend.exp(), self._x_names, order, digits=3)
 
     def _link(self) -> Iterator[Line]:
         link = getattr(self._model, "link", None)

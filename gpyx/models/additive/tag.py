@@ -32,6 +32,7 @@ from ...io.writer import Writer
 from ...kernels.additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
 from ...kernels.additive_features import AdditiveFeatureKernel, ApproximatelyAdditiveFeatureKernel
 from ...kernels.lowrank import is_low_rank
+from ...likelihoods.heteroskedastic import refuse_varying_noise
 from ...linalg.memory import require_dense_fits
 from ...observation import is_gaussian
 from ...training import Run
@@ -171,6 +172,7 @@ class TAG(
         **options: Any,
     ) -> None:
         without_kernel(self, options)
+        refuse_varying_noise(options.get("likelihood"), self)
         self._nu, self._standardizes = nu, options.get("standardize", True)
         count = None if num_features is None else check_count("num_features", num_features)
         self._asked_features = count, "vfe" if is_gaussian(options.get("likelihood")) else "fitc"

@@ -31,6 +31,7 @@ from ...io.reader import Reader
 from ...io.writer import Writer
 from ...kernels.covariance import has_vecchia
 from ...kernels.lowrank import is_low_rank
+from ...likelihoods.heteroskedastic import refuse_varying_noise
 from ...linalg.memory import require_dense_fits
 from ...observation.base import refuse_unknown
 from ...observation.noise import default_floor, set_noise_floor
@@ -145,6 +146,7 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         _check_size(kernel, inputs.shape[:-2], inputs.shape[-2], device)
         inputs = inputs.to(device, torch.float64)
         rows = Rows(inputs, read_y(y, inputs))
+        refuse_varying_noise(likelihood, self)
         _check_likelihood(likelihood, rows.batch_shape)
         super().__init__(rows, names, standardize=standardize, dtype=dtype, seed=seed, encoder=attached)
         self._y_names, self._mean = column_names(y), (check_basis(mean),)  # in a tuple, so a module is not trained

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..._modules import substituted
+from ...priors import HierarchicalLengthscalePrior
 
 NOISE_MEDIAN = 0.05
 _NOISE_SPREAD = 2.5
@@ -229,6 +230,8 @@ class Space:
         for name, module, prior, closure, _ in self._factors:
             with substituted(self._model, raws):
                 terms = prior.log_prob(closure(module))
+                if isinstance(prior, HierarchicalLengthscalePrior):  # whose density is of the logarithms
+                    terms = terms - closure(module).log().sum(-1)
             if terms.shape[: density.ndim] != density.shape:
                 raise ValueError(f"The prior {name} must keep leading batch dimensions of the parameters apart.")
             density = density + terms.reshape(*density.shape, -1).sum(-1)

@@ -9,10 +9,9 @@ import torch
 from gpytorch.kernels import ScaleKernel
 
 from ..._parameters import add_prior, inside, log_scale
-from ..._priors import LogStudentTPrior
+from ..._priors import LogStudentTPrior, normal_in_logs
 from ..._trials import trying
 from ...kernels import RankMaternKernel
-from ...observation.link import normal_in_logs
 from ...training.values import assign, flatten
 from ..initialization import Initializer
 

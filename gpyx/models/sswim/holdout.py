@@ -62,7 +62,9 @@ class Holdout:
         model, held = self.sample, self.held
         with trying():
             model._condition(None)
-            prediction = model._distribution(model._latent(held.x, held.per_row), held.per_row)
+            prediction = model._distribution(
+                model._latent(held.x, held.per_row), model._add_learned_noise(held.x, held.per_row)
+            )
             return prediction._log_prob(held.y.squeeze(-1))
         return held.y.new_full((), -math.inf)
 

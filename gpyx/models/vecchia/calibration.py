@@ -101,7 +101,9 @@ def widen(model: Any) -> None:
     if isinstance(covariance, VecchiaCovariance):
         covariance = covariance.with_terms(covariance.search.left_out(covariance.num_prediction_neighbors, _TERMS))
     squared_error = float(covariance.terms(evaluation.sites()).quadratic.sum()) / size
-    count = sum(parameter.numel() for parameter in trainable(model.parameters()))
+    # The model's own frequencies were fitted to these rows, even if they are held fixed now.
+    fitted = {*trainable(model.parameters()), *(raw for scale in scales[1:] for raw in scale.parameters())}
+    count = sum(parameter.numel() for parameter in fitted)
     factor = squared_error * min((size + count) / max(size - count, 1), _MOST_OPTIMISM)
     if factor > 1:
         with unless_the_user_minds(model):

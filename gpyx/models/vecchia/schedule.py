@@ -9,10 +9,11 @@ from torch import Tensor
 
 from ..._trials import muted
 from ...training import Run
+from ...training.bounds import Bounds
 from ...training.values import assign, flatten
 from ..gp import GP
-from ..starts import scan_lengthscales
-from .calibration import allow_for_repeats, has_free_noise, unless_the_user_minds, widen
+from ..starts import is_unfitted, scan_lengthscales
+from .calibration import allow_for_repeats, has_free_noise, widen
 from .frequencies import learn_spectrum
 from .local import is_default, start_again, straying
 from .stages import Stages, trainable
@@ -46,7 +47,7 @@ def optimize(model: Any, run: Run) -> None:
     if model.kernel._is_exact(len(model._rows)):
         run.minimize(model)
     else:
-        stages = _prepare(model, run, (), _ROUNDS)
+        stages = _prepare(model, run, (), _ROUNDS if is_unfitted(model) else _ROUNDS[-1:])
         # Frequencies would add parameters that the user has no say in, so not if any are left out of an optimiser.
         is_wanted = hasattr(model, "auto_frequencies") and model.global_kernel is None and run.max_iter > 0
         if not (is_wanted and not run.left_out and _try_frequencies(model, run, stages)):
@@ -107,8 +108,7 @@ def _try_frequencies(model: Any, run: Run, stages: Stages) -> bool:
     try:
         model._set_spectrum(spectrum)
         if is_default(model) and all(raw.requires_grad for raw in model.local_kernel.parameters()):
-            with unless_the_user_minds(model):
-                _start_on_residual(model, noise)
+            _start_on_residual(model, noise)
         stages = _prepare(model, run, list(spectrum.base_kernel.parameters()), _ROUNDS[1:])
         is_kept = stages.finish(SampledTerms(model, LAST_TERMS)).loss < goal
     except KeyboardInterrupt:
@@ -127,5 +127,6 @@ def _start_on_residual(model: Any, variance: Tensor) -> None:
     start_again(model.local_kernel, model._standardize_x(model._rows.at_hand().x), variance / 2)
     if has_free_noise(model):
         model.likelihood.noise = torch.maximum(variance / 2, model.likelihood.noise)
+    Bounds(model).enter()
     with on_terms(model, FIRST_TERMS):
         scan_lengthscales(model, model.local_kernel.base_kernel)

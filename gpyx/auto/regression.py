@@ -1,0 +1,104 @@
+"""The choice of a model for real targets: BTG on few rows, and otherwise VecchiaGP, each with the parts that help."""
+
+import copy
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import torch
+
+from ..exceptions import GpyxWarning
+from ..models import BTG, VecchiaGP
+from ..models.base import Model
+from ..models.optima import FEW_INPUTS
+from ..transforms import SinhArcSinh
+from .contest import Candidate, Contest
+from .parts import bounded_transform, matern, trend, varying_noise, vecchia
+from .task import WHY, Task
+
+_FEWEST_ROWS = 4
+"""With fewer, BTG's Student-t has no variance."""
+_ROWS_FOR_A_TRANSFORM = 15
+"""With fewer, it has too few degrees of freedom to keep its variance under a transform."""
+_FEW_ROWS = 300
+_CONTEST_ROWS = 20_000
+_CONTEST_NEIGHBORS = 10, 30
+"""For a training row and for a prediction. They score candidates as the default numbers do, in a third of the time."""
+_SKEW = "skewed targets", "SinhArcSinh"
+
+Parts = dict[str, Callable[[], Any]]
+"""What makes a new part for each of some keywords of a constructor."""
+
+
+def regress(task: Task, *, varies: bool) -> Model:
+    """The best model for real targets, of which every column ``varies`` or not."""
+    if task.num_rows < _FEWEST_ROWS:
+        message = f"Fewer than {_FEWEST_ROWS} rows cannot tell the noise, so the intervals are likely to be too narrow."
+        warnings.warn(message, GpyxWarning, stacklevel=3)
+    if task.num_rows < _FEWEST_ROWS or not varies:
+        task.choices[WHY] = f"y {'is too short' if varies else 'has a constant column'}, so nothing was compared"
+        return task.fit(vecchia(task))
+    return _on_few_rows(task) if task.num_rows <= _FEW_ROWS else _on_many_rows(task)
+
+
+def _on_few_rows(task: Task) -> Model:
+    task.choices[WHY] = f"BTG averages over its hyperparameters, which pays up to {_FEW_ROWS} rows"
+    smooth = Candidate.fitted(task, task.build(BTG))
+    rough = Candidate.fitted(task, task.build(BTG, kernel=matern(smooth.model.kernel.lengthscale)))
+    worse, better = sorted([smooth, rough], key=lambda candidate: float(candidate.model.nodes.log_evidence))
+    margin = float(better.model.nodes.log_evidence - worse.model.nodes.log_evidence)
+    task.choices["why this kernel"] = f"its log evidence is {margin:.1f} above {type(worse.model.kernel).__name__}'s"
+    contest = Contest(task, better)
+    if task.num_rows >= _ROWS_FOR_A_TRANSFORM:
+        kernel = copy.deepcopy(better.model.kernel)
+        contest.challenge(*_SKEW, lambda _: task.build(BTG, kernel=kernel, transform=bounded_transform()))
+    return contest.best.accept()
+
+
+def _on_many_rows(task: Task) -> Model:
+    """The candidates are cheaper stand-ins, with fewer neighbours and at most so many rows, unless they are exact."""
+    task.choices[WHY] = f"VecchiaGP takes linear time, and BTG gains little beyond {_FEW_ROWS} rows"
+    whole = vecchia(task)
+    is_exact = whole.kernel._is_exact(task.num_rows)
+    rows = whole._rows if task.num_rows <= _CONTEST_ROWS else whole._rows.split(_CONTEST_ROWS, 0)[0]
+
+    def stand_in(model: VecchiaGP) -> VecchiaGP:
+        if not is_exact:
+            model.kernel.num_neighbors, model.kernel.num_prediction_neighbors = _CONTEST_NEIGHBORS
+        return model._on_rows(rows)
+
+    def rival(parts: Parts, best: VecchiaGP) -> VecchiaGP:
+        return stand_in(_extended(task, best, parts))
+
+    contest, kept = Contest(task, Candidate.fitted(task, stand_in(whole))), Parts()
+    for label, name, part in _offers(task, contest.best):
+        if contest.challenge(label, name, partial(rival, kept | part)):
+            kept |= part
+    model = contest.best.accept() if is_exact else task.fit(_extended(task, contest.best.model, kept))
+    return model.requires_grad_()
+
+
+def _offers(task: Task, plain: Candidate) -> Iterator[tuple[str, str, Parts]]:
+    """The parts to try in turn, each after the label and the name that the summary gives it."""
+    if plain.model.global_kernel is not None:
+        task.choices["global trend"] = "kept learned frequencies, which raise the evidence"
+    elif task.num_dims > FEW_INPUTS:  # along which neighbours are near enough
+        yield "global trend", "AdditiveTrendKernel", {"global_kernel": partial(trend, task)}
+    yield *_SKEW, {"transform": SinhArcSinh}
+    noise = partial(varying_noise, plain.model._rows.take(slice(None)).y, plain.scores.error, plain.model.dtype)
+    yield "varying noise", "HeteroskedasticLikelihood", {"likelihood": noise}
+
+
+@torch.no_grad()
+def _extended(task: Task, source: VecchiaGP, parts: Parts) -> VecchiaGP:
+    """A model of all rows with these parts, whose fit goes on from that of ``source``, and keeps its frequencies."""
+    has_frequencies = bool(getattr(source, "auto_frequencies", 0))
+    options = {"global_kernel": "auto" if has_frequencies else None} | {key: make() for key, make in parts.items()}
+    model = vecchia(task, **options)
+    state = {name: value for name, value in source.state_dict().items() if "raw_noise_constraint" not in name}
+    model.load_state_dict(state, strict=False)
+    model.history = source.history
+    if has_frequencies:
+        model.kernel.global_kernel.base_kernel.requires_grad_(False)
+    return model
