@@ -19,7 +19,7 @@ import gpyx
 from gpyx import metrics
 from gpyx.experiments.splits import split_rows
 
-from .league import load
+from .league.protocol import load
 
 FUNCTIONS = {
     "sine": (1, lambda a: np.sin(10 * a)),

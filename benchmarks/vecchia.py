@@ -17,7 +17,8 @@ import gpyx
 from gpyx.kernels.vecchia import kernel
 from gpyx.linalg.vecchia import NeighborSearch
 
-from . import harness, league
+from . import harness
+from .league import protocol, regression
 
 
 def _build_and_step(x: Tensor, y: Tensor) -> None:
@@ -54,10 +55,10 @@ def order(device: str, rounds: int) -> None:
     print("RMSE, NLPD and coverage of default fits under each order of the rows")
     for name in ("soil", "power", "cal_housing", "cpu_act", "kin8nm"):
         for seed in range(1, rounds + 1):
-            split, cells = league.load(Path(os.environ.get("GPYX_DATA", "data")) / f"{name}.npz", seed), []
+            split, cells = protocol.load(Path(os.environ.get("GPYX_DATA", "data")) / f"{name}.npz", seed), []
             for search in (NeighborSearch, _MaxMinSearch):
                 with mock.patch.object(kernel, "NeighborSearch", search):
-                    cells.append(league.scores(split.y_test, *league.run_gpyx(split, seed)))
+                    cells.append(regression.cell(regression.scores("vecchia", split, seed)))
             print(f"{name:12} seed {seed}   random {cells[0]}   max-min {cells[1]}", flush=True)
 
 

@@ -42,7 +42,8 @@ def fit(
         likelihood: ``"classes"`` to take numbers as classes, or the distribution of y, such as
             :class:`gpyx.likelihoods.OverdispersedPoissonLikelihood` for counts. It is used, not copied, and no other
             noise or transform is tried.
-        encoder: An :class:`Encoder` with options of your own, such as the columns whose numbers are levels.
+        encoder: An :class:`Encoder` with options of your own, such as the columns whose numbers are levels. No
+            other is then tried.
         exposure: For counts, the known factor on each row's rate, as for :class:`GP`.
         seed: The seed of all that is random, samples included. The default follows ``torch.manual_seed``.
         progress: Whether to show progress bars. By default terminals and notebooks get them.
@@ -63,17 +64,19 @@ def fit(
         raise ValueError("exposure= is for counts. Give likelihood=gpyx.likelihoods.OverdispersedPoissonLikelihood().")
     values, is_labels = read_target(y)
     is_classes = likelihood == "classes" or (likelihood is None and is_labels)
-    encoder = Encoder() if encoder is None else encoder
+    is_given, encoder = encoder is not None, Encoder() if encoder is None else encoder
     # As text, numbers that stand for classes are encoded as classes.
     attached, _ = AttachedEncoder.for_training(encoder, x, values.astype(str) if is_classes and not is_labels else y)
+    attached.share_fit()
     seed = RandomStream().seed() if seed is None else seed
-    task = Task(x, y, len(values), attached.encoder, {"seed": seed, "dtype": dtype, "device": device}, progress)
+    task = Task(x, y, len(values), encoder, {"seed": seed, "dtype": dtype, "device": device}, progress)
+    if attached.encoding.has_long_tails and not is_given:
+        task.gentle_encoder = Encoder(tails="gentle")
     if is_classes:
         model = given.classify(task, "you asked for classes" if likelihood else "y holds labels")
     elif likelihood is None:
         model = regress(task, varies=bool((values != values[0]).any(0).all()))
     else:
         model = given.under_likelihood(task, likelihood, exposure)
-    attached.share_fit()
     model._fit_choices = tuple(task.choices.items())
     return model

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.kernels import Kernel, MaternKernel, ScaleKernel
+from gpytorch.kernels import Kernel, MaternKernel
 from torch import Tensor
 
 from .._parameters import add_prior, log_scale
@@ -52,8 +52,7 @@ def trend(task: Task) -> Kernel:
     terms = {AdditiveTrendKernel(): 0.3}
     if steps := min(_STEPS, _MOST_STEPS // len(curved)) if curved else 0:
         terms[AdditiveTrendKernel(steps, active_dims=curved)] = 0.1
-    scaled = (ScaleKernel(term, outputscale_constraint=log_scale()) for term in terms)
-    return FeatureSum(*(each.initialize(outputscale=size) for each, size in zip(scaled, terms.values(), strict=True)))
+    return FeatureSum(*(term.initialize(variance=variance) for term, variance in terms.items()))
 
 
 def bounded_transform() -> SinhArcSinh:

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 
 from ..exceptions import GpyxWarning
+from ..kernels.vecchia.kernel import EXACT_ROWS
 from ..models import BTG, VecchiaGP
 from ..models.base import Model
 from ..models.optima import FEW_INPUTS
@@ -25,6 +26,8 @@ _FEW_ROWS = 300
 _CONTEST_ROWS = 20_000
 _CONTEST_NEIGHBORS = 10, 30
 """For a training row and for a prediction. They score candidates as the default numbers do, in a third of the time."""
+_CONTEST_ITERATIONS = 4
+"""On all terms, after the rounds on samples of them. Further ones gain less than a rival has to."""
 _SKEW = "skewed targets", "SinhArcSinh"
 
 Parts = dict[str, Callable[[], Any]]
@@ -42,9 +45,18 @@ def regress(task: Task, *, varies: bool) -> Model:
     return _on_few_rows(task) if task.num_rows <= _FEW_ROWS else _on_many_rows(task)
 
 
+def _with_better_encoder(task: Task, build: Callable[..., Model]) -> Candidate:
+    """The better fit of what ``build`` makes under each way to draw in long tails. The task keeps that encoder."""
+    contest = Contest(task, Candidate.fitted(task, build()))
+    if task.gentle_encoder is not None:
+        contest.challenge("long tails in x", 'Encoder(tails="gentle")', lambda _: build(encoder=task.gentle_encoder))
+        task.encoder = contest.best.model.encoder
+    return contest.best
+
+
 def _on_few_rows(task: Task) -> Model:
     task.choices[WHY] = f"BTG averages over its hyperparameters, which pays up to {_FEW_ROWS} rows"
-    smooth = Candidate.fitted(task, task.build(BTG))
+    smooth = _with_better_encoder(task, partial(task.build, BTG))
     rough = Candidate.fitted(task, task.build(BTG, kernel=matern(smooth.model.kernel.lengthscale)))
     worse, better = sorted([smooth, rough], key=lambda candidate: float(candidate.model.nodes.log_evidence))
     margin = float(better.model.nodes.log_evidence - worse.model.nodes.log_evidence)
@@ -59,19 +71,23 @@ def _on_few_rows(task: Task) -> Model:
 def _on_many_rows(task: Task) -> Model:
     """The candidates are cheaper stand-ins, with fewer neighbours and at most so many rows, unless they are exact."""
     task.choices[WHY] = f"VecchiaGP takes linear time, and BTG gains little beyond {_FEW_ROWS} rows"
-    whole = vecchia(task)
-    is_exact = whole.kernel._is_exact(task.num_rows)
-    rows = whole._rows if task.num_rows <= _CONTEST_ROWS else whole._rows.split(_CONTEST_ROWS, 0)[0]
+    is_exact = task.num_rows <= EXACT_ROWS
 
     def stand_in(model: VecchiaGP) -> VecchiaGP:
         if not is_exact:
             model.kernel.num_neighbors, model.kernel.num_prediction_neighbors = _CONTEST_NEIGHBORS
-        return model._on_rows(rows)
+            model._last_iterations = _CONTEST_ITERATIONS
+        return model if task.num_rows <= _CONTEST_ROWS else model._on_rows(model._rows.split(_CONTEST_ROWS, 0)[0])
 
     def rival(parts: Parts, best: VecchiaGP) -> VecchiaGP:
         return stand_in(_extended(task, best, parts))
 
-    contest, kept = Contest(task, Candidate.fitted(task, stand_in(whole))), Parts()
+    if is_exact or task.gentle_encoder is None:
+        plain = _with_better_encoder(task, lambda **encoder: stand_in(vecchia(task, **encoder)))
+    else:  # frequencies take longer than all else, so they are tried under one encoder
+        local = _with_better_encoder(task, lambda **encoder: stand_in(vecchia(task, global_kernel=None, **encoder)))
+        plain = Candidate.fitted(task, rival({"global_kernel": lambda: "auto"}, local.model))
+    contest, kept = Contest(task, plain), Parts()
     for label, name, part in _offers(task, contest.best):
         if contest.challenge(label, name, partial(rival, kept | part)):
             kept |= part

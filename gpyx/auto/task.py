@@ -22,6 +22,8 @@ class Task:
     encoder: Encoder
     options: dict[str, Any]
     progress: bool | None
+    gentle_encoder: Encoder | None = None
+    """One that is worth trying in place of ``encoder``, and is not fitted yet."""
     choices: dict[str, str] = field(default_factory=dict)
     """What was chosen and why, by the label that the summary gives it."""
 
@@ -32,7 +34,7 @@ class Task:
 
     def build(self, kind: Callable[..., AnyModel], **parts: Any) -> AnyModel:
         """An unfitted model of this class, with these keywords besides the shared ones."""
-        return kind(self.x, self.y, encoder=self.encoder, **self.options, **parts)
+        return kind(self.x, self.y, **{"encoder": self.encoder, **self.options, **parts})
 
     def fit(self, model: AnyModel) -> AnyModel:
         """The model after its fit. Ctrl-C ends the whole call, since a half-fitted candidate cannot be judged."""

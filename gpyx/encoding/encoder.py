@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from .._checks import check_count, check_flag
+from .._checks import check_choice, check_count, check_flag
 from .coder import Feature
 from .encoding import Encoding, Options
 from .table import Table, plain_name
@@ -33,6 +33,8 @@ class Encoder:
         date_format: A format of ``datetime.strptime`` for dates that arrive as text in a spelling that is not
             recognised: one for all columns that it fits, or a mapping from columns to formats.
         dayfirst: Whether "01/02/2020" is in February. It is needed only if no date in the column settles that.
+        tails: How a long tail is drawn in. ``"normal"`` makes the bulk of the values nearly normal, much as a logarithm
+            would. ``"gentle"`` leaves the bulk as it is, and draws in only what lies far beyond it.
 
     Example:
         >>> import gpyx
@@ -53,6 +55,7 @@ class Encoder:
         categorical: Iterable[Hashable] = (),
         date_format: str | Mapping[Hashable, str] | None = None,
         dayfirst: bool | None = None,
+        tails: str = "normal",
     ) -> None:
         keys = categorical if isinstance(categorical, Iterable) and not isinstance(categorical, str) else [categorical]
         self._options = Options(
@@ -60,6 +63,7 @@ class Encoder:
             () if categorical is None else tuple(map(_check_key, keys)),
             _check_formats(date_format),
             None if dayfirst is None else check_flag("dayfirst", dayfirst),
+            check_choice("tails", tails, ["normal", "gentle"]),
         )
         self._encoding: Encoding | None = None
 
@@ -93,8 +97,8 @@ class Encoder:
     def fit_transform(self, x: Any, y: Any = None) -> Tensor:
         """Fit the encoder, and give the features to train on, shape (n, d').
 
-        They differ from those of :meth:`transform` in that no row's features depend on its own target: a level's effect
-        is taken from the four fifths of the rows that the row is not in.
+        They differ from those of :meth:`transform` for the levels that have no indicator. Their effect is taken from
+        the four fifths of the rows that the row is not in, so that a rare level does not give away its row's target.
 
         Args:
             x, y: As for :meth:`fit`.

@@ -30,6 +30,7 @@ class Options(NamedTuple):
     categorical: tuple[Hashable, ...]
     date_format: str | dict[Hashable, str] | None
     dayfirst: bool | None
+    tails: str = "normal"
 
 
 class Source(NamedTuple):
@@ -67,6 +68,11 @@ class Encoding:
     def coders(self) -> Iterator[tuple[int, Coder]]:
         """The place and the coder of each column that is used."""
         return ((place, source.coder) for place, source in enumerate(self.sources) if source.coder is not None)
+
+    @property
+    def has_long_tails(self) -> bool:
+        """Whether the option ``tails`` has had a say."""
+        return any(isinstance(coder, Numbers) and coder.asinh is not None for _, coder in self.coders())
 
     @cached_property
     def outputs(self) -> list[tuple[int, Output]]:
@@ -107,7 +113,8 @@ class Encoding:
             | {"fields": coder and {field.name: getattr(coder, field.name) for field in fields(coder)}}
             for coder, note in self.sources
         ]
-        return {"options": self.options._asdict(), "names": self.names, "columns": columns}
+        options = {key: value for key, value in self.options._asdict().items() if (key, value) != ("tails", "normal")}
+        return {"options": options, "names": self.names, "columns": columns}
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Encoding":
@@ -155,11 +162,12 @@ class _Fitter:
             return _source(Ranks.fit(column, marks_gaps=marks_gaps), note)
         if column.kind == "dates":
             return _source(Dates.fit(column, spelling, marks_gaps=marks_gaps), note)
-        return _source(Numbers.fit(column.values, marks_gaps=marks_gaps, durations=column.kind == "durations"), note)
+        durations, gentle = column.kind == "durations", self._options.tails == "gentle"
+        return _source(Numbers.fit(column.values, marks_gaps=marks_gaps, durations=durations, gentle=gentle), note)
 
     def _read(self, place: int) -> tuple[Column, Spelling]:
         """A column as what it stands for, and how any dates in it are spelt."""
-        column, (_, _, formats, dayfirst) = self._table.read(place), self._options
+        column, formats, dayfirst = self._table.read(place), self._options.date_format, self._options.dayfirst
         require_no_infinity(column)
         spelling = Spelling(formats if isinstance(formats, str) else self._formats.get(place), dayfirst)
         if place in self._categorical:

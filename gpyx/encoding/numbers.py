@@ -35,7 +35,9 @@ class Numbers(Coder):
     durations: bool
 
     @classmethod
-    def fit(cls, values: np.ndarray, *, marks_gaps: bool = False, durations: bool = False) -> Self:
+    def fit(
+        cls, values: np.ndarray, *, marks_gaps: bool = False, durations: bool = False, gentle: bool = False
+    ) -> Self:
         """``values`` may have gaps, but not only gaps."""
         gaps = np.isnan(values)
         values = (values[~gaps] if gaps.any() else values).astype(np.float64, copy=False)
@@ -46,7 +48,7 @@ class Numbers(Coder):
         unit = 2.0 ** (np.frexp(size)[1] - 1)  # in which no square overflows
         sample = values if len(values) <= SAMPLE_ROWS else values[choose_rows(len(values), SAMPLE_ROWS, 0).numpy()]
         sample = np.sort(sample)
-        found = choose_map(sample / unit, float((values / unit).std()))
+        found = choose_map(sample / unit, float((values / unit).std()), gentle=gentle)
         asinh = None if found is None else (float(found[0] * unit), float(found[1] * unit))
         distinct = np.unique([low, high, *np.unique(sample)[: FEW_VALUES + 1]])
         step = float(np.diff(distinct).min()) if found is None and len(distinct) <= FEW_VALUES else 0.0

@@ -10,14 +10,17 @@ import torch
 FEW_VALUES = 10
 _TAIL = 0.05
 """The share of the values at each end that is not counted as the bulk."""
+_GENTLE_REACH = 10
+"""A gentle map is linear within so many typical distances from the median."""
 
 
-def choose_map(sample: np.ndarray, deviation: float) -> tuple[float, float] | None:
+def choose_map(sample: np.ndarray, deviation: float, *, gentle: bool = False) -> tuple[float, float] | None:
     """c and s, or ``None`` for a column that is best left alone.
 
     Args:
         sample: Some of the values, in order.
         deviation: The standard deviation of all of them, as a sample may lack the few wild ones.
+        gentle: Whether to leave the bulk as it is, in place of making it normal.
     """
     distances = np.abs(sample - sample[len(sample) // 2])
     num_values = len(np.unique(sample))
@@ -27,7 +30,9 @@ def choose_map(sample: np.ndarray, deviation: float) -> tuple[float, float] | No
     cut = int(np.ceil(_TAIL * len(sample)))
     is_swamped = deviation > 20 * spread
     if is_swamped or (num_values > FEW_VALUES and (_has_wild_values(sample, deviation, cut) or _is_skewed(sample))):
-        return _most_normal(sample, spread, cut)
+        return (
+            (float(sample[len(sample) // 2]), _GENTLE_REACH * spread) if gentle else _most_normal(sample, spread, cut)
+        )
     return None
 
 

@@ -7,19 +7,20 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.constraints import Interval
+from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.priors import NormalPrior, Prior
 from linear_operator.operators import DiagLinearOperator
 from torch import Tensor
 
 from .._checks import check_count, check_positive
-from .._parameters import Constrained, register
+from .._parameters import Constrained, is_unchanged, register
 from ..linalg.chunks import broadcast_shapes, row_slices
 from ..linalg.lazy import recomputed
 
 LEARNED_NOISE = "learned_noise"
 """The name of the standardised variance among the per-row quantities of an evaluation or a prediction."""
+_STOCK_FLOOR = torch.tensor(1e-4, device="cpu")
 _REACH = 3.0
 """Inputs are squashed into so many standard deviations, so that the noise levels off far from the data."""
 _SLOWEST, _FASTEST = 0.7, 3.0
@@ -81,7 +82,7 @@ class HeteroskedasticLikelihood(GaussianLikelihood):
         self.num_dims: int | None = None
         self.num_features = check_count("num_features", num_features, minimum=0)
         self.spread, self.seed = check_positive("spread", spread), check_count("seed", seed, minimum=0)
-        self._stock_constraint = [] if noise_constraint else [self.noise_covar.raw_noise_constraint]
+        self._was_given_a_constraint = noise_constraint is not None
         if num_dims is not None:
             self._set_num_dims(check_count("num_dims", num_dims))
 
@@ -105,7 +106,9 @@ class HeteroskedasticLikelihood(GaussianLikelihood):
 
     def _is_unstarted(self) -> bool:
         """Whether σ² still has GPyTorch's default floor and value, and is to be learned."""
-        is_stock = any(self.noise_covar.raw_noise_constraint is stock for stock in self._stock_constraint)
+        constraint = self.noise_covar.raw_noise_constraint
+        is_stock = type(constraint) is GreaterThan and is_unchanged(constraint.lower_bound, _STOCK_FLOOR)
+        is_stock = is_stock and not self._was_given_a_constraint
         return is_stock and self.raw_noise.requires_grad and not self.raw_noise.any()
 
     def noise_at(self, x: Tensor) -> Tensor:

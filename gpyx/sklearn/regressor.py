@@ -85,7 +85,7 @@ class GPRegressor(RegressorMixin, Estimator):
         """
         check_choice("statistic", self.statistic, ("auto", "mean", "median"))
         several = self.__sklearn_tags__().target_tags.multi_output
-        x, y = self._training_data(X, y, multi_output=several, y_numeric=True)
+        x, y = self._training_data(X, y, multi_output=several, y_numeric=not self._is_auto())
         if self._is_auto():
             y = _as_numbers(y)
         model = self._build(x, y, present(noise=noise, exposure=exposure, x_variance=x_variance))

@@ -21,6 +21,7 @@ def knots():
 
 KERNELS = {
     "AdditiveCorrelationKernel": lambda **batch: kernels.AdditiveCorrelationKernel(2, **batch),
+    "AdditiveTrendKernel": lambda **batch: kernels.AdditiveTrendKernel(3, **batch),
     "ApproximatelyAdditiveKernel": lambda **batch: kernels.ApproximatelyAdditiveKernel(2, **batch),
     "ArcSineKernel": lambda **batch: kernels.ArcSineKernel(ard_num_dims=2, **batch),
     "CosineNetworkKernel": lambda **batch: kernels.CosineNetworkKernel(3, 2, seed=0, **batch),
@@ -31,6 +32,7 @@ KERNELS = {
     "InducingFeatureKernel": lambda **batch: kernels.InducingFeatureKernel(MaternKernel(**batch), knots(), **batch),
     "MaternMixtureKernel": lambda **batch: kernels.MaternMixtureKernel(ard_num_dims=2, **batch),
     "NonstationarySpectrumKernel": lambda **batch: kernels.NonstationarySpectrumKernel(10, 2, seed=0, **batch),
+    "RankMaternKernel": lambda **batch: kernels.RankMaternKernel(2, **batch),
     "SparseSpectrumKernel": lambda **batch: kernels.SparseSpectrumKernel(10, 2, seed=0, **batch),
     "WarpedSpectrumKernel": lambda **batch: kernels.WarpedSpectrumKernel(
         10, 2, num_pseudo_points=3, num_warp_frequencies=2, seed=0, **batch

@@ -97,3 +97,12 @@ def test_a_tensor_keeps_its_batch_its_device_and_its_gradient(device):
 )
 def test_nullable_numbers_and_durations(column):
     np.testing.assert_array_equal(encoded({"a": column})[1], [[1, 0], [2.5, 1], [4, 0]])
+
+
+def test_a_gentle_map_leaves_the_bulk_and_draws_in_a_wild_value():
+    x = np.append(np.random.default_rng(0).exponential(size=400), 1e9)
+    mapped = gpyx.Encoder(tails="gentle").fit_transform(x)[:, 0].numpy()
+    assert np.corrcoef(x[:-1], mapped[:-1])[0, 1] > 0.99
+    assert mapped[-1] < 30 * mapped[:-1].max()
+    with pytest.raises(ValueError, match="tails"):
+        gpyx.Encoder(tails="soft")

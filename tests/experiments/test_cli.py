@@ -64,6 +64,16 @@ def test_results_as_json_and_as_text(run):
     assert f"rmse {results['summary']['sparse']['rmse']:.4g}" in run(CONFIG)[1]
 
 
+def test_the_class_auto_is_gpyx_fit(run):
+    config = CONFIG[: CONFIG.index("[models.sparse]")].replace("[0, 1]", "[0]") + '[model]\nclass = "auto"\n'
+    status, output, _ = run(config, "--json")
+    assert status == 0
+    assert scores(output)[0]["rmse"] < 0.05
+    status, _, error = run(config + "[fit]\nmax_iter = 3\n")
+    assert status == 2
+    assert "max_iter" in error
+
+
 def test_a_config_saved_on_windows_gives_the_same_result(run):
     assert scores(run(CONFIG.replace("\n", "\r\n"), "--json", encoding="utf-16")[1]) == scores(run(CONFIG, "--json")[1])
 

@@ -188,12 +188,29 @@ def vecchia_inducing(n):
     return gpyx.VecchiaGP(*data(n), stock.MaternKernel(0.5), global_kernel=features, num_neighbors=3, seed=0)
 
 
+def varying_noise(n):
+    """The parts that ``gpyx.fit`` gives a wide table."""
+    local = stock.MaternKernel(ard_num_dims=2, lengthscale_prior=gpyx.priors.HierarchicalLengthscalePrior(spread=0.5))
+    parts = {"likelihood": likelihoods.HeteroskedasticLikelihood(num_features=3), "transform": transforms.SinhArcSinh()}
+    trend = kernels.AdditiveTrendKernel() + kernels.AdditiveTrendKernel(2, active_dims=[1])
+    return gpyx.VecchiaGP(*data(n), local, global_kernel=trend, num_neighbors=3, seed=0, **parts)
+
+
+def chosen():
+    """What ``gpyx.fit`` returns, with its reasons."""
+    table, y = every_column(40)
+    return gpyx.fit(table[["rent", "lift"]], np.exp(y / 4), seed=0)
+
+
 SPARSE = {
     "gp_fixed_noise": fixed_noise,
     "ssgp": lambda n: gpyx.SSGP(*frames(n), num_frequencies=4, bound_noise=True, seed=0),
     "ssgp_batch": uncertain,
     "ssgp_warped": lambda n: gpyx.SSGP(*data(n), num_frequencies=4, transform=every_transform(), seed=0),
     "ssgp_overdispersed": overdispersed,
+    "ssgp_varying_noise": lambda n: gpyx.SSGP(
+        *data(n), num_frequencies=3, likelihood=likelihoods.HeteroskedasticLikelihood(num_features=2), seed=0
+    ),
     "network": robust,
     "mixture": lambda n: gpyx.NetworkMixture(*data(n), num_networks=2, num_units=3, seed=0),
     "mixture_warped": lambda n: gpyx.NetworkMixture(
@@ -221,11 +238,13 @@ DENSE = {
     "vecchia": vecchia,
     "vecchia_frequencies": vecchia_frequencies,
     "vecchia_inducing": vecchia_inducing,
+    "vecchia_varying_noise": varying_noise,
 }
 CASES = SPARSE | DENSE
 
 TABLES = {"every_column": lambda: gpyx.GP(*every_column(90), encoder=gpyx.Encoder(max_levels=3), seed=0)}
-NEW_TABLES = {"every_column": every_column(95)[0].iloc[-5:]}
+TABLES["chosen"] = chosen
+NEW_TABLES = dict.fromkeys(TABLES, every_column(95)[0].iloc[-5:])
 """The new inputs of the models that take no plain numbers."""
 
 NEW_ROWS = {name: {"noise": 0.1} for name in ("gp_fixed_noise", "ssgp_batch", "inducing_mapped")}

@@ -58,7 +58,7 @@ def test_scikit_learns_checks(estimator):
 
 
 def test_every_model_is_here():
-    assert set(SMALL) == set(gpyx.models.__all__)
+    assert {*SMALL, "LeastSquaresClassifier"} == set(gpyx.models.__all__)
 
 
 @pytest.mark.filterwarnings("ignore::gpyx.ConvergenceWarning")

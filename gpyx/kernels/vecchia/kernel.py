@@ -25,7 +25,7 @@ from ..lowrank import feature_map, is_low_rank, under_scales
 from .metric import column_rates, lengthscales_of
 from .strategy import NO_BATCHES, VecchiaPredictionStrategy, training_covariance
 
-_EXACT_ROWS = 1000
+EXACT_ROWS = 1000
 _NEIGHBORS = 20
 _PREDICTION_NEIGHBORS = 80
 
@@ -147,7 +147,7 @@ class VecchiaKernel(Kernel):
         """How many rows a training row is conditioned on, and a prediction, among so many."""
         count, predicting = self.num_neighbors, self.num_prediction_neighbors
         if count is None:
-            count = min(num_rows if num_rows <= _EXACT_ROWS else _NEIGHBORS, predicting or num_rows)
+            count = min(num_rows if num_rows <= EXACT_ROWS else _NEIGHBORS, predicting or num_rows)
         if count >= num_rows - 1:
             return num_rows - 1, num_rows
         return count, min(predicting or max(count, _PREDICTION_NEIGHBORS), num_rows)

@@ -17,6 +17,8 @@ from torch import Tensor
 from ..._modules import substituted
 from ...priors import HierarchicalLengthscalePrior
 
+_SUMMED_PRIORS = gpytorch.priors.HorseshoePrior, HierarchicalLengthscalePrior
+"""They have no event shape, yet are no plain density of each entry."""
 NOISE_MEDIAN = 0.05
 _NOISE_SPREAD = 2.5
 _LENGTHSCALE_SPREAD = 0.7
@@ -143,7 +145,7 @@ def _factors(model: gpytorch.Module, trainable: Mapping[str, Tensor]) -> list[_F
 def _is_on_each_entry(factor: _Factor, value: Tensor) -> bool:
     given = factor.closure(factor.module)
     plain = len(factor.reads) == 1 and given.shape == value.shape and torch.equal(given, value)
-    return plain and not factor.prior.event_shape and not isinstance(factor.prior, gpytorch.priors.HorseshoePrior)
+    return plain and not factor.prior.event_shape and not isinstance(factor.prior, _SUMMED_PRIORS)
 
 
 class Space:

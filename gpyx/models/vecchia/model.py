@@ -31,7 +31,7 @@ class VecchiaGP(
     GP,
     family="VecchiaGP",
     settings={"own_local_kernel": "_own_local_kernel"},
-    attributes=["_request", "_chosen_terms"],
+    attributes=["_request", "_chosen_terms", "_last_iterations"],
 ):
     """A GP for thousands to millions of rows: global features, plus a local kernel under Vecchia's approximation.
 
@@ -70,6 +70,8 @@ class VecchiaGP(
 
     auto_frequencies: Tensor
     """Under ``"auto"``, the number of frequencies that were kept. It tells a new model what state it is to load."""
+    _last_iterations: int | None = None
+    """A limit on the last stage of a fit alone, for a model that stands in for another."""
     _chosen_terms: Conditioning | None = None
     """The terms that stand in for the evidence during a stage of a fit."""
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 from torch.optim import LBFGS
 
 from ...training import Run
 from ...training.descent import keep_only_curvature
-from ..gp import GP
 from .terms import SampledTerms
 
 _GAIN_PER_TARGET = 1e-3
@@ -37,8 +36,9 @@ class Stages:
     terms are as good as Newton's.
     """
 
-    def __init__(self, model: GP, run: Run, frozen: Sequence[Tensor]) -> None:
+    def __init__(self, model: Any, run: Run, frozen: Sequence[Tensor]) -> None:
         self._size, self._run, self._frozen = model._rows.num_targets, run, frozen
+        self._limit: int | None = model._last_iterations
         parameters = trainable(model.parameters(), frozen)
         self._optimizer = run.subrun(0).build(parameters) if parameters else "lbfgs"
 
@@ -49,7 +49,8 @@ class Stages:
     def finish(self, terms: SampledTerms) -> Outcome:
         """Run a stage with the user's optimiser and ``max_iter``, and in the history."""
         is_default = self._run.optimizer in ("lbfgs", LBFGS)
-        return self._minimize(replace(self._run, optimizer=self._optimizer) if is_default else self._run, terms, "fit")
+        run = replace(self._run, optimizer=self._optimizer) if is_default else self._run
+        return self._minimize(run if self._limit is None else replace(run, max_iter=self._limit), terms, "fit")
 
     def _minimize(self, run: Run, terms: SampledTerms, label: str) -> Outcome:
         if isinstance(run.optimizer, LBFGS):

@@ -1,26 +1,17 @@
-"""Overdispersed counts: test density of a GP under two likelihoods, beside a negative binomial GLM.
-
-    python -m benchmarks.counts --data FOLDER [--seed 1]
-
-The folder holds ``nmes1988.npz``. The method and the figures are in docs/league.md.
-"""
+"""The table of counts: test density of a GP under two likelihoods, beside a negative binomial GLM."""
 
 import argparse
-import os
-import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-import torch
-from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.likelihoods import Likelihood
 from scipy import optimize, special, stats
-from threadpoolctl import threadpool_limits
 
 import gpyx
-from gpyx.experiments.splits import Split, split_rows
 from gpyx.likelihoods import OverdispersedPoissonLikelihood, PoissonLikelihood
+
+from .protocol import Split, at_random, timed
 
 Predicted = tuple[np.ndarray, np.ndarray]
 """The mean of each test count, and its log probability."""
@@ -33,20 +24,12 @@ def load(path: Path, seed: int) -> Split:
         column[:, None] == np.unique(column)[1:] if index in data["categorical"] else column[:, None]
         for index, column in enumerate(data["x"].T)
     ]
-    return split_rows({"x": np.hstack(columns), "y": data["y"]}, np.random.default_rng(seed), train=0.8)
-
-
-def fit_gpyx(x: np.ndarray, y: np.ndarray, likelihood: Likelihood, seed: int) -> gpyx.Model:
-    """FITC with a Matérn kernel, and with 64 points that stay at their k-means centres."""
-    kernel = ScaleKernel(MaternKernel(2.5, ard_num_dims=x.shape[1]))
-    kernel.base_kernel.lengthscale = x.shape[1] ** 0.5
-    model = gpyx.InducingGP(x, y, kernel, num_inducing=64, likelihood=likelihood, seed=seed)
-    model.kernel.inducing.requires_grad_(False)
-    return model.fit(progress=False)
+    return at_random(np.hstack(columns), data["y"], seed)
 
 
 def run_gpyx(likelihood: type[Likelihood], split: Split, seed: int) -> Predicted:
-    prediction = fit_gpyx(split.x_train, split.y_train, likelihood(), seed).predict(split.x_test)
+    model = gpyx.fit(split.x_train, split.y_train, likelihood=likelihood(), seed=seed, progress=False)
+    prediction = model.predict(split.x_test)
     return prediction.mean.numpy(), prediction.log_prob(split.y_test).numpy()
 
 
@@ -83,22 +66,7 @@ def run(options: argparse.Namespace) -> None:
     split, densities = load(options.data / "nmes1988.npz", options.seed), []
     print(f"{'nmes1988':24}{'RMSE':>8} {'NLPD':>8} {'CPU s':>8} {'s.e.':>8}")
     for name, contender in CONTENDERS.items():
-        with threadpool_limits(1):
-            start = time.process_time()
-            mean, density = contender(split, options.seed)
-            seconds = time.process_time() - start
+        (mean, density), seconds = timed(contender, split, options.seed)
         densities.append(density)
         rmse, error = np.sqrt(np.mean((mean - split.y_test) ** 2)), stats.sem(density - densities[0])
         print(f"{name:24}{rmse:8.3f} {-density.mean():8.3f} {seconds:8.1f} {error:8.3f}", flush=True)
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--data", type=Path, default=os.environ.get("GPYX_DATA", "data"))
-    parser.add_argument("--seed", type=int, default=0)
-    torch.set_num_threads(1)
-    run(parser.parse_args())
-
-
-if __name__ == "__main__":
-    main()
