@@ -13,6 +13,7 @@ from .._trials import muted
 from ..exceptions import NumericalError
 from ..likelihoods import HeteroskedasticLikelihood
 from ..transforms.rounding import Rounding
+from .parts import count_ties
 from .task import Task
 
 _LEAST_GAIN = 0.01
@@ -25,7 +26,12 @@ class Scores(NamedTuple):
     """The mean log ``density`` of left-out targets, and the root mean squared ``error`` in standard deviations of y."""
 
     density: float
+    capped_density: float
+    """The same if no rounded value can be more than certain, so that nothing is gained by piling density on ties."""
     error: float
+
+    def gain_over(self, other: "Scores") -> float:
+        return min(self.density - other.density, self.capped_density - other.capped_density)
 
 
 @dataclass
@@ -54,12 +60,14 @@ class Candidate:
         model, rows = self.model, self.model._rows.take(slice(None))
         with muted():
             prediction = model.loo()
-        most = -Rounding.of(rows.y).step.log()  # a rounded value cannot be more than certain
-        density = float(prediction.log_prob(rows.y).view_as(rows.y).minimum(most).mean())
+        densities, price = prediction.log_prob(rows.y).view_as(rows.y), 0.0
+        capped = densities.minimum(-Rounding.of(rows.y).step.log()) if count_ties(rows.y) else densities
         if isinstance(model.likelihood, HeteroskedasticLikelihood):
-            density -= float(model.likelihood.degrees_of_freedom(model._standardize_x(rows.x))) / rows.num_targets
+            price = float(model.likelihood.degrees_of_freedom(model._standardize_x(rows.x))) / rows.num_targets
         errors = (prediction.mean.view_as(rows.y) - rows.y) / rows.statistics[1].units().scale
-        return Scores(density, float(errors.square().mean().sqrt()))
+        return Scores(
+            float(densities.mean()) - price, float(capped.mean()) - price, float(errors.square().mean().sqrt())
+        )
 
 
 class Contest:
@@ -77,7 +85,7 @@ class Contest:
         try:
             rival = Candidate.fitted(self._task, build(self.best.model))
             self._least_error = min(self._least_error, self.best.scores.error)
-            gain, loss = rival.scores.density - self.best.scores.density, rival.scores.error / self._least_error - 1
+            gain, loss = rival.scores.gain_over(self.best.scores), rival.scores.error / self._least_error - 1
         except (NumericalError, ValueError, ZeroDivisionError):  # such as a mean that does not exist
             self._task.choices[label] = f"left out {part}, which gave no finite score"
             return False

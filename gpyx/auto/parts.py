@@ -60,14 +60,19 @@ def bounded_transform() -> SinhArcSinh:
     return SinhArcSinh(skew_constraint=Interval(-2.0, 2.0), tail_constraint=Interval(0.4, 2.0))
 
 
-def varying_noise(y: Tensor, error: float, dtype: torch.dtype) -> HeteroskedasticLikelihood:
-    """One that cannot fit its noise away where the targets ``y``, (n, k), take one value.
-
-    Its floor is the variance of their rounding. And after r rows that agree, the next has a chance of 1/(r + 2) not to,
-    and then has the usual ``error``, in standard deviations. That counts if one value holds a twentieth of the rows.
-    """
-    floor = max(float((Rounding.of(y).step.square() / (12 * y.var(0))).min()), default_floor(dtype))
+def count_ties(y: Tensor) -> int:
+    """How many rows of the targets, (n, k), hold their commonest value, or 0 if those are too few to matter."""
     repeats = min(int(column.unique(return_counts=True)[1].max()) for column in y.mT)
-    if repeats > _ATOM * len(y):
-        floor = max(floor, error**2 / (repeats + 2))
+    return repeats if repeats > max(_ATOM * len(y), 1) else 0
+
+
+def varying_noise(y: Tensor, error: float, dtype: torch.dtype) -> HeteroskedasticLikelihood:
+    """One that cannot fit its noise away where the targets ``y``, (n, k), keep taking one value.
+
+    Its floor is then the variance of their rounding. And after r rows that agree, the next has a chance of 1/(r + 2)
+    not to, and then has the usual ``error``, in standard deviations.
+    """
+    floor = default_floor(dtype)
+    if repeats := count_ties(y):
+        floor = max(floor, float((Rounding.of(y).step.square() / (12 * y.var(0))).min()), error**2 / (repeats + 2))
     return HeteroskedasticLikelihood(noise_constraint=log_scale(torch.tensor([floor], dtype=dtype)))

@@ -124,6 +124,12 @@ class TestTheContest:
         x, encoder = np.random.default_rng(0).lognormal(0, 1.2, 60), gpyx.Encoder()
         assert gpyx.fit(x, np.sin(x), encoder=encoder, seed=0).encoder is encoder
 
+    def test_exact_targets_on_a_grid_are_not_taken_for_rounded_ones(self):
+        random = np.random.default_rng(0)
+        y = np.arange(200.0) % 40
+        x = y + 0.002 * (1 + y) * random.normal(size=200)
+        assert gpyx.fit(x, y, seed=0).predict([3.0]).stddev < 0.1  # rounding would give 0.29
+
     def test_columns_of_y_in_float32(self):
         x, y = curve(60, lambda x, normal: 0.1 * normal)
         prediction = gpyx.fit(x, np.stack([y, 100 - 10 * y], -1), dtype=torch.float32, seed=0).predict([0.8])
@@ -132,15 +138,22 @@ class TestTheContest:
 
 
 @pytest.mark.parametrize(
-    ("density", "error", "is_kept"), [(0.5, 1.0, True), (0.005, 0.9, False), (3.0, 1.5, False), (np.nan, 1.0, False)]
+    ("scores", "is_kept"),
+    [
+        ((0.5, 0.5, 1.0), True),
+        ((0.005, 0.005, 0.9), False),
+        ((3, 3, 1.5), False),
+        ((3, 0, 1), False),
+        ((np.nan, 1, 1), False),
+    ],
 )
-def test_a_rival_must_gain_density_and_keep_the_mean(density, error, is_kept, monkeypatch):
+def test_a_rival_must_gain_density_and_keep_the_mean(scores, is_kept, monkeypatch):
     class Stub:
         def __init__(self, *scores):
             self.model, self._rows, self.scores, self.choices = self, range(100), contest.Scores(*scores), {}
 
     monkeypatch.setattr(contest.Candidate, "fitted", lambda task, model: model)
-    plain, rival = Stub(0.0, 1.0), Stub(density, error)
+    plain, rival = Stub(0.0, 0.0, 1.0), Stub(*scores)
     judge = contest.Contest(plain, plain)
     assert judge.challenge("label", "part", lambda best: rival) == is_kept
     assert judge.best is (rival if is_kept else plain)

@@ -73,7 +73,7 @@ def _is_of_gpyx(value):
 
 def _contents(value):
     if isinstance(value, torch.distributions.Distribution):
-        return {"log_prob": value.log_prob(torch.full((2,), 0.7, dtype=torch.float64))}
+        return {"log_prob": value.log_prob(torch.full(value.batch_shape or (2,), 0.7, dtype=torch.float64))}
     held = dict(vars(value))
     if isinstance(value, torch.nn.Module):
         held = {name: item for name, item in held.items() if name not in _BOOKKEEPING}
