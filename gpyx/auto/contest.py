@@ -50,7 +50,7 @@ class Candidate:
     def accept(self) -> Any:
         """The model, after its warnings have been given."""
         for text, category in dict.fromkeys((str(each.message), each.category) for each in self.held_back):
-            warnings.warn(text, category, stacklevel=4)
+            warnings.warn(text, category, stacklevel=5)
         return self.model
 
     @cached_property
