@@ -1,7 +1,6 @@
 """Turning whatever holds a user's numbers into tensors, or saying what is wrong with it."""
 
 import mmap
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+
+from ._warn import filtered
 
 Names = tuple[Hashable, ...]
 
@@ -51,7 +52,8 @@ def as_float64(value: Any, argument: str, device: torch.device | None = None) ->
     if isinstance(value, Tensor):
         if value.is_complex():
             raise TypeError(f"{argument} must be real, got {value.dtype}.")
-        return value.to(device=device, dtype=torch.float64)
+        copy = value.is_inference() and not torch.is_inference_mode_enabled()  # autograd could not keep it
+        return value.to(device=device, dtype=torch.float64, copy=copy)
     array = _numeric_array(value, argument)
     # PyTorch takes neither read-only memory nor negative strides.
     return torch.from_numpy(np.require(array, np.float64, ["C", "W", "E"])).to(device=device)
@@ -82,8 +84,7 @@ def as_table(value: Any, argument: str, device: torch.device | None) -> Tensor:
         return value
     array = _numeric_array(value, argument)
     try:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The given NumPy array is not writable")  # nothing writes to it
+        with filtered("ignore", UserWarning):  # that the array is not writable: nothing writes to it
             return torch.from_numpy(array)
     except (ValueError, TypeError) as error:
         if array.size > _LARGE and _is_mapped(array):

@@ -6,7 +6,6 @@ opening one runs no code from it.
 
 import os
 import uuid
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
@@ -18,6 +17,8 @@ from typing import Any, BinaryIO
 import numpy as np
 import torch
 from torch import Tensor
+
+from ._warn import filtered
 
 _READ_BYTES = 2**24
 
@@ -72,8 +73,7 @@ def _prefix(target: Path) -> str:
 
 def read_archive(path: str | os.PathLike[str]) -> Any:
     """The plain values in a ``torch.save`` archive, on the CPU."""
-    with Path(path).expanduser().open("rb") as file, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # what PyTorch says about foreign files
+    with Path(path).expanduser().open("rb") as file, filtered("ignore"):  # what PyTorch says about foreign files
         _check_archive(file)
         file.seek(0)
         try:

@@ -7,6 +7,7 @@ from inspect import Parameter
 from typing import Any, TypeVar
 
 from ._checks import suggest
+from ._modes import ordinary_tensors
 
 Class = TypeVar("Class", bound=type)
 
@@ -19,7 +20,8 @@ def keywords(function: Callable[..., Any]) -> dict[str, Parameter]:
 def checks_keywords(*, hidden: Collection[str] = (), passed_to: type | None = None) -> Callable[[Class], Class]:
     """Spell out the ``**kwargs`` of a class's constructor in its signature, and refuse others, naming the nearest.
 
-    GPyTorch's kernels would ignore a misspelt keyword, and Python would blame a base class for it.
+    GPyTorch's kernels would ignore a misspelt keyword, and Python would blame a base class for it. The constructor
+    also runs outside ``inference_mode`` and ``autocast``, so that what it builds can be trained.
 
     Args:
         hidden: Keywords of the bases that this class has no use for. They are passed on, for a base to say why not.
@@ -37,7 +39,8 @@ def checks_keywords(*, hidden: Collection[str] = (), passed_to: type | None = No
             for name in options:
                 if name not in known:
                     raise TypeError(f"{type(self).__name__} has no keyword {name!r}. {suggest(name, shown)}")
-            init(self, *args, **options)
+            with ordinary_tensors():
+                init(self, *args, **options)
 
         signature = inspect.signature(init)
         own = [parameter for parameter in signature.parameters.values() if parameter.kind is not Parameter.VAR_KEYWORD]

@@ -5,14 +5,19 @@ when its cached posterior is stale.
 """
 
 import copy
+import threading
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Self, TypeVar
+from functools import partial
+from itertools import islice
+from types import FunctionType, MethodType
+from typing import Any, Generic, Self, TypeVar
 
 import gpytorch
 import torch
 from gpytorch.means import ConstantMean, Mean, MultitaskMean, ZeroMean
+from linear_operator import to_dense
 from torch import Tensor, nn
 
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
@@ -20,6 +25,7 @@ AnyModule = TypeVar("AnyModule", bound=nn.Module)
 _BOOKKEEPING = frozenset(vars(gpytorch.Module()))
 """The attributes that every module has. Skipping them makes a walk several times as fast."""
 
+_EVALUATING = threading.RLock()
 _TABLES = (dict, OrderedDict, set)
 _Place = tuple[dict[str, Any], str]
 
@@ -45,13 +51,14 @@ def _walk(module: nn.Module) -> tuple[list[_Place], list[Any]]:
     return places, settings
 
 
-class Slots:
+class Slots(Generic[AnyModule]):
     """The places where a module keeps floating-point tensors. They let a method run as a pure function of those."""
 
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: AnyModule) -> None:
+        self._module = module
         self._places = [(store, name) for store, name in _walk(module)[0] if store[name].is_floating_point()]
 
-    def trainable(self) -> "Slots":
+    def trainable(self) -> Self:
         """The places whose tensors require a gradient."""
         slots = copy.copy(self)
         slots._places = [(store, name) for store, name in self._places if store[name].requires_grad]
@@ -61,15 +68,28 @@ class Slots:
         """What the places hold now."""
         return tuple(store[name] for store, name in self._places)
 
+    def bound(self, tensors: Sequence[Tensor]) -> AbstractContextManager[AnyModule]:
+        """For a ``with`` block: the module as it is with ``tensors`` in the places. Other threads see no change."""
+        return _bound(self._module, self._places, tensors)
+
     def holding(self, tensors: Sequence[Tensor]) -> AbstractContextManager[None]:
-        """Put ``tensors`` in the places for the length of a ``with`` block."""
+        """Put ``tensors`` in the module itself for a ``with`` block. That is only for one that no thread shares."""
         return _holding(self._places, tensors)
 
 
-def substituted(module: nn.Module, parameters: Mapping[str, Tensor]) -> AbstractContextManager[None]:
-    """Put tensors of any shape in place of the named parameters for the length of a ``with`` block."""
-    paths = (name.rpartition(".") for name in parameters)
-    return _holding([(module.get_submodule(path)._parameters, key) for path, _, key in paths], [*parameters.values()])
+def _places_of(module: nn.Module, names: Iterable[str]) -> list[_Place]:
+    paths = (name.rpartition(".") for name in names)
+    return [(module.get_submodule(path)._parameters, key) for path, _, key in paths]
+
+
+def substituted(module: AnyModule, parameters: Mapping[str, Tensor]) -> AbstractContextManager[AnyModule]:
+    """As :meth:`Slots.bound`, for tensors of any shape in place of the named parameters."""
+    return _bound(module, _places_of(module, parameters), [*parameters.values()])
+
+
+def swapped(module: nn.Module, parameters: Mapping[str, Tensor]) -> AbstractContextManager[None]:
+    """As :meth:`Slots.holding`, for tensors in place of the named parameters."""
+    return _holding(_places_of(module, parameters), [*parameters.values()])
 
 
 @contextmanager
@@ -82,6 +102,56 @@ def _holding(places: Sequence[_Place], tensors: Sequence[Tensor]) -> Iterator[No
     finally:
         for (store, name), tensor in zip(places, original, strict=True):
             store[name] = tensor
+
+
+@contextmanager
+def _bound(module: AnyModule, places: Sequence[_Place], tensors: Sequence[Tensor]) -> Iterator[AnyModule]:
+    changes: dict[int, dict[str, Tensor]] = {}
+    for (store, name), tensor in zip(places, tensors, strict=True):
+        if store[name] is not tensor:
+            changes.setdefault(id(store), {})[name] = tensor
+    twins: dict[nn.Module, Any] = {}
+    twin = _twin(module, changes, twins) if changes else module
+    if not any(map(_reaches_itself, twins)):
+        yield twin
+        return
+    with _EVALUATING, _holding(places, tensors):
+        yield module
+
+
+def _twin(module: nn.Module, changes: Mapping[int, Mapping[str, Tensor]], twins: dict[nn.Module, Any]) -> Any:
+    """A module that shares all with this one but the ``changes``, which are given by the ``id`` of their dictionary."""
+    if module not in twins:
+        twins[module] = object.__new__(type(module))
+        own = vars(twins[module])
+        own.update(vars(module), **changes.get(id(vars(module)), {}))
+        for table in ("_parameters", "_buffers"):
+            own[table] = {**own[table], **changes.get(id(own[table]), {})}
+        own["_modules"] = {
+            name: part if part is None else _twin(part, changes, twins) for name, part in own["_modules"].items()
+        }
+    return twins[module]
+
+
+def _reaches_itself(module: nn.Module) -> bool:
+    """Whether a closure, a bound method or a plain list of a user's module could lead a twin back to the original."""
+    if type(module).__module__.partition(".")[0] in ("gpyx", "gpytorch", "torch"):
+        return False
+    values = (value for name, value in vars(module).items() if name not in _BOOKKEEPING)
+    return any(map(_may_hold_parts, values))
+
+
+def _may_hold_parts(value: Any) -> bool:
+    if isinstance(value, list | tuple | dict):
+        items = value.values() if isinstance(value, dict) else value
+        return any(isinstance(item, nn.Module | nn.Parameter) or _may_hold_parts(item) for item in islice(items, 8))
+    return isinstance(value, MethodType | partial) or (isinstance(value, FunctionType) and bool(value.__closure__))
+
+
+def evaluated(kernel: Callable[..., Any], *inputs: Tensor, **options: Any) -> Tensor:
+    """``kernel(*inputs)`` as a tensor. Threads take turns, as GPyTorch changes a setting and the kernel meanwhile."""
+    with _EVALUATING:
+        return to_dense(kernel(*inputs, **options))
 
 
 def copy_module(module: AnyModule, *, share: Sequence[object] = ()) -> AnyModule:

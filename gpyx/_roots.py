@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ._derivatives import implicit_root
 from .exceptions import NumericalError
 
 _MAX_STEPS = 400
@@ -48,4 +49,4 @@ def solve_increasing(
     value, slope = function(root)
     if not value.requires_grad:
         return root
-    return root - (value - value.detach()) / slope.detach().clamp_min(torch.finfo(root.dtype).tiny)
+    return implicit_root(root, value, slope.clamp_min(torch.finfo(root.dtype).tiny))

@@ -1,18 +1,15 @@
 """Evaluating a model at parameters that are only being tried, as in a line search or a scan of starting values."""
 
-import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 
-from .exceptions import GpyxWarning, NumericalError
+from ._warn import holding_back
+from .exceptions import NumericalError
 
 
-@contextmanager
-def muted() -> Iterator[None]:
+def muted() -> AbstractContextManager[None]:
     """Drop gpyx's warnings. Jitter at a point that will be discarded is of no concern to the user."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", GpyxWarning)
-        yield
+    return holding_back([])
 
 
 @contextmanager

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._derivatives import Fused
 from ._random import RandomStream
 
 _MAX_SOBOL_DIMS = 1000
@@ -46,11 +47,15 @@ def _cosines_above_sines(angles: Tensor) -> Tensor:
     return result
 
 
-class _CosinesAndSines(torch.autograd.Function):
+class _CosinesAndSines(Fused):
     """Angles (..., h, n) to their cosines above their sines, (..., 2h, n).
 
     Each half is contiguous, so it is written in place, and the backward pass needs no further trigonometry.
     """
+
+    @staticmethod
+    def plain(angles: Tensor) -> Tensor:
+        return torch.cat([angles.cos(), angles.sin()], -2)
 
     @staticmethod
     def forward(ctx: Any, angles: Tensor) -> Tensor:
@@ -65,8 +70,13 @@ class _CosinesAndSines(torch.autograd.Function):
         return (of_sines * cosines).addcmul_(of_cosines, sines, value=-1)
 
 
-class _DampedCosinesAndSines(torch.autograd.Function):
+class _DampedCosinesAndSines(Fused):
     """Cosines above sines, each times the exponential of its ``exponents``, (..., h, n). It keeps only its result."""
+
+    @staticmethod
+    def plain(angles: Tensor, exponents: Tensor) -> Tensor:
+        damping = exponents.exp()
+        return torch.cat([damping * angles.cos(), damping * angles.sin()], -2)
 
     @staticmethod
     def forward(ctx: Any, angles: Tensor, exponents: Tensor) -> Tensor:
@@ -89,20 +99,23 @@ def fourier_features(x: Tensor, frequencies: Tensor, variance: Tensor | None = N
     ``x``, which is each of them times exp(−½ Σⱼ ωⱼ² varianceⱼ).
     """
     angles = frequencies @ x.mT
-    plain = angles.numel() < _FUSED_ELEMENTS  # where plain operations are as fast, and torch.func can transform them
+    plain = angles.numel() < _FUSED_ELEMENTS  # where plain operations are as fast
     if variance is None:
-        return (torch.cat([angles.cos(), angles.sin()], -2) if plain else _CosinesAndSines.apply(angles)).mT
+        return (_CosinesAndSines.plain if plain else _CosinesAndSines.apply)(angles).mT
     exponents = (-0.5 * frequencies.square()) @ variance.mT
     # A heavy-tailed spectrum would otherwise give denormal numbers, which slow a CPU's products many times over.
     exponents = exponents.clamp_min(math.log(torch.finfo(angles.dtype).eps))
     if plain:
-        damping = exponents.exp()
-        return torch.cat([damping * angles.cos(), damping * angles.sin()], -2).mT
+        return _DampedCosinesAndSines.plain(angles, exponents).mT
     return _DampedCosinesAndSines.apply(*torch.broadcast_tensors(angles, exponents)).mT
 
 
-class _SquaredNorms(torch.autograd.Function):
+class _SquaredNorms(Fused):
     """The squared length of each row, with one pass over the matrix for the gradient where autograd takes three."""
+
+    @staticmethod
+    def plain(rows: Tensor) -> Tensor:
+        return rows.square().sum(-1)
 
     @staticmethod
     def forward(ctx: Any, rows: Tensor) -> Tensor:
@@ -116,4 +129,4 @@ class _SquaredNorms(torch.autograd.Function):
 
 def squared_norms(rows: Tensor) -> Tensor:
     """Σⱼ rowsᵢⱼ², from (..., n, m) to (..., n)."""
-    return rows.square().sum(-1) if rows.numel() < _FUSED_ELEMENTS else _SquaredNorms.apply(rows)
+    return (_SquaredNorms.plain if rows.numel() < _FUSED_ELEMENTS else _SquaredNorms.apply)(rows)

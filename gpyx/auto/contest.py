@@ -1,7 +1,6 @@
 """How a richer model is judged against a plainer one: by the density and the error of rows that are left out."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from .._trials import muted
+from .._warn import Held, holding_back, warn
 from ..exceptions import NumericalError
 from ..likelihoods import HeteroskedasticLikelihood
 from ..transforms.rounding import Rounding
@@ -39,18 +39,18 @@ class Candidate:
     """A fitted model, and the warnings of its fit, which matter only if it wins."""
 
     model: Any
-    held_back: list[warnings.WarningMessage]
+    held_back: list[Held]
 
     @classmethod
     def fitted(cls, task: Task, model: Any) -> "Candidate":
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            return cls(task.fit(model), caught)
+        held: list[Held] = []
+        with holding_back(held):
+            return cls(task.fit(model), held)
 
     def accept(self) -> Any:
         """The model, after its warnings have been given."""
-        for text, category in dict.fromkeys((str(each.message), each.category) for each in self.held_back):
-            warnings.warn(text, category, stacklevel=5)
+        for text, category in self.held_back:
+            warn(text, category)
         return self.model
 
     @cached_property

@@ -1,14 +1,13 @@
 """The choice of a model for real targets: BTG on few rows, and otherwise VecchiaGP, each with the parts that help."""
 
 import copy
-import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
 import torch
 
-from ..exceptions import GpyxWarning
+from .._warn import warn
 from ..kernels.vecchia.kernel import EXACT_ROWS
 from ..models import BTG, VecchiaGP
 from ..models.base import Model
@@ -38,7 +37,7 @@ def regress(task: Task, *, varies: bool) -> Model:
     """The best model for real targets, of which every column ``varies`` or not."""
     if task.num_rows < _FEWEST_ROWS:
         message = f"Fewer than {_FEWEST_ROWS} rows cannot tell the noise, so the intervals are likely to be too narrow."
-        warnings.warn(message, GpyxWarning, stacklevel=3)
+        warn(message)
     if task.num_rows < _FEWEST_ROWS or not varies:
         task.choices[WHY] = f"y {'is too short' if varies else 'has a constant column'}, so nothing was compared"
         return task.fit(vecchia(task))

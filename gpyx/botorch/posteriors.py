@@ -4,7 +4,6 @@ A Gaussian one serves analytic acquisition functions too. Any other gives sample
 for which a sampler is registered with BoTorch.
 """
 
-import warnings
 from typing import Any
 
 import torch
@@ -18,8 +17,8 @@ from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from .._warn import warn
 from ..distributions.joint import GaussianJoint, Joint
-from ..exceptions import GpyxWarning
 
 _ADVICE = (
     "Use a Monte Carlo acquisition function, such as qLogExpectedImprovement, or as_botorch_model(model, "
@@ -132,7 +131,7 @@ class SampledPosterior(_Draws, Posterior):
         """The true variance. Reading it warns, since analytic acquisition functions take it for a Gaussian's."""
         variance = self._moment("variance")
         message = "This posterior is not Gaussian, and an analytic acquisition function would treat it as one."
-        warnings.warn(f"{message} {_ADVICE}", GpyxWarning, stacklevel=2)
+        warn(f"{message} {_ADVICE}")
         return variance
 
     def _each(self, value: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """One transform at the parameter values of many quadrature nodes, so that BTG's mixture needs no loop over them."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import torch
 from torch import Tensor
@@ -33,16 +33,16 @@ class NodeTransform(Transform):
     def _batch_last(self, table: Tensor) -> Tensor:
         return table.movedim((-2, -1), (-len(self._batch) - 2, -len(self._batch) - 1))
 
-    def _each(self, function: Callable[[Tensor], Tensor], table: Tensor) -> Tensor:
-        with substituted(self._inner, self._held):
-            result = function(self._batch_last(table).unsqueeze(-1)).squeeze(-1)
+    def _each(self, method: str, table: Tensor) -> Tensor:
+        with substituted(self._inner, self._held) as transform:
+            result = getattr(transform, method)(self._batch_last(table).unsqueeze(-1)).squeeze(-1)
         return result.movedim((-len(self._batch) - 2, -len(self._batch) - 1), (-2, -1))
 
     def forward(self, y: Tensor) -> Tensor:
-        return self._each(self._inner, y)
+        return self._each("__call__", y)
 
     def inverse(self, z: Tensor) -> Tensor:
-        return self._each(self._inner.inverse, z)
+        return self._each("inverse", z)
 
     def log_derivative(self, y: Tensor) -> Tensor:
-        return self._each(self._inner.log_derivative, y)
+        return self._each("log_derivative", y)

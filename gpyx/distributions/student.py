@@ -9,6 +9,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused, first_order_only, implicit_root
 from .._random import RandomStream
 from .._roots import solve_increasing
 from .base import Prediction
@@ -66,7 +67,13 @@ def t_cdf_and_density(t: Tensor, freedom: float) -> tuple[Tensor, Tensor]:
     return cdf, power.div_(base.sqrt_()).mul_(math.exp(_log_constant(freedom)))
 
 
-class _CDF(torch.autograd.Function):
+class _CDF(Fused):
+    @staticmethod
+    def plain(t: Tensor, freedom: float) -> Tensor:
+        at, step = t.detach(), (t - t.detach()).nan_to_num(0.0)
+        change = step * t_log_density(at, freedom).exp()
+        return t_cdf_and_density(at, freedom)[0] + first_order_only(change, "of Student's CDF under torch.func")
+
     @staticmethod
     def forward(ctx: Any, t: Tensor, freedom: float) -> Tensor:
         ctx.save_for_backward(t)
@@ -100,7 +107,7 @@ def t_quantile(p: Tensor, freedom: float) -> Tensor:
         size = solve_increasing(excess, normal.asinh(), upper.asinh(), tolerance=1e-11).sinh()
         t = size.where(tail > 0, math.inf) * (p - 0.5).sign()
         density = t_log_density(t, freedom).exp()
-    return t + (p - p.detach()) / density.where(density > 0, math.inf) if p.requires_grad else t
+    return implicit_root(t, -p, density.where(density > 0, math.inf)) if p.requires_grad else t
 
 
 class StudentT(Prediction):

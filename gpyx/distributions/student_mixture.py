@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._derivatives import implicit_root
 from .._random import RandomStream
 from .._roots import solve_increasing
 from ..linalg.chunks import broadcast_shapes, even_slices, take_rows
@@ -142,8 +143,7 @@ class _Chunk(Mixture):
             root = root.where(root.abs() < _HUGE / 2, root.sign() * math.inf)
         if not (torch.is_grad_enabled() and (self._location.requires_grad or p.requires_grad)):
             return root
-        value = self._cdf(root) - p
-        return root - (value - value.detach()) / self._log_prob(root).detach().exp().clamp_min(1 / _HUGE)
+        return implicit_root(root, self._cdf(root) - p, self._log_prob(root).exp().clamp_min(1 / _HUGE))
 
     def _sample(self, n: int, random: RandomStream) -> Tensor:
         if (self._weights < 0).any():

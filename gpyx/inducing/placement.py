@@ -5,7 +5,6 @@ Frequencies are drawn from the kernel's spectrum.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._random import RandomStream
+from .._warn import filtered
 from ..data.units import Units
 from ..spectra import draw_frequencies
 from .base import TabulatedFeatures
@@ -50,8 +50,7 @@ def _kmeans(x: np.ndarray, count: int, seed: int) -> np.ndarray:
     x = _distinct_rows(x, count, seed)
     if len(x) <= count:
         return _random_rows(x, count, seed)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)  # rows that differ only by rounding share a centre
+    with filtered("ignore", ConvergenceWarning):  # rows that differ only by rounding share a centre
         return KMeans(count, n_init=1, max_iter=_KMEANS_ITERATIONS, random_state=seed).fit(x).cluster_centers_
 
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 from gpytorch.kernels import Kernel
-from linear_operator import to_dense
 from torch import Tensor
 
+from .._modules import evaluated
 from .._parameters import Constrained
 from ..linalg import State
 from ..linalg.chunks import broadcast_shapes
@@ -37,12 +37,12 @@ class Points(TabulatedFeatures):
         self._register({"z": self._read(z, "z")}, learn=learn)
 
     def covariance(self, kernel: Kernel) -> Tensor:
-        return to_dense(kernel(self.z))
+        return evaluated(kernel, self.z)
 
     def cross_covariance(self, kernel: Kernel, x: Tensor) -> Tensor:
         self._check_columns(x)
         batch = broadcast_shapes(x.shape[:-2], self.batch_shape)
-        return to_dense(kernel(self.z.to(x).expand(*batch, -1, -1), x.expand(*batch, -1, -1))).mT
+        return evaluated(kernel, self.z.to(x).expand(*batch, -1, -1), x.expand(*batch, -1, -1)).mT
 
     def _prepare(self, kernel: Kernel) -> tuple[Tensor, State]:
         if not is_rbf(kernel):

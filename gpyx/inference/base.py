@@ -1,6 +1,5 @@
 """What EP and Laplace's method share: each replaces the likelihood by Gaussian sites that it finds by iteration."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,6 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused, first_order_only
+from .._warn import warn
 from ..exceptions import ConvergenceWarning, NumericalError
 from ..likelihoods.pointwise import Pointwise
 from ..linalg import Covariance, LowRankCovariance, NaturalSites, Solver
@@ -61,8 +62,13 @@ class WarmStart:
         return WarmStart(self._sites)
 
 
-class _Once(torch.autograd.Function):
+class _Once(Fused):
     """``value``, with the gradient of ``surrogate``. Its second derivative would be wrong, and is refused."""
+
+    @staticmethod
+    def plain(value: Tensor, surrogate: Tensor) -> Tensor:
+        surrogate = first_order_only(surrogate, "of the evidence of EP or Laplace's method")
+        return value + (surrogate - surrogate.detach())
 
     @staticmethod
     def forward(ctx: Any, value: Tensor, surrogate: Tensor) -> Tensor:
@@ -125,7 +131,7 @@ class Approximation(ABC):
             warm.keep(outcome.sites, problem.mean)
         else:
             message = f"{self._advice()} Its error is {outcome.error:.2g}, and the tolerance {self.tolerance:g}."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning)
         return outcome
 
 

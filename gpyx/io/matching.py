@@ -1,7 +1,6 @@
 """Checking the parts that are passed to ``load`` against the stored ones, before any of them changes."""
 
 import copy
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 
 from .._checks import suggest
 from .._files import plain
-from ..exceptions import GpyxWarning
+from .._warn import warn
 from .file import Record
 from .introspection import children_of, constraints_of, priors_of, tensors_of
 from .kinds import PROVENANCE, kind_of
@@ -88,7 +87,7 @@ class Matches:
             raise _differs(where, f"is a {own}", f"is a {self._class(name)}{'' if record['kind'] else ' of your own'}")
         if kind is None and own != record["class"]:
             message = f"{where} is a {own}, and receives the state of a {record['class']}."
-            warnings.warn(message, GpyxWarning, stacklevel=2)
+            warn(message)
         if kind is not None and not kind.whole:
             for option, value in plain(kind.options(module)).items():
                 if option not in PROVENANCE and value != record["options"][option]:

@@ -6,7 +6,6 @@ added to that. docs/saving.md describes the format.
 """
 
 import os
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple, Self
@@ -16,8 +15,8 @@ import torch
 from .._checks import check_flag
 from .._files import plain
 from .._modules import _BOOKKEEPING
+from .._warn import warn
 from ..data.rows import Rows
-from ..exceptions import GpyxWarning
 from .file import Record, damaged, read_file, write_file
 from .introspection import children_of, constraints_of, priors_of, tensors_of
 from .matching import MismatchError, advice, check_keywords
@@ -104,7 +103,7 @@ def save(model: Storable, path: str | os.PathLike[str], *, prediction_only: bool
     contents = {"rows": write_rows(model._rows), "model": write_model(model, writer, "")}
     write_file(path, contents | {"parts": writer.parts, "keywords": writer.keywords})
     if needed := writer.needed():
-        warnings.warn(f"{path} will not load on its own. {advice(needed)}", GpyxWarning, stacklevel=3)
+        warn(f"{path} will not load on its own. {advice(needed)}")
 
 
 def load(path: str | os.PathLike[str], *, device: torch.device | str | None = None, **parts: Any) -> Any:

@@ -5,7 +5,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..linalg import Covariance, DenseCovariance, LowRankCovariance
-from .lowrank import _behaves_as, feature_map, is_low_rank, under_scales
+from .lowrank import _behaves_as, at_new_rows, feature_map, is_low_rank, under_scales
 from .vecchia import VecchiaKernel
 from .vecchia.strategy import training_covariance
 
@@ -37,7 +37,7 @@ def covariance_of(kernel: Kernel, *inputs: Tensor) -> Covariance:
         inner, scale = under_scales(kernel)
         return inner._covariance(inputs[0], scale, kernel.active_dims)
     refuse_buried_vecchia(kernel)
-    return DenseCovariance(kernel, *inputs)
+    return DenseCovariance(kernel, inputs[0], at_new_rows(kernel))
 
 
 def vecchia_covariance(prior: MultivariateNormal) -> Covariance | None:

@@ -1,5 +1,6 @@
 """:class:`FeatureKernel`, the base of kernels with finitely many features, and :class:`FeatureSum`, their sum."""
 
+import inspect
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -10,7 +11,7 @@ from linear_operator import LinearOperator
 from torch import Tensor
 
 from .._modules import Slots
-from ..linalg import FeatureMap, Features, Inputs, State
+from ..linalg import FeatureMap, FeatureOperator, Features, Inputs, State
 from .lowrank import LowRankKernel, feature_map, is_low_rank, omitted_covariance, sum_present
 from .strategy import feature_strategy
 
@@ -44,7 +45,7 @@ class FeatureKernel(LowRankKernel):
         """The features φ(x) of each row.
 
         An override must be deterministic and treat each row alone, because it is called on chunks of rows, and again in
-        the backward pass.
+        the backward pass. It may take further keywords, which ``kernel(x, **keywords)`` passes on.
 
         Args:
             x: The inputs, shape (..., n, d). As in ``forward``, they hold only the columns in ``active_dims``.
@@ -80,11 +81,18 @@ class FeatureKernel(LowRankKernel):
     def _feature_map(self) -> FeatureMap:
         own = getattr(self.features, "__func__", None) is FeatureKernel.features
         prepared, slots = self._prepare(), Slots(self)
-        function = partial(_evaluate, self, own, slots, len(prepared))
+        function = partial(_evaluate, own, slots, len(prepared))
         return FeatureMap(function, (*prepared, *slots.tensors()), self._multiplier() if own else 1.0)
 
     def _has_residual(self) -> bool:
         return type(self)._residual is not FeatureKernel._residual
+
+    def _operator_with(self, x1: Tensor, x2: Tensor | None, params: dict[str, Any]) -> LinearOperator | None:
+        try:
+            inspect.signature(self.features).bind(x1, **params)
+        except TypeError:
+            return None
+        return FeatureOperator.from_features(*(self.features(x, **params) for x in (x1, x2) if x is not None))
 
     def prediction_strategy(self, *args: Any) -> Any:
         return feature_strategy(*args)
@@ -144,6 +152,14 @@ class FeatureSum(FeatureKernel, AdditiveKernel):
     def _has_residual(self) -> bool:
         return any(part._has_residual() for part in self.sub_kernels() if isinstance(part, FeatureKernel))
 
+    def _omits(self) -> bool:
+        return any(part._omits() for part in self.sub_kernels() if isinstance(part, FeatureKernel))
+
+    def _operator_with(self, x1: Tensor, x2: Tensor | None, params: dict[str, Any]) -> LinearOperator | None:
+        if type(self).features is not FeatureSum.features:
+            return super()._operator_with(x1, x2, params)
+        return AdditiveKernel.forward(self, x1, x1 if x2 is None else x2, **params)
+
     def _omitted_covariance(self, x: Tensor) -> LinearOperator | None:
         return sum_present(omitted_covariance(kernel, x) for kernel in self.kernels)
 
@@ -153,11 +169,9 @@ def _terms(kernel: Kernel) -> Sequence[Kernel]:
     return kernel.kernels if type(kernel) in (AdditiveKernel, FeatureSum) and kernel.active_dims is None else [kernel]
 
 
-def _evaluate(
-    kernel: FeatureKernel, own: bool, slots: Slots, num_prepared: int, state: State, inputs: Inputs
-) -> Features:
+def _evaluate(own: bool, slots: Slots[FeatureKernel], num_prepared: int, state: State, inputs: Inputs) -> Features:
     prepared, x = state[:num_prepared], inputs[0]
-    with slots.holding(state[num_prepared:]):
+    with slots.bound(state[num_prepared:]) as kernel:
         phi = kernel._features(prepared, *inputs) if own else kernel.features(*inputs)
         if phi.ndim < 2 or phi.shape[-2] != x.shape[-2]:
             raise ValueError(

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._checks import check_choice, check_positive
 from .._keywords import checks_keywords
-from .._modules import Slots, copy_module
+from .._modules import Slots, copy_module, evaluated
 from ..inducing import InducingFeatures
 from ..inducing.rbf import is_rbf, rbf_parameters
 from ..linalg import FeatureMap, Features, Inputs, State, cholesky
@@ -91,6 +91,9 @@ class InducingFeatureKernel(FeatureKernel):
     def _has_residual(self) -> bool:
         return self._residual_role is not None
 
+    def _omits(self) -> bool:
+        return self._residual_role in ("penalized", "omitted")
+
     def _jitter(self) -> float:
         return self.jitter or (1e-11 if all(tensor.dtype == torch.float64 for tensor in self.parameters()) else 1e-6)
 
@@ -98,8 +101,8 @@ class InducingFeatureKernel(FeatureKernel):
         """L⁻¹, and then what the features prepare. All are in float64, since L⁻¹ magnifies K_uu's rounding."""
         slots = Slots(self)
         tensors = slots.tensors()
-        with slots.holding([tensor.double() for tensor in tensors]):
-            covariance, state = self.inducing._prepare(self.base_kernel)
+        with slots.bound([tensor.double() for tensor in tensors]) as kernel:
+            covariance, state = kernel.inducing._prepare(kernel.base_kernel)
         if covariance.ndim < 2 or covariance.shape[-1] != covariance.shape[-2]:
             name = type(self.inducing).__name__
             raise ValueError(f"{name}.covariance must have shape (..., m, m), but gave {tuple(covariance.shape)}.")
@@ -121,7 +124,7 @@ class InducingFeatureKernel(FeatureKernel):
 
     def _whitened_map(self) -> FeatureMap:
         prepared, slots = self._prepare(), Slots(self)
-        function = partial(_unwhitened, self, self._residual_role, slots, len(prepared))
+        function = partial(_unwhitened, self._residual_role, slots, len(prepared))
         return FeatureMap(Whitened(function, self._residual_role), (*prepared, *slots.tensors()))
 
     def features(self, x: Tensor) -> Tensor:
@@ -129,7 +132,7 @@ class InducingFeatureKernel(FeatureKernel):
         return self._whitened_map()(x).phi
 
     def _omitted_covariance(self, x: Tensor) -> LinearOperator | None:
-        if self._residual_role not in ("penalized", "omitted"):
+        if not self._omits():
             return None
         phi = self.features(x)
         whole = to_linear_operator(self.base_kernel(x.expand(*phi.shape[:-2], -1, -1)))
@@ -157,10 +160,10 @@ class InducingFeatureKernel(FeatureKernel):
 
 
 def _unwhitened(
-    kernel: InducingFeatureKernel, role: str | None, slots: Slots, num_prepared: int, state: State, inputs: Inputs
+    role: str | None, slots: Slots[InducingFeatureKernel], num_prepared: int, state: State, inputs: Inputs
 ) -> Features:
-    x, base = inputs[0], kernel.base_kernel
-    with slots.holding(state[num_prepared:]):
+    with slots.bound(state[num_prepared:]) as kernel:
+        x, base = inputs[0], kernel.base_kernel
         cross = kernel.inducing._cross(base, tuple(tensor.to(x.dtype) for tensor in state[1:num_prepared]), x)
         if cross.shape[-2:] != (x.shape[-2], state[0].shape[-1]):
             raise ValueError(
@@ -172,7 +175,7 @@ def _unwhitened(
         if is_rbf(base):
             variance = rbf_parameters(base).variance.to(cross.dtype).expand(*cross.shape[:-1], 1)
         else:
-            variance = base(x.expand(*cross.shape[:-2], -1, -1), diag=True).unsqueeze(-1)
+            variance = evaluated(base, x.expand(*cross.shape[:-2], -1, -1), diag=True).unsqueeze(-1)
     return Features(cross, **{role: variance})
 
 

@@ -1,16 +1,20 @@
 """Finding the low-rank form Φ Φᵀ + diag(d) of feature kernels under any scales, sums and ``active_dims``."""
 
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import torch
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator import LinearOperator
-from linear_operator.operators import SumLinearOperator
+from linear_operator import LinearOperator, to_linear_operator
+from linear_operator.operators import DiagLinearOperator, SumLinearOperator
 from torch import Tensor
 
+from .._warn import warn
 from ..linalg import (
     DensePosterior,
     FeatureMap,
@@ -19,7 +23,19 @@ from ..linalg import (
     LowRankPosterior,
     Posterior,
 )
+from ..linalg.dense import CovarianceFunction
+from ..linalg.exact import ExactSum, exact
+from ..linalg.features import add_present
+from ..linalg.operator import ExactFeatureOperator
 from ..linalg.vecchia import VecchiaPosterior
+from .callers import are_same_rows, enclosing_calls, first_new_row, is_in_exact_objective, is_one_view, is_repeated
+from .own_rows import NEW_ROWS, OwnRows
+
+_OTHER_ROWS = "gpyx_other_rows"
+"""The keyword by which a kernel tells its own ``forward`` that the two sides are not the same rows."""
+_QUICK_ROWS = 200
+"""So few take no time to factorise."""
+_WARNED: WeakSet[Kernel] = WeakSet()
 
 
 class LowRankKernel(Kernel):
@@ -39,44 +55,91 @@ class LowRankKernel(Kernel):
         """Whether the covariance of rows with themselves may have more than the product of their features."""
         return False
 
+    def _omits(self) -> bool:
+        """Whether :meth:`_omitted_covariance` gives anything."""
+        return False
+
+    def _operator_with(self, x1: Tensor, x2: Tensor | None, params: dict[str, Any]) -> LinearOperator | None:
+        """The covariance under these keywords of the user's, or ``None`` if the kernel takes no such."""
+        return None
+
     def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Tensor | LinearOperator:
-        return super().__call__(x1, None if x2 is None or _same_rows(x1, x2) else x2, *args, **params)
+        if not self._has_residual():
+            return super().__call__(x1, None if x2 is None or is_one_view(x1, x2) else x2, *args, **params)
+        if x2 is not None and not are_same_rows(x1, x2):
+            return super().__call__(x1, x2, *args, **params | ({_OTHER_ROWS: True} if self._behaves() else {}))
+        if self._omits() and settings.prior_mode.on() and not self.training:
+            params[NEW_ROWS] = True  # the result may be evaluated after that mode has ended
+        result = super().__call__(x1, None, *args, **params)
+        if type(result) is LazyEvaluatedKernelTensor:
+            return OwnRows(result.x1, result.x1, self, result.last_dim_is_batch, **result.params)
+        return result
+
+    def _behaves(self) -> bool:
+        return _behaves_as(self, LowRankKernel)
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         if last_dim_is_batch:
             raise ValueError("Feature kernels do not take last_dim_is_batch. Sum kernels with active_dims instead.")
-        same = _same_rows(x1, x2)
-        if not same and (self.active_dims is not None or not self._has_residual()):
-            # A ScaleKernel inside a sum copies the active columns once for each side, which hides that they are one.
-            same = _twin_copies(x1, x2)
-        operator = FeatureOperator.from_map(self._feature_map(), x1, None if same else x2, batch=self.batch_shape)
+        is_new, same = params.pop(NEW_ROWS, False), not params.pop(_OTHER_ROWS, False) and are_same_rows(x1, x2)
+        if same is None:  # a ScaleKernel has passed on two copies
+            same = not self._has_residual() or self.active_dims is not None or is_repeated(x1)
+            if same and (x1.requires_grad or x2.requires_grad):  # each side needs its own gradient
+                same, operator = False, self._between_copies(x1, x2)
+                if operator is not None and not params:
+                    return operator._diagonal() if diag else operator
+        operator = self._operator_with(x1, None if same else x2, params) if params else None
+        if operator is None:
+            _refuse_keywords(self, params)
+            operator = self._of_own_rows(x1, is_new) if same else self._operator(self._feature_map(), x1, x2)
         return operator._diagonal() if diag else operator
 
+    def _operator(self, features: FeatureMap, x1: Tensor, x2: Tensor | None = None) -> FeatureOperator:
+        return FeatureOperator.from_map(features, x1, x2, batch=self.batch_shape)
 
-def _same_rows(x1: Tensor, x2: Tensor) -> bool:
-    """Whether both are the same rows of one tensor. Equal values are not enough: test rows may repeat training rows."""
-    if x1 is x2:
-        return True
-    views = [(x.shape, x.stride(), x.storage_offset()) for x in (x1, x2)]
-    if x1.is_inference() and x2.is_inference():  # views made under torch.inference_mode do not know their base
-        return x1.data_ptr() == x2.data_ptr() and views[0] == views[1]
-    bases = [x if x._base is None else x._base for x in (x1, x2)]
-    return bases[0] is bases[1] and views[0] == views[1]
+    def _between_copies(self, x1: Tensor, x2: Tensor) -> LinearOperator | None:
+        """The covariance of two copies of the same rows, if it has a residual."""
+        if not self._has_residual():
+            return None
+        features = self._feature_map()
+        between = self._operator(features, x1, x2)
+        residuals = (self._operator(features, x)._parts()[2] for x in (x1, x2))
+        diagonal = add_present(residuals)
+        return between if diagonal is None else SumLinearOperator(between, DiagLinearOperator(diagonal[..., 0] / 2))
+
+    def _of_own_rows(self, x: Tensor, is_new: bool) -> LinearOperator:
+        if not self._omits() or (self.training and not is_new):
+            operator = self._operator(self._feature_map(), x)
+            _warn_if_factorized_densely(self, operator)
+            return operator
+        operator = self._operator(self._feature_map().without_penalty(), x)  # VFE predicts as DTC does
+        start = 0 if is_new else first_new_row(x.shape[-2])
+        omitted = None if start is None else self._omitted_covariance(x[..., start:, :])
+        if omitted is None:
+            return operator
+        if start:
+            omitted = to_linear_operator(torch.nn.functional.pad(omitted.to_dense(), (start, 0, start, 0)))
+        return ExactSum(operator, omitted)
 
 
-def _twin_copies(x1: Tensor, x2: Tensor) -> bool:
-    """Whether both are whole tensors with equal values, whose gradients, if any, go to the same place."""
-    if x1._base is not None or x2._base is not None:
-        return False
-    if x1.requires_grad or x2.requires_grad:
-        first, second = x1.grad_fn, x2.grad_fn
-        if first is None or second is None or not first.name() == second.name() == "IndexSelectBackward0":
-            return False
-        if first.next_functions != second.next_functions:
-            return False
-    return torch.equal(x1, x2)
+def _refuse_keywords(kernel: Kernel, params: dict[str, Any]) -> None:
+    """Raise for keywords that would vanish, unless they may be meant for another kernel in the same sum or product."""
+    if params and all(is_low_rank(outer) or outer is kernel for outer, _, _ in enclosing_calls()):
+        raise TypeError(f"{type(kernel).__name__} takes no keyword {next(iter(params))!r}, as its features do not.")
+
+
+def _warn_if_factorized_densely(kernel: Kernel, operator: FeatureOperator) -> None:
+    size = operator.shape[-1]
+    if settings.fast_computations.log_prob.on() or size <= _QUICK_ROWS or kernel in _WARNED:
+        return
+    if is_in_exact_objective() and size > 2 * operator.covariance().first_row.phi.shape[-1]:
+        _WARNED.add(kernel)
+        warn(
+            f"GPyTorch's fast computations are off, as they are after `import botorch`, so its objective factorises a "
+            f"dense {size:,} × {size:,} matrix. gpyx.mlls.StreamedMarginalLogLikelihood has the same value in O(nm²)."
+        )
 
 
 def _behaves_as(kernel: Kernel, base: type[Kernel]) -> bool:
@@ -137,13 +200,19 @@ def omitted_covariance(kernel: Kernel, x: Tensor, *, selected: bool = False) -> 
     return sum_present(omitted_covariance(part, x) for part in kernel.kernels)
 
 
+def at_new_rows(kernel: Kernel) -> CovarianceFunction:
+    """The kernel as predictions have it: with what any DTC kernel inside it omits from the training covariance."""
+    omits = any(isinstance(part, LowRankKernel) and part._omits() for part in kernel.modules())
+    return partial(kernel, **{NEW_ROWS: True}) if omits else kernel
+
+
 def low_rank_covariance(prior: MultivariateNormal) -> LowRankCovariance | None:
     """The covariance of a model's output in training mode, if it is still an unevaluated low-rank kernel."""
     if type(prior) is not MultivariateNormal:
         return None
     lazy = prior.lazy_covariance_matrix
-    if isinstance(lazy, LazyEvaluatedKernelTensor) and _same_rows(lazy.x1, lazy.x2) and is_low_rank(lazy.kernel):
-        return LowRankCovariance(feature_map(lazy.kernel, selected=True), (lazy.x1,))
+    if isinstance(lazy, LazyEvaluatedKernelTensor) and is_one_view(lazy.x1, lazy.x2) and is_low_rank(lazy.kernel):
+        return None if lazy.params else LowRankCovariance(feature_map(lazy.kernel, selected=True), (lazy.x1,))
     if isinstance(lazy, FeatureOperator) and lazy.right is None and lazy.added is None:
         return lazy.covariance()
     return None
@@ -158,12 +227,12 @@ def joint_moments(
         return posterior.joint(x)
     mean = x.new_zeros(x.shape[-2], 1)
     if not is_low_rank(kernel):
-        return mean, kernel(x)
+        return mean, exact(at_new_rows(kernel)(x))
     if isinstance(posterior, LowRankPosterior):
         features = posterior.feature_map(*inputs)
         mean, root = posterior.project(features.phi)
     else:
         features = feature_map(kernel, selected=selected)(*inputs)
         root = features.phi
-    explained = FeatureOperator.from_features(root, diagonal=features.diagonal)
-    return mean, sum_present([explained, omitted_covariance(kernel, x, selected=selected)])
+    explained = ExactFeatureOperator.from_features(root, diagonal=features.diagonal)
+    return mean, exact(sum_present([explained, omitted_covariance(kernel, x, selected=selected)]))

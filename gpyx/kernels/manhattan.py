@@ -5,6 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused
+from .._modes import is_transformed
 from ..linalg.autograd import as_leaves, differentiable_backward, pull_back
 
 
@@ -20,7 +22,11 @@ def _fast(a: Tensor, b: Tensor, symmetric: bool) -> Tensor:
     return upper + upper.mT
 
 
-class _Manhattan(torch.autograd.Function):
+class _Manhattan(Fused):
+    @staticmethod
+    def plain(a: Tensor, b: Tensor, symmetric: bool) -> Tensor:
+        return _plain(a, b)[0]
+
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, symmetric: bool) -> Tensor:
         ctx.save_for_backward(a, b)
@@ -39,4 +45,4 @@ class _Manhattan(torch.autograd.Function):
 def manhattan(a: Tensor, b: Tensor) -> Tensor:
     """(..., n, m), for rows (..., n, d) and (..., m, d). If ``b`` is ``a``, only one triangle is computed."""
     has_gradient = torch.is_grad_enabled() and (a.requires_grad or b.requires_grad)
-    return (_Manhattan.apply if has_gradient else _fast)(a, b, a is b)
+    return (_Manhattan.apply if has_gradient or is_transformed() else _fast)(a, b, a is b)

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused
 from ..linalg.autograd import differentiable_backward
 from ..linalg.chunks import broadcast_shapes, even_slices
 
@@ -48,6 +49,12 @@ class Profile:
         r = d.abs()
         return self._polynomial(r).log() - r if self.log else self._polynomial(r) * (-r).exp()
 
+    def smooth_value(self, d: Tensor) -> Tensor:
+        """The same, written so that autograd finds its curvature at 0 too, where it has one."""
+        if self.nu in (None, 0.5):
+            return self.value(d)
+        return self.value(d).where(d != 0, (0 if self.log else 1) - d.square() / (2 if self.nu == 1.5 else 6))
+
     def decay(self, d: Tensor) -> Tensor:
         """Minus half the slope of the correlation's logarithm."""
         if self.nu is None:
@@ -67,12 +74,16 @@ def _tiles(a: Tensor, b: Tensor, symmetric: bool) -> Iterator[tuple[slice, slice
 
 
 def _plain(profile: Profile, a: Tensor, b: Tensor, weights: Tensor) -> Tensor:
-    terms = (w * profile.value(u.unsqueeze(-1) - v.unsqueeze(-2)) for u, v, w in zip(a, b, weights, strict=True))
+    terms = (w * profile.smooth_value(u.unsqueeze(-1) - v.unsqueeze(-2)) for u, v, w in zip(a, b, weights, strict=True))
     return sum(terms, a.new_zeros(()))
 
 
-class _PairwiseSum(torch.autograd.Function):
+class _PairwiseSum(Fused):
     """Takes ``a``, (p, ..., n), ``b``, (p, ..., m), and ``weights``, (p, ..., 1, 1), with equal batch shapes."""
+
+    @staticmethod
+    def plain(a: Tensor, b: Tensor, weights: Tensor, profile: Profile, symmetric: bool) -> Tensor:
+        return _plain(profile, a, b, weights)
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, weights: Tensor, profile: Profile, symmetric: bool) -> Tensor:

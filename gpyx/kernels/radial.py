@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused
 from ..linalg.autograd import differentiable_backward
 
 _ROOT_5 = math.sqrt(5)
@@ -39,15 +40,15 @@ def profile(squares: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
     return rough * (-first * r).exp() + middle * matern + smooth * (-0.5 * last**2 * squares).exp()
 
 
-def _plain(a: Tensor, b: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
-    return profile(_squared_distances(a, b), weights, rates)
-
-
 def _dot(first: Tensor, second: Tensor) -> Tensor:
     return torch.dot(first.reshape(-1), second.reshape(-1))
 
 
-class _Mixture(torch.autograd.Function):
+class _Mixture(Fused):
+    @staticmethod
+    def plain(a: Tensor, b: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
+        return profile(_squared_distances(a, b), weights, rates)
+
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
         squares = _squared_distances(a, b).clamp_(0, _LARGEST_SQUARE)
@@ -62,7 +63,9 @@ class _Mixture(torch.autograd.Function):
     def backward(ctx: Any, arrived: Tensor) -> tuple[Tensor | None, ...]:
         a, b, weights, rates, r, *parts = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return tuple(differentiable_backward(lambda *args: [_plain(*args)], (a, b, weights, rates), [arrived]))
+            return tuple(
+                differentiable_backward(lambda *args: [_Mixture.plain(*args)], (a, b, weights, rates), [arrived])
+            )
         rough, decay, smooth = (part * arrived for part in parts)
         decay_r = decay * r
         of_middle = decay.sum() + _ROOT_5 * decay_r.sum() + 5 / 3 * _dot(decay_r, r)
@@ -75,8 +78,12 @@ class _Mixture(torch.autograd.Function):
         return *_to_inputs(slopes, a, b), of_weights, of_rates
 
 
-class _Matern(torch.autograd.Function):
+class _Matern(Fused):
     """The middle term alone."""
+
+    @staticmethod
+    def plain(a: Tensor, b: Tensor) -> Tensor:
+        return _Mixture.plain(a, b, a.new_tensor([0.0, 1.0, 0.0]), a.new_ones(2))
 
     @staticmethod
     def forward(ctx: Any, a: Tensor, b: Tensor) -> Tensor:
@@ -91,8 +98,7 @@ class _Matern(torch.autograd.Function):
     def backward(ctx: Any, arrived: Tensor) -> tuple[Tensor | None, ...]:
         a, b, slopes = ctx.saved_tensors
         if torch.is_grad_enabled():
-            middle = a.new_tensor([0.0, 1.0, 0.0]), a.new_ones(2)
-            return tuple(differentiable_backward(lambda u, v: [_plain(u, v, *middle)], (a, b), [arrived]))
+            return tuple(differentiable_backward(lambda *args: [_Matern.plain(*args)], (a, b), [arrived]))
         return _to_inputs((slopes * arrived).mul_(5 / 3), a, b)
 
 
@@ -110,4 +116,4 @@ def matern(a: Tensor, b: Tensor) -> Tensor:
 
 def radial_mixture(a: Tensor, b: Tensor, weights: Tensor, rates: Tensor) -> Tensor:
     """(..., n, m), for inputs (..., n, d) and (..., m, d) that are centred and divided by the lengthscales."""
-    return _Mixture.apply(a, b, weights, rates) if weights.ndim == 1 else _plain(a, b, weights, rates)
+    return (_Mixture.apply if weights.ndim == 1 else _Mixture.plain)(a, b, weights, rates)

@@ -4,6 +4,7 @@ Its default strategy works with the covariance between test and training rows, a
 keeps the posterior of the m feature weights, and needs the training rows no more.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,7 +16,9 @@ from linear_operator import LinearOperator
 from linear_operator.operators import DiagLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
-from ..linalg import FeatureOperator, LowRankPosterior, Observations, Posterior
+from .._modes import ordinary_tensors, without_autocast
+from .._noise import only_adds_noise, without_covariance
+from ..linalg import FeatureOperator, LowRankCovariance, LowRankPosterior, Observations, Posterior
 from ..linalg.operator import diagonal_of
 from ..linalg.sites import sites_at
 from .lowrank import joint_moments, low_rank_covariance
@@ -24,15 +27,25 @@ from .lowrank import joint_moments, low_rank_covariance
 def gaussian_observations(
     likelihood: Likelihood, mean: Tensor, targets: Tensor, *params: Any, **kwargs: Any
 ) -> Observations | None:
-    """The targets less the mean, with the likelihood's noise. ``None`` if that is not diagonal, or NaN is allowed."""
-    if settings.observation_nan_policy.value() != "ignore":
+    """The targets less the mean, with the likelihood's noise. ``None`` unless it only adds a diagonal."""
+    if settings.observation_nan_policy.value() == "fill" or not only_adds_noise(likelihood, mean, *params, **kwargs):
         return None
-    nothing = ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=mean.dtype, device=mean.device)
-    observed = likelihood(MultivariateNormal(mean, nothing), *params, **kwargs)
+    observed = likelihood(without_covariance(mean), *params, **kwargs)
     noise = observed.lazy_covariance_matrix
     if not isinstance(noise, DiagLinearOperator):
         return None
     return Observations((targets - observed.mean).unsqueeze(-1), diagonal_of(noise))
+
+
+def observed_rows(covariance: LowRankCovariance, sites: Observations) -> tuple[LowRankCovariance, Observations]:
+    """Under GPyTorch's policy ``"mask"``, both without the rows whose target is NaN in any member of the batch."""
+    if settings.observation_nan_policy.value() != "mask":
+        return covariance, sites
+    gaps = sites.values.isnan()
+    observed = ~gaps.reshape(-1, gaps.shape[-2]).any(0)
+    tables = (*covariance.inputs, *sites)
+    *inputs, values, variance = (t if t.shape[-2] != len(observed) else t[..., observed, :] for t in tables)
+    return replace(covariance, inputs=tuple(inputs)), Observations(values, variance)
 
 
 def feature_strategy(
@@ -66,10 +79,11 @@ class PosteriorStrategy(DefaultPredictionStrategy):
         if settings.detach_test_caches.off() and torch.is_grad_enabled():
             return self._condition()
         if self._posterior is None:
-            with torch.no_grad():
+            with ordinary_tensors(), torch.no_grad():
                 self._posterior = self._condition()
         return self._posterior
 
+    @without_autocast
     def exact_prediction(
         self, test_mean: Tensor, test_test_covar: LinearOperator, test_train_covar: LinearOperator
     ) -> tuple[Tensor, LinearOperator]:
@@ -89,13 +103,14 @@ class FeaturePredictionStrategy(PosteriorStrategy):
         sites = gaussian_observations(self.likelihood, prior.mean, self.train_labels, self.train_inputs)
         covariance = low_rank_covariance(prior)
         assert sites is not None and covariance is not None
-        return covariance.condition(sites)
+        return LowRankCovariance.condition(*observed_rows(covariance, sites))
 
     def _moments(self, test_train_covar: FeatureOperator) -> tuple[Tensor, LinearOperator]:
         posterior = self.posterior().reading(test_train_covar.feature_map)
         kernel = self.train_prior_dist.lazy_covariance_matrix.kernel
         return joint_moments(kernel, posterior, test_train_covar.left, selected=True)
 
+    @without_autocast
     def get_fantasy_strategy(
         self,
         inputs: list[Tensor],
@@ -113,5 +128,6 @@ class FeaturePredictionStrategy(PosteriorStrategy):
             sites = gaussian_observations(likelihood, full_output.mean, full_targets, full_inputs)
             assert sites is not None
             covariance = full_output.lazy_covariance_matrix[..., new, new].evaluate_kernel().covariance()
-            posterior = covariance.extend(earlier, sites_at(sites, new))
+            covariance, added = observed_rows(covariance, Observations(*sites_at(sites, new)))
+            posterior = covariance.extend(earlier, added) if covariance.num_rows else earlier
         return type(self)(full_inputs, full_output, full_targets, likelihood, posterior=posterior)

@@ -7,7 +7,6 @@ Under FITC and the default ``tol``, the stages add the charge of ``residual`` to
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -21,6 +20,7 @@ from .._arrays import as_float64
 from .._parameters import inside
 from .._random import RandomStream
 from .._trials import muted, trying
+from .._warn import warn
 from ..exceptions import ConvergenceWarning, NumericalError
 from ..inducing import Points
 from ..inducing.rbf import RBF
@@ -136,7 +136,7 @@ class Search:
         self.history.stop_reason = "max_knots" if full else "converged"
         if full and self.options.max_knots is None:
             message = f"The search ended at {self.limit} knots, and more may improve the model. Give max_knots."
-            warnings.warn(message, ConvergenceWarning, stacklevel=4)
+            warn(message, ConvergenceWarning)
 
     def _objective(self) -> _Charged:
         """The loss for the next stage. The weights of its charge stay as they are now."""

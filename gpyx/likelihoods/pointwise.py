@@ -183,10 +183,10 @@ def _tilted(part: Pointwise, y: Tensor, mean: Tensor, variance: Tensor, *marks: 
         shift = (shares * offsets).sum(0)
         spread = (shares * (offsets - shift).square()).sum(0)
     if torch.is_grad_enabled():
-        # The gradient is the tilted mean of the integrand's. Nodes without weight move to where nothing overflows.
+        # The derivatives are those of the rule with these nodes. Any without weight move to where nothing overflows.
         nodes = nodes.where(shares > 1e-30, peak)
-        expected = (shares * (part.log_density(y, nodes) + _log_gaussian(nodes, mean, variance))).sum(0)
-        log_mass = log_mass + (expected - expected.detach())
+        log_terms = part.log_density(y, nodes) + _log_gaussian(nodes, mean, variance)
+        log_mass = log_mass + (shares * (log_terms - log_terms.detach()).expm1()).sum(0).log1p()
     return log_mass, peak + shift, spread
 
 

@@ -1,10 +1,9 @@
 """Cholesky factorisation that adds the least jitter that works, warns when it does, and otherwise says what failed."""
 
-import warnings
-
 import torch
 from torch import Tensor
 
+from .._warn import warn
 from ..exceptions import JitterWarning, NumericalError
 from .chunks import broadcast_shapes
 
@@ -47,7 +46,7 @@ def cholesky(matrix: Tensor, name: str = "The covariance matrix") -> Tensor:
         factor, failed = try_cholesky(add_diagonal(matrix, jitter[..., None, None]))
         if not failed.any():
             message = f"{name} was factorised after adding {relative:.0e} of its mean diagonal. More noise avoids this."
-            warnings.warn(message, JitterWarning, stacklevel=2)
+            warn(message, JitterWarning)
             return factor
     raise NumericalError(
         f"{name} is not positive definite, even with jitter. Check the kernel, raise min_noise, or use float64."

@@ -6,11 +6,13 @@ from functools import partial
 from typing import Any
 
 import torch
-from linear_operator import LinearOperator, to_dense, to_linear_operator
+from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import MatmulLinearOperator
 from torch import Tensor
 
+from .._derivatives import Fused
 from .._group import ALONE
+from .._modules import evaluated
 from .autograd import differentiable_backward
 from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant
 from .chunks import broadcast_shapes, map_rows, row_slices, take_rows
@@ -32,8 +34,12 @@ def _quadratic_and_logdet(values: Tensor, factor: Tensor, alpha: Tensor) -> tupl
     return (values * alpha).sum(-2), log_determinant(factor)
 
 
-class _DenseTerms(torch.autograd.Function):
+class _DenseTerms(Fused):
     """yᵀC⁻¹y and log|C|, whose gradients for C are −ααᵀ and C⁻¹, where α = C⁻¹y."""
+
+    @staticmethod
+    def plain(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+        return _quadratic_and_logdet(values, *_solve(matrix, values))
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
@@ -45,8 +51,7 @@ class _DenseTerms(torch.autograd.Function):
     def backward(ctx: Any, *arrived: Tensor) -> tuple[Tensor | None, ...]:
         matrix, values, factor, alpha = ctx.saved_tensors
         if torch.is_grad_enabled():
-            inputs = (matrix, values)
-            return tuple(differentiable_backward(lambda c, y: _quadratic_and_logdet(y, *_solve(c, y)), inputs, arrived))
+            return tuple(differentiable_backward(_DenseTerms.plain, (matrix, values), arrived))
         quadratic, logdet = arrived
         scaled = alpha * quadratic[..., None, :]
         of_matrix = None
@@ -62,8 +67,12 @@ def _left_out_parts(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Ten
     return inverse @ values, inverse.diagonal(dim1=-2, dim2=-1).unsqueeze(-1).clone(), log_determinant(factor), inverse
 
 
-class _LeftOutTerms(torch.autograd.Function):
+class _LeftOutTerms(Fused):
     """The backward pass takes one product of matrices, where autograd would take several and as many solves."""
+
+    @staticmethod
+    def plain(matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return _left_out_parts(matrix, values)[:3]
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -75,7 +84,7 @@ class _LeftOutTerms(torch.autograd.Function):
     def backward(ctx: Any, *arrived: Tensor) -> tuple[Tensor | None, ...]:
         matrix, values, inverse, alpha = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return tuple(differentiable_backward(lambda *args: _left_out_parts(*args)[:3], (matrix, values), arrived))
+            return tuple(differentiable_backward(_LeftOutTerms.plain, (matrix, values), arrived))
         of_values = inverse @ arrived[0]
         of_matrix = torch.addmm(inverse * arrived[2], inverse, arrived[1] * inverse, alpha=-1)
         return of_matrix.addmm_(of_values, alpha.mT, alpha=-1), of_values
@@ -116,13 +125,15 @@ class DensePosterior:
     alpha: Tensor
     scale: Tensor | None = None
     widening: Tensor | None = None
+    new_kernel: CovarianceFunction | None = None
+    """The covariance of new rows with each other, if that is not ``kernel``."""
 
     def _cross(self, x: Tensor) -> Tensor:
         """k(x, X), in float64."""
         batch, count = broadcast_shapes(x.shape[:-2], self.x.shape[:-2]), x.shape[-2]
         if count == self.x.shape[-2]:  # with a spare row no kernel takes x for X, and adds FITC's diagonal
             x = torch.cat([x, x[..., :1, :]], -2)
-        cross = to_dense(self.kernel(x.expand(*batch, -1, -1), self.x.expand(*batch, -1, -1)))
+        cross = evaluated(self.kernel, x.expand(*batch, -1, -1), self.x.expand(*batch, -1, -1))
         return cross[..., :count, :].double()
 
     def _mean_and_roots(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -140,7 +151,7 @@ class DensePosterior:
         def at(rows: slice) -> tuple[Tensor, Tensor]:
             (x,) = take_rows(inputs, rows)
             mean, root, added = self._mean_and_roots(x)
-            variance = (self.kernel(x, diag=True) - root.square().sum(-1)).clamp_min(0)
+            variance = (evaluated(self.new_kernel or self.kernel, x, diag=True) - root.square().sum(-1)).clamp_min(0)
             if added is not None:
                 variance = variance + added.square().sum(-1)
             return mean, variance.unsqueeze(-1).to(x.dtype)
@@ -152,7 +163,7 @@ class DensePosterior:
         """The mean, (..., n, k), and the lazy covariance at new rows."""
         mean, root, added = self._mean_and_roots(x)
         left, right = (-root, root) if added is None else (torch.cat([-root, added], -1), torch.cat([root, added], -1))
-        prior = to_linear_operator(self.kernel(x.expand(*root.shape[:-2], -1, -1)))
+        prior = to_linear_operator((self.new_kernel or self.kernel)(x.expand(*root.shape[:-2], -1, -1)))
         return mean, ExactSum(prior, MatmulLinearOperator(left.to(x.dtype), right.to(x.dtype).mT))
 
 
@@ -162,6 +173,8 @@ class DenseCovariance:
 
     kernel: CovarianceFunction
     x: Tensor
+    new_kernel: CovarianceFunction | None = None
+    """As for :class:`DensePosterior`."""
     group = ALONE
 
     @property
@@ -170,7 +183,7 @@ class DenseCovariance:
 
     def matrix(self) -> Tensor:
         """The n × n prior covariance."""
-        return to_dense(self.kernel(self.x))
+        return evaluated(self.kernel, self.x)
 
     def terms(self, sites: Sites) -> Terms:
         return dense_terms(self.matrix(), sites)
@@ -178,10 +191,11 @@ class DenseCovariance:
     def condition(self, sites: Sites, earlier: Posterior | None = None) -> DensePosterior:
         if isinstance(sites, NaturalSites):
             found = DenseSolution(self.matrix().double(), sites)
-            return DensePosterior(self.kernel, self.x, found.factor, found.alpha, found.scale, found.widening)
+            parts = found.factor, found.alpha, found.scale, found.widening
+            return DensePosterior(self.kernel, self.x, *parts, self.new_kernel)
         values, variance = _observations(sites)
         factor, alpha = _solve(add_diagonal(self.matrix().double(), variance.double()), values.double())
-        return DensePosterior(self.kernel, self.x, factor, alpha)
+        return DensePosterior(self.kernel, self.x, factor, alpha, new_kernel=self.new_kernel)
 
     @torch.no_grad()
     def solver(self) -> Solver:

@@ -14,11 +14,13 @@ matrices, and its own gradient follows from the Gram matrix.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused
 from .._group import Group
 from .autograd import as_leaves, differentiable_backward, pull_back
 from .cholesky import add_diagonal
@@ -175,7 +177,11 @@ def _add_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return total + left @ right
 
 
-class _StreamedTerms(torch.autograd.Function):
+class _StreamedTerms(Fused):
+    @staticmethod
+    def plain(plan: _Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
+        return _broadcast_terms(plan.solve(*tensors))
+
     @staticmethod
     def forward(ctx: Any, plan: _Plan, *tensors: Tensor) -> tuple[Tensor, ...]:
         ctx.plan = plan
@@ -192,7 +198,7 @@ class _StreamedTerms(torch.autograd.Function):
         plan: _Plan = ctx.plan
         tensors = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return None, *differentiable_backward(lambda *args: _broadcast_terms(plan.solve(*args)), tensors, arrived)
+            return None, *differentiable_backward(partial(_StreamedTerms.plain, plan), tensors, arrived)
         state, inputs, sites = plan.split(tensors)
         kept, ctx.kept = ctx.kept, []
         totals: list[Tensor | None] = [None] * len(tensors)

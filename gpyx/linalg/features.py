@@ -73,6 +73,10 @@ class FeatureMap:
         """The map of ``scale`` times the kernel."""
         return replace(self, scale=self.scale * scale)
 
+    def without_penalty(self) -> "FeatureMap":
+        """The map that omits at no charge what this one penalises."""
+        return replace(self, function=partial(_without_penalty, self.function))
+
     def on_columns(self, columns: Tensor | None) -> "FeatureMap":
         """The map that reads only these columns of its inputs."""
         return self if columns is None else replace(self, function=partial(_on_columns, self.function, columns))
@@ -94,6 +98,11 @@ class FeatureMap:
 def given_features(state: State, inputs: Inputs) -> Features:
     """The feature function for features that are already computed: the inputs are Φ."""
     return Features(*inputs)
+
+
+def _without_penalty(function: FeatureFunction, state: State, inputs: Inputs) -> Features:
+    phi, diagonal, *others = function(state, inputs)
+    return Features(phi, diagonal, None, add_present(others))
 
 
 def _on_columns(function: FeatureFunction, columns: Tensor, state: State, inputs: Inputs) -> Features:

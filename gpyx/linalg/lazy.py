@@ -10,6 +10,7 @@ from typing import Any, cast
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused
 from .autograd import as_leaves, differentiable_backward, pull_back
 from .chunks import map_rows
 
@@ -64,7 +65,11 @@ def _evaluate(function: RowFunction, slices: Sequence[slice], total: bool, *stat
     return map_rows(lambda rows: [function(state, rows)], slices)[0]
 
 
-class _Recomputed(torch.autograd.Function):
+class _Recomputed(Fused):
+    @staticmethod
+    def plain(function: RowFunction, slices: Sequence[slice], total: bool, *state: Tensor) -> Tensor:
+        return _evaluate(function, slices, total, *state)
+
     @staticmethod
     def forward(ctx: Any, function: RowFunction, slices: Sequence[slice], total: bool, *state: Tensor) -> Tensor:
         ctx.work = function, slices, total

@@ -15,8 +15,10 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
+from .._modes import without_autocast
 from .cholesky import add_diagonal
 from .chunks import broadcast_shapes
+from .exact import ByCholesky
 from .features import FeatureFunction, FeatureMap, Features, add_present, given_features
 from .lowrank import LowRankCovariance
 from .sites import Observations
@@ -80,6 +82,7 @@ class FeatureOperator(LinearOperator):
         """The prior covariance of the rows of ``left``, without the added diagonal."""
         return LowRankCovariance(self.feature_map, (self.left,))
 
+    @without_autocast
     def _parts(self) -> _Parts:
         """Both sides' features and the whole diagonal, each with the full batch shape."""
         reusable = not torch.is_grad_enabled()  # iterative solvers multiply many times, and without a graph
@@ -108,6 +111,7 @@ class FeatureOperator(LinearOperator):
         right = self.left if self.right is None else self.right
         return torch.Size((*self._batch, self.left.shape[-2], right.shape[-2]))
 
+    @without_autocast
     def _matmul(self, rhs: Tensor) -> Tensor:
         if rhs.ndim == 1:
             return self._matmul(rhs.unsqueeze(-1)).squeeze(-1)
@@ -118,11 +122,13 @@ class FeatureOperator(LinearOperator):
     def _transpose_nonbatch(self) -> "FeatureOperator":
         return self if self.right is None else self.from_map(self.feature_map, self.right, self.left, batch=self._batch)
 
+    @without_autocast
     def _diagonal(self) -> Tensor:
         left, right, diagonal = self._parts()
         product = torch.linalg.vecdot(left, left if right is None else right)
         return product if diagonal is None else product + diagonal.squeeze(-1)
 
+    @without_autocast
     def to_dense(self) -> Tensor:
         left, right, diagonal = self._parts()
         product = left @ (left if right is None else right).mT
@@ -185,15 +191,26 @@ class FeatureOperator(LinearOperator):
             return self._with(self.feature_map, add_present([self.added, diagonal_of(other)]))
         if not isinstance(other, FeatureOperator) or (self.right is None) != (other.right is None):
             return SumLinearOperator(self, other) if isinstance(other, RootLinearOperator) else super().__add__(other)
+        if self.right is None and any(part.covariance().first_row.penalized is not None for part in (self, other)):
+            return self._lazy_sum(other)
         lefts, rights, diagonals = zip(self._parts(), other._parts(), strict=True)
         right = None if self.right is None else _side_by_side(rights)
         return self.from_features(_side_by_side(lefts), right, add_present(diagonals))
+
+    def _lazy_sum(self, other: "FeatureOperator") -> "FeatureOperator":
+        """The sum of two covariances as one feature map, which keeps VFE's penalty for an objective to find."""
+        left, width = _side_by_side((self.left, other.left)), self.left.shape[-1]
+        columns = torch.arange(left.shape[-1], device=left.device).tensor_split([width])
+        maps = [part.feature_map.on_columns(own) for part, own in zip((self, other), columns, strict=True)]
+        diagonal, batch = add_present([self.added, other.added]), broadcast_shapes(self._batch, other._batch)
+        return self.from_map(FeatureMap.sum(maps), left, diagonal=diagonal, batch=batch)
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         if self.right is not None:
             return super().add_diagonal(diag)
         return self._with(self.feature_map, add_present([self.added, torch.atleast_1d(diag).unsqueeze(-1)]))
 
+    @without_autocast
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor | None, Tensor | None]:
@@ -214,6 +231,7 @@ class FeatureOperator(LinearOperator):
             return super().inv_quad(inv_quad_rhs, reduce_inv_quad)
         return self.inv_quad_logdet(inv_quad_rhs, False, reduce_inv_quad)[0]
 
+    @without_autocast
     def _solve(self, rhs: Tensor, preconditioner: Any = None, num_tridiag: int = 0) -> Tensor:
         if self.added is None or num_tridiag:
             return super()._solve(rhs, preconditioner, num_tridiag)
@@ -222,6 +240,7 @@ class FeatureOperator(LinearOperator):
         posterior = LowRankCovariance(FeatureMap(given_features), (left,)).condition(Observations(rhs, diagonal))
         return ((rhs - left.to(posterior.mean.dtype) @ posterior.mean) / diagonal).to(rhs.dtype)
 
+    @without_autocast
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         if self.added is None:
             return super().solve(right_tensor, left_tensor)
@@ -233,11 +252,15 @@ class FeatureOperator(LinearOperator):
         left, right, diagonal = self._parts()
         # BoTorch turns fast roots off. It needs the Cholesky factor, whose first rows stay when points are added.
         fast = method is None and settings.fast_computations.covar_root_decomposition.on()
+        if fast and diagonal is not None and self.added is None and settings.max_cholesky_size.value():
+            method = "cholesky"  # with FITC's diagonal it is far from the low rank that Lanczos's root would have
         if not fast or right is not None or diagonal is not None:
             return super().root_decomposition(method=method)
         # Callers expect no more columns than rows. Φ = Rᵀ Qᵀ gives the square root Rᵀ.
-        return RootLinearOperator(left if left.shape[-1] <= left.shape[-2] else torch.linalg.qr(left.mT).R.mT)
+        root = left if left.shape[-1] <= left.shape[-2] else torch.linalg.qr(left.mT).R.mT
+        return RootLinearOperator(root.contiguous())
 
+    @without_autocast
     def zero_mean_mvn_samples(self, num_samples: int) -> Tensor:
         left, right, diagonal = self._parts()
         if right is not None:
@@ -246,6 +269,13 @@ class FeatureOperator(LinearOperator):
         if diagonal is not None:
             samples = samples + diagonal.sqrt() * torch.randn_like(samples)
         return samples.movedim(-1, 0).contiguous()
+
+
+class ExactFeatureOperator(FeatureOperator, ByCholesky):  # type: ignore[misc]
+    """One that a prediction returns. Where it has no low-rank route, it takes an exact one."""
+
+    def __add__(self, other: Any) -> LinearOperator:
+        return exact(super().__add__(other))
 
 
 def _side_by_side(blocks: tuple[Any, ...]) -> Tensor:

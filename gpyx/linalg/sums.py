@@ -4,14 +4,15 @@ With the sites' precisions on the diagonal of W, they are the Gram matrix ΦᵀW
 Sums can be taken a chunk at a time, added across processes, and extended by new rows.
 """
 
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused
 from .._group import ALONE, Group
+from .._warn import warn
 from ..exceptions import PrecisionWarning
 from .cholesky import add_diagonal, cholesky, inverse_factor, log_determinant, try_cholesky
 from .chunks import broadcast_shapes, even_slices, sum_rows
@@ -79,7 +80,11 @@ def _mirrored(lower: Tensor) -> Tensor:
     return lower.tril() + lower.tril(-1).mT
 
 
-class _OuterSquare(torch.autograd.Function):
+class _OuterSquare(Fused):
+    @staticmethod
+    def plain(phi: Tensor) -> Tensor:
+        return phi @ phi.mT
+
     @staticmethod
     def forward(ctx: Any, phi: Tensor) -> Tensor:
         ctx.save_for_backward(phi)
@@ -161,7 +166,7 @@ def solve_system(
         )
         if product_rounding(dtype, sums.gram.device) > torch.finfo(dtype).eps:
             message += ' Products are now rounded to TF32 or less: torch.set_float32_matmul_precision("highest") helps.'
-        warnings.warn(message, PrecisionWarning, stacklevel=2)
+        warn(message, PrecisionWarning)
     sums = _accumulate(chunks(), sites, torch.float64, group).plus(earlier)
     factor = cholesky(add_diagonal(sums.gram, 1.0), "The precision matrix of the features' weights")
     return System(sums, factor, torch.cholesky_solve(sums.projection, factor), torch.float64)

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused
 from .autograd import differentiable_backward, without_graph
 from .cholesky import add_diagonal, log_determinant, try_cholesky
 from .chunks import sum_rows, take_rows
@@ -40,8 +41,12 @@ def _dense_products(size: int, matrix: Tensor, columns: Tensor) -> _Products:
     )
 
 
-class _DenseProducts(torch.autograd.Function):
+class _DenseProducts(Fused):
     """With α = C⁻¹W, the gradients for C are −αᵢαⱼᵀ and C⁻¹, which costs far less than a pass through the factor."""
+
+    @staticmethod
+    def plain(size: int, matrix: Tensor, columns: Tensor) -> tuple[Tensor, ...]:
+        return _dense_products(size, matrix, columns)
 
     @staticmethod
     def forward(ctx: Any, size: int, matrix: Tensor, columns: Tensor) -> tuple[Tensor, ...]:
@@ -186,7 +191,7 @@ def fit_trend(
         matrix = add_diagonal(covariance.matrix().double(), noise).expand(*values.shape[:-1], -1)
         cross, quadratic, logdet, failed, factor, alpha = _DenseProducts.apply(size, matrix, columns)
         if condition:
-            posterior = DensePosterior(covariance.kernel, covariance.x, factor, alpha)
+            posterior = DensePosterior(covariance.kernel, covariance.x, factor, alpha, new_kernel=covariance.new_kernel)
     small, singular = try_cholesky(cross[..., :size])
     explained = torch.linalg.solve_triangular(small, cross[..., size:], upper=False)
     return Trend(

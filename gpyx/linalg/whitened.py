@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._derivatives import Fused
 from .chunks import broadcast_shapes, even_slices
 from .features import FeatureFunction, Features, Inputs, State
 
@@ -33,8 +34,13 @@ def _triangular_product(triangle: Tensor, columns: Tensor, *, upper: bool) -> Te
     return result
 
 
-class _Whiten(torch.autograd.Function):
+class _Whiten(Fused):
     """L⁻¹, (..., m, m), and K_ux, (..., m, n), to Φᵀ and the squared norms of its columns."""
+
+    @staticmethod
+    def plain(inverse: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
+        phi = inverse @ cross
+        return phi, phi.square().sum(-2, keepdim=True)
 
     @staticmethod
     def forward(ctx: Any, inverse: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,11 +67,7 @@ class _Whiten(torch.autograd.Function):
 def whiten(inverse: Tensor, unwhitened: Features) -> Features:
     """Φ and the variance that it misses, from the lower triangular L⁻¹, K_xu and the whole variance k(x, x)."""
     cross, inverse = unwhitened.phi.mT, inverse.to(unwhitened.phi.dtype)
-    if cross.numel() < _FUSED_ELEMENTS:
-        phi = inverse @ cross
-        norms = phi.square().sum(-2, keepdim=True)
-    else:
-        phi, norms = _Whiten.apply(inverse, cross)
+    phi, norms = (_Whiten.plain if cross.numel() < _FUSED_ELEMENTS else _Whiten.apply)(inverse, cross)
     return Features(phi.mT, *(None if whole is None else (whole - norms.mT).clamp_min(0) for whole in unwhitened[1:]))
 
 

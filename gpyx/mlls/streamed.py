@@ -6,12 +6,13 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from torch import Tensor
 
+from .._modes import without_autocast
 from ..inference.gaussian import gaussian_log_evidence
 from ..kernels.covariance import refuse_buried_vecchia, vecchia_covariance
 from ..kernels.lowrank import low_rank_covariance
-from ..kernels.strategy import gaussian_observations
+from ..kernels.strategy import gaussian_observations, observed_rows
 from ..kernels.vecchia.strategy import vecchia_observations
-from ..linalg import Covariance
+from ..linalg import Covariance, LowRankCovariance
 
 
 class StreamedMarginalLogLikelihood(ExactMarginalLogLikelihood):
@@ -42,6 +43,7 @@ class StreamedMarginalLogLikelihood(ExactMarginalLogLikelihood):
         >>> (-mll(model(x), x.sin())).backward()
     """
 
+    @without_autocast
     def forward(self, function_dist: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         covariance: Covariance | None
         observed, observations = (self.likelihood, function_dist.mean, target, *params), None
@@ -53,5 +55,7 @@ class StreamedMarginalLogLikelihood(ExactMarginalLogLikelihood):
             refuse_buried_vecchia(self.model)
         if covariance is None or observations is None:
             return super().forward(function_dist, target, *params, **kwargs)
+        if isinstance(covariance, LowRankCovariance):
+            covariance, observations = observed_rows(covariance, observations)
         evidence = gaussian_log_evidence(covariance, observations).to(observations.values.dtype)
-        return self._add_other_terms(evidence, params) / covariance.num_rows
+        return self._add_other_terms(evidence, params) / function_dist.event_shape.numel()

@@ -5,8 +5,8 @@ loop, and predicts from a cached snapshot: a conditioned copy of itself that is 
 """
 
 import copy
+import inspect
 import os
-import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, Self
@@ -21,9 +21,11 @@ from torch import Tensor
 from .._arrays import Names, as_float64, column_names
 from .._checks import check_flag
 from .._files import plain
+from .._modes import leave_inference_mode, ordinary_tensors, without_autocast
 from .._modules import Fingerprint, Slots, copy_module
 from .._parameters import minus_log_priors
 from .._random import RandomStream
+from .._warn import warn
 from ..data.read import read_x, read_x_variance
 from ..data.rows import PerRow, Rows
 from ..data.units import StoredUnits, Units
@@ -56,6 +58,8 @@ Keywords = Mapping[str, Any]
 """The per-row keywords of ``predict``, such as ``noise``, as the user gave them."""
 
 _STILL_FALLING_PER_ROW = 1e-2
+_LAZY_RESULTS = ("_evaluate_draws", "_get_joint_distribution")
+"""The private methods that a user's call reaches by no public one."""
 
 
 class _ModelsEncoder:
@@ -114,6 +118,13 @@ class Model(
     """What the data called the columns of y. They are only shown, never matched."""
     _fit_choices: tuple[tuple[str, str], ...] = ()
     """If :func:`gpyx.fit` built the model, what it chose and why: the label and text of each line of the summary."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.__module__.startswith("gpyx."):
+            for name, value in vars(cls).items():
+                if inspect.isfunction(value) and (name in _LAZY_RESULTS or not name.startswith("_")):
+                    setattr(cls, name, without_autocast(value))
 
     def __init__(
         self,
@@ -215,7 +226,8 @@ class Model(
         tolerance = still_tolerance(self._rows.num_targets)
         early = EarlyStop.of(self._rows) if max_iter is None and self._may_stop_early() else None
         group, limit = self._rows.group, self._default_max_iter if max_iter is None else max_iter
-        with group.agreement():
+        with ordinary_tensors(), torch.enable_grad(), group.agreement():
+            leave_inference_mode(self)
             run = Run(limit, optimizer, progress, tolerance, group=group, model=self, early_stop=early)
             run.left_out = run.find_left_out(self)
             try:
@@ -423,19 +435,19 @@ class Model(
         losses, reason = self.history.losses, self.history.stop_reason
         if reason == "failed":
             message = "The fit's steps led to no finite loss. The best state was kept. Try more noise, or priors."
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message, ConvergenceWarning)
         elif reason == "max_iter" and not limit_chosen:
             gain = losses[-min(len(losses), 11)] - losses[-1]
             if gain > _STILL_FALLING_PER_ROW * self._rows.num_targets:
                 message = f"The loss still fell by {gain:.3g} in the last ten iterations. Call fit again to go on."
-                warnings.warn(message, ConvergenceWarning, stacklevel=3)
+                warn(message, ConvergenceWarning)
         elif reason == "converged" and has_learned_nothing(self):
             message = (
                 "The fit has learned nothing: the model explains y as well when its rows are shuffled, and predicts "
                 "little but a constant. Either y does not depend on x, or the kernel, its starting values, its "
                 "constraints or its frozen parameters do not suit the data."
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warn(message, ConvergenceWarning)
 
     def _require_rows(self, action: str) -> None:
         """Refuse a model that was saved for prediction alone. Its rows have their columns, and a length of 0."""
@@ -483,23 +495,23 @@ class Model(
         return self._x_units().standardize(x).to(self.dtype)
 
     def _snapshot(self) -> Self:
-        """A conditioned copy of the model as it is now, with constant parameters. It is made again after any change.
+        """A conditioned copy of the model as it is now, with constant parameters and in evaluation mode.
 
-        Predictions come from it, so they share no graph with the parameters or with each other, and what they
-        evaluate lazily does not change when the model does.
+        It is made again after any change. Predictions come from it, so they share no graph with the parameters or with
+        each other, and what they evaluate lazily does not change when the model does.
         """
         current = self._current_snapshot()
         return self._take_snapshot(None) if current is None else current
 
     def _current_snapshot(self) -> Self | None:
         """The cached snapshot, unless a parameter, buffer or setting has changed since it was taken."""
-        if self._cache is None or not self._cache[0].matches(self):
-            return None
-        return self._cache[1]
+        cache = self._cache
+        with ordinary_tensors():
+            return cache[1] if cache is not None and cache[0].matches(self) else None
 
     def _take_snapshot(self, earlier: Self | None) -> Self:
-        with torch.inference_mode(False), torch.no_grad():
-            snapshot = self._copy().requires_grad_(False)
+        with ordinary_tensors(), torch.no_grad():
+            snapshot = self._copy().requires_grad_(False).eval()
             snapshot._condition(earlier)
             self._cache = Fingerprint(self), snapshot
         return snapshot

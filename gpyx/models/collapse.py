@@ -6,12 +6,12 @@ exact data puts it there too. Poor predictions of left-out rows, with little evi
 """
 
 import math
-import warnings
 from typing import Any
 
 import torch
 
 from .._trials import trying
+from .._warn import warn
 from ..exceptions import ConvergenceWarning
 
 _FEW_ROWS = 500  # on more, the check is not worth its passes over the rows
@@ -34,7 +34,7 @@ def warn_if_collapsed(model: Any) -> None:
     with trying():  # on copies, so that the first prediction still gives its own warnings
         collapsed = all(_has_collapsed(part._copy()) for part in model._get_components())
     if collapsed:
-        warnings.warn(_MESSAGE.format(count=len(rows)), ConvergenceWarning, stacklevel=3)
+        warn(_MESSAGE.format(count=len(rows)), ConvergenceWarning)
 
 
 @torch.no_grad()

@@ -5,9 +5,11 @@ rows that are in memory. :class:`StreamedEvaluation` gives the same results for 
 time, so that memory does not grow with their number.
 """
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from gpytorch.kernels import Kernel
@@ -77,7 +79,7 @@ class StreamedEvaluation(Evaluation):
     """An evaluation that reads x a chunk at a time. Under Gaussian noise it reads y so too, and keeps nothing per row.
 
     The backward pass reads each chunk again. The tensors of the mean and the observation model are therefore passed to
-    the chunks as explicit state, which ``_slots`` puts back in their places.
+    the chunks as explicit state, from which ``_bound`` makes those parts again.
     """
 
     _rows: StreamedRows
@@ -92,6 +94,14 @@ class StreamedEvaluation(Evaluation):
         self.covariance = LowRankCovariance(feature_map(parts.kernel), self._inputs, rows.group, len(rows))
         self._slots = Slots(torch.nn.ModuleList([parts.mean, parts.likelihood, parts.observation])).trainable()
         self._state = self._slots.tensors()
+
+    @contextmanager
+    def _bound(self, state: Sequence[Tensor]) -> Iterator[Self]:
+        """This evaluation with ``state`` for the trainable tensors of its parts."""
+        with self._slots.bound(state) as parts:
+            bound = copy.copy(self)
+            bound._parts = Parts(self._parts.kernel, *parts)
+            yield bound
 
     def _read(self, span: slice, place: int) -> Tensor:
         """A range of rows of the kernel's standardised inputs: of x for the ``place`` 0, and of its variance for 1."""
@@ -136,8 +146,8 @@ class StreamedEvaluation(Evaluation):
             return self._mean_at(slice(0, 1))
 
         def at(state: Sequence[Tensor], span: slice) -> Tensor:
-            with self._slots.holding(state):
-                return self._mean_at(span)
+            with self._bound(state) as bound:
+                return bound._mean_at(span)
 
         return recomputed(at, self._state, self._slices(_WIDTH + self._head.x.shape[-1]), total=False)
 
@@ -150,8 +160,8 @@ class StreamedEvaluation(Evaluation):
             return super().log_evidence()
 
         def log_jacobian(state: Sequence[Tensor], span: slice) -> Tensor:
-            with self._slots.holding(state):
-                return self._parts.observation.log_jacobian(self._targets_at(span))
+            with self._bound(state) as bound:
+                return bound._parts.observation.log_jacobian(self._targets_at(span))
 
         is_learned = hasattr(self._parts.observation, "transform")  # or else the Jacobian is a constant
         state = self._state if is_learned else [tensor.detach() for tensor in self._state]
@@ -163,9 +173,9 @@ class StreamedEvaluation(Evaluation):
             return super().sites()
 
         def at(state: Sequence[Tensor], span: slice) -> Observations:
-            with self._slots.holding(state):
-                targets, mean = self._with_noise_at(span), self._mean_at(span)
-                values, noise = self._parts.observation.sites(self._parts.likelihood, self.covariance, mean, targets)
+            with self._bound(state) as bound:
+                targets, mean = bound._with_noise_at(span), bound._mean_at(span)
+                values, noise = bound._parts.observation.sites(bound._parts.likelihood, self.covariance, mean, targets)
             return Observations(values.double(), noise.double())
 
         noise = self._head.per_row.get("noise")

@@ -40,6 +40,7 @@ from ..kernels.rank import set_missing_ranks
 from ..likelihoods.heteroskedastic import LEARNED_NOISE, varying_noise
 from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
+from ..linalg.exact import exact
 from ..linalg.lazy import transfer
 from ..linalg.memory import require_dense_fits
 from ..linalg.vecchia import NOT_GAUSSIAN
@@ -458,9 +459,11 @@ class GP(
         _require_finite(mean, "The mean")
         variance = units.scale.square().to(self.dtype).expand(*mean.shape[:-2], 1, -1)
         if mean.shape[-1] == 1:
-            return MultivariateNormal(mean.squeeze(-1), covariance * variance)
+            return MultivariateNormal(mean.squeeze(-1), exact(covariance * variance))
         blocks = covariance.evaluate_kernel().unsqueeze(-3).expand(*variance.mT.shape[:-1], *covariance.shape[-2:])
-        return MultitaskMultivariateNormal(mean, BlockInterleavedLinearOperator(blocks * variance.mT.unsqueeze(-1)))
+        return MultitaskMultivariateNormal(
+            mean, BlockInterleavedLinearOperator(exact(blocks * variance.mT.unsqueeze(-1)))
+        )
 
     def sample_functions(self, n: int = 1, *, seed: int | None = None) -> SampledFunctions:
         """Posterior draws of the latent function, as functions that can be evaluated and differentiated anywhere.

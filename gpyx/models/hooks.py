@@ -5,11 +5,10 @@ subclass must keep working, so a hook is looked up on the class, and only a meth
 """
 
 import inspect
-import warnings
 from contextlib import suppress
 from typing import Any
 
-from ..exceptions import GpyxWarning
+from .._warn import warn
 
 
 def call_hook(model: object, name: str, **arguments: Any) -> Any:
@@ -21,7 +20,7 @@ def call_hook(model: object, name: str, **arguments: Any) -> Any:
                 return method(*arguments.values())
             hook = f"{name}(self, {', '.join(arguments)})"
             message = f"{cls.__name__}.{name} is not used as the hook {hook}. Give it those arguments, or another name."
-            warnings.warn(message, GpyxWarning, stacklevel=3)
+            warn(message)
     raise AttributeError(name)
 
 

@@ -3,7 +3,6 @@
 import io
 import os
 import time
-import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,7 +13,7 @@ from torch.optim import Optimizer
 
 from .._files import ArchiveError, read_archive, remove_leftovers, replacing
 from .._version import __version__
-from ..exceptions import GpyxWarning
+from .._warn import warn
 from .journal import Journal, Subject
 from .run import Run
 from .values import alike, storable
@@ -129,7 +128,7 @@ class _Checkpoint:
                     f"The fit goes on from {self._path}, in which {changes[0]}. To use the model's own starting "
                     "values, delete that file."
                 )
-                warnings.warn(message, GpyxWarning, stacklevel=6)
+                warn(message)
         except BaseException:
             subject.load(own)
             raise

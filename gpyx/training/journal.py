@@ -5,7 +5,6 @@ an entry of the same kind that began at the same parameters. So no schedule need
 whose start has changed, as after a larger ``max_iter``, finds none and is run anew.
 """
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol, TypeVar
 
@@ -13,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .._files import on_device
+from .._warn import filtered, holding_back, warn
 from ..exceptions import GpyxWarning
 from .values import alike, assign, flatten
 
@@ -136,9 +136,8 @@ class Journal:
         """Once. No filter drops it or makes it an error, which would end a long fit, or one process of several."""
         if message not in self._warned:
             self._warned.add(message)
-            with warnings.catch_warnings():
-                warnings.simplefilter("always", GpyxWarning)
-                warnings.warn(message, GpyxWarning, stacklevel=2)
+            with filtered("always", GpyxWarning), holding_back(None):
+                warn(message)
 
 
 def _without_rows(entry: Entry) -> Entry:

@@ -5,7 +5,6 @@ stopping rule, the progress bar and any checkpoint, so every schedule has them a
 """
 
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -18,6 +17,7 @@ from torch.optim import LBFGS, Adam, Optimizer
 from .._checks import check_choice, check_count, check_flag
 from .._group import ALONE, Group
 from .._trials import muted
+from .._warn import filtered
 from .bounds import Bounds
 from .descent import Descent
 from .history import History, StopReason
@@ -186,8 +186,7 @@ def progress_bar(wanted: bool | None, total: int, label: str, done: int = 0) -> 
     if not wanted:
         yield lambda loss: None
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a notebook without widgets gets the text bar, and needs no warning
+    with filtered("ignore"):  # a notebook without widgets gets the text bar, and needs no warning
         from tqdm.auto import tqdm
     with tqdm(total=total, initial=done, desc=label, leave=False) as bar:
 

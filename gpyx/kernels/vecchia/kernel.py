@@ -10,12 +10,12 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
-from linear_operator import LinearOperator, to_dense
+from linear_operator import LinearOperator
 from torch import Tensor
 
 from ..._checks import check_count
 from ..._keywords import checks_keywords
-from ..._modules import Slots
+from ..._modules import Slots, evaluated
 from ..._random import RandomStream
 from ...exceptions import NumericalError
 from ...linalg import Covariance, DenseCovariance, State
@@ -113,10 +113,10 @@ class VecchiaKernel(Kernel):
             # An ExactGP evaluates the covariance of test and training rows before it asks the strategy, which has no
             # use for it.
             return LazyEvaluatedKernelTensor(x1, x2, self, evaluated=True, **params)
-        result = to_dense(self.local_kernel(x1, x2, diag=diag, **params))
+        result = evaluated(self.local_kernel, x1, x2, diag=diag, **params)
         if self.global_kernel is None:
             return result
-        return result + to_dense(self.global_kernel(x1, x2, diag=diag, **params))
+        return result + evaluated(self.global_kernel, x1, x2, diag=diag, **params)
 
     def prediction_strategy(self, train_inputs: list[Tensor], prior: MultivariateNormal, *args: Any) -> Any:
         if settings.lazily_evaluate_kernels.off() or training_covariance(prior, VecchiaKernel) is None:
@@ -180,7 +180,7 @@ class VecchiaKernel(Kernel):
         factor, slots = x.new_ones(()) if factor is None else factor, Slots(inner)
         state = tuple(tensor.double() for tensor in slots.tensors())
         local, basis = (
-            LocalKernel(partial(_evaluate, inner, slots, columns), state, factor.double()),
+            LocalKernel(partial(_evaluate, slots, columns), state, factor.double()),
             Basis.without_features(x),
         )
         if self.global_kernel is not None:
@@ -222,8 +222,6 @@ def _selected(inputs: Sequence[Tensor], columns: Tensor | None) -> Sequence[Tens
     return inputs if columns is None else [x.index_select(-1, columns) for x in inputs]
 
 
-def _evaluate(
-    kernel: Kernel, slots: Slots, columns: Tensor | None, state: State, *x: Tensor, diag: bool = False
-) -> Tensor:
-    with slots.holding(state):
-        return to_dense(kernel(*_selected(x, columns), diag=diag))
+def _evaluate(slots: Slots[Kernel], columns: Tensor | None, state: State, *x: Tensor, diag: bool = False) -> Tensor:
+    with slots.bound(state) as kernel:
+        return evaluated(kernel, *_selected(x, columns), diag=diag)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.likelihoods import Likelihood
@@ -11,7 +12,8 @@ from linear_operator.operators import ConstantMulLinearOperator
 from torch import Tensor
 
 from ...linalg import Covariance, Observations
-from ..lowrank import _behaves_as, _same_rows, under_scales
+from ..callers import is_one_view
+from ..lowrank import _behaves_as, under_scales
 from ..strategy import PosteriorStrategy, gaussian_observations
 
 NO_BATCHES = "VecchiaKernel and VecchiaGP take no batch of models or of data sets. Build one model for each."
@@ -38,7 +40,7 @@ def training_covariance(prior: MultivariateNormal, kind: type) -> Covariance | N
         return None
     # A cached posterior must not bring the graph of a network that made the inputs into every prediction.
     x = lazy.x1 if torch.is_grad_enabled() else lazy.x1.detach()
-    return kernel._covariance(x, scale, None) if _same_rows(lazy.x1, lazy.x2) else None
+    return kernel._covariance(x, scale, None) if is_one_view(lazy.x1, lazy.x2) else None
 
 
 def vecchia_observations(
@@ -46,7 +48,7 @@ def vecchia_observations(
 ) -> Observations:
     """The targets less the mean, with their noise, if Vecchia's approximation can take them."""
     observations = gaussian_observations(likelihood, mean, targets, *params, **kwargs)
-    if observations is None:
+    if observations is None or settings.observation_nan_policy.value() != "ignore":
         raise ValueError("VecchiaKernel needs independent Gaussian noise, and the observation_nan_policy 'ignore'.")
     if any(part.ndim > 2 for part in observations):
         raise ValueError(NO_BATCHES)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..._derivatives import Fused
 from ..autograd import differentiable_backward
 from ..chunks import row_slices
 from ..features import State
@@ -45,15 +46,15 @@ def gather(table: Tensor, index: Tensor) -> Tensor:
 def combine(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
     """Σⱼ weightsᵢⱼ · table[indexᵢⱼ], from (n, c), (t, k) and (t, k) to (t, c)."""
     is_narrow = table.shape[-1] <= _NARROW
-    return (_plain_combination if is_narrow else _Combination.apply)(table, index, weights.to(table.dtype))
+    return (_Combination.plain if is_narrow else _Combination.apply)(table, index, weights.to(table.dtype))
 
 
-def _plain_combination(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
-    return (weights.unsqueeze(-1) * gather(table, index)).sum(-2)
-
-
-class _Combination(torch.autograd.Function):
+class _Combination(Fused):
     """It never gathers the t × k rows. PyTorch's operation for that has no second derivative, which this adds."""
+
+    @staticmethod
+    def plain(table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
+        return (weights.unsqueeze(-1) * gather(table, index)).sum(-2)
 
     @staticmethod
     def forward(ctx: Any, table: Tensor, index: Tensor, weights: Tensor) -> Tensor:
@@ -64,7 +65,7 @@ class _Combination(torch.autograd.Function):
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
         table, index, weights = inputs = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return tuple(differentiable_backward(lambda *args: [_plain_combination(*args)], inputs, [gradient]))
+            return tuple(differentiable_backward(lambda *args: [_Combination.plain(*args)], inputs, [gradient]))
         leaves = [tensor.detach().requires_grad_(tensor.requires_grad) for tensor in (table, weights)]
         with torch.enable_grad():
             result = torch.nn.functional.embedding_bag(index, leaves[0], mode="sum", per_sample_weights=leaves[1])
@@ -93,8 +94,12 @@ def _solve(block: Tensor, noise: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return weights, block[:, -1, -1] - half.square().sum((-2, -1)), factor
 
 
-class _Kriging(torch.autograd.Function):
+class _Kriging(Fused):
     """The gradient of a block is the outer product of two vectors, so it takes O(k²) where autograd takes O(k³)."""
+
+    @staticmethod
+    def plain(block: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
+        return _solve(block, noise)[:2]
 
     @staticmethod
     def forward(ctx: Any, block: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
@@ -106,7 +111,7 @@ class _Kriging(torch.autograd.Function):
     def backward(ctx: Any, *arrived: Tensor) -> Sequence[Tensor | None]:
         block, noise, weights, factor = ctx.saved_tensors
         if torch.is_grad_enabled():
-            return tuple(differentiable_backward(lambda *args: _solve(*args)[:2], (block, noise), arrived))
+            return tuple(differentiable_backward(_Kriging.plain, (block, noise), arrived))
         half = torch.linalg.solve_triangular(factor, arrived[0].unsqueeze(-1), upper=False)
         solved, of_variance = torch.linalg.solve_triangular(factor.mT, half, upper=True)[..., 0], arrived[1][:, None]
         left = torch.cat([solved - of_variance * weights, of_variance], -1)

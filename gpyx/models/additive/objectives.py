@@ -13,7 +13,7 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from ..._modules import substituted
+from ..._modules import swapped
 from ..._parameters import inside
 from ...data.rows import Rows
 from ...inference.gaussian import gaussian_log_evidence
@@ -126,7 +126,7 @@ class PartialObjective:
         return {name: self._bounds.within(getattr(self._kernel, name), raw)}
 
     def loss(self) -> Tensor:
-        with substituted(self._kernel, self._scaled()):
+        with swapped(self._kernel, self._scaled()):
             return self.whole()
 
     def minimize(self, run: Run) -> None:

@@ -12,10 +12,9 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from linear_operator import to_dense
 from torch import Tensor
 
-from ..._modules import substituted
+from ..._modules import evaluated, substituted
 from ...kernels.covariance import covariance_of
 from ...kernels.lowrank import feature_map, is_low_rank, joint_moments
 from ...linalg import Covariance, LowRankCovariance
@@ -66,11 +65,11 @@ class TrainingSet:
 
         For rounded targets g′ is the mean slope over the values that round to y.
         """
-        transform, axis = self.model.transform, -self.y.ndim
-        if transform is None:
+        if self.model.transform is None:
             return self.y, torch.zeros_like(self.y)
         y, rounding = self.y.movedim(-1, 0), self.rounding.map(lambda table: table.movedim(-1, 0))
-        with substituted(self.model, raws):
+        own, axis = {name.removeprefix("transform."): raw for name, raw in raws.items()}, -self.y.ndim
+        with substituted(self.model.transform, own) as transform:
             z = transform(y)
             log_slope = rounding.log_slope(transform, y) if self._is_rounded else transform.log_derivative(y)
         return z.movedim(axis, -1), log_slope.movedim(axis, -1)
@@ -82,11 +81,11 @@ class TrainingSet:
         trials = {name: torch.cat([raw, raw + 0.1, raw - 0.1]) for name, raw in raws.items()}
 
         def values(held: Raws, x: Tensor) -> Tensor:
-            with substituted(self.model, held):
-                kernel = self.model.kernel
+            with substituted(self.model, held) as model:
+                kernel = model.kernel
                 if is_low_rank(kernel):
                     return torch.cat([part for part in feature_map(kernel)(x) if part is not None], -1)
-                return torch.cat([to_dense(kernel(x, x[..., 1:, :])), kernel(x, diag=True).unsqueeze(-1)], -1)
+                return torch.cat([evaluated(kernel, x, x[..., 1:, :]), evaluated(kernel, x, diag=True)[..., None]], -1)
 
         x = self.x[..., :5, :]
         alone = torch.stack([values({name: raw[i] for name, raw in trials.items()}, x) for i in range(3)])
@@ -150,19 +149,19 @@ class Block:
         basis, columns = training.basis.orthonormal, self._columns(z)
         self._plain = basis.mT @ columns
         self._values = columns - basis @ self._plain
-        with self._holding():
-            noise = training.model.likelihood.noise.double().clamp_min(default_floor(training.x.dtype))
+        with self._holding() as model:
+            noise = model.likelihood.noise.double().clamp_min(default_floor(training.x.dtype))
             self._noise = noise.unsqueeze(-1)
-            self._trend = fit_trend(self._covariance(), basis, self._values, self._noise, condition=condition)
+            self._trend = fit_trend(self._covariance(model), basis, self._values, self._noise, condition=condition)
 
-    def _holding(self) -> AbstractContextManager[None]:
+    def _holding(self) -> AbstractContextManager[Any]:
         return substituted(self._training.model, self._held)
 
     def _inputs(self, x: Tensor) -> Tensor:
         return x.expand(self._shape[0], *x.shape) if self._stacked else x
 
-    def _covariance(self) -> Covariance:
-        return covariance_of(self._training.model.kernel, self._inputs(self._training.x))
+    def _covariance(self, model: Any) -> Covariance:
+        return covariance_of(model.kernel, self._inputs(self._training.x))
 
     def _columns(self, table: Tensor) -> Tensor:
         """(G · T, ..., n, k) as (G, ..., n, T · k)."""
@@ -207,8 +206,9 @@ class Block:
     def left_out(self, latent: bool) -> list[Tensor]:
         """What :meth:`predict` gives at each row from the others, and the log evidence of those, (..., n)."""
         training, basis, slopes = self._training, self._training.basis.orthonormal, self._log_slopes
-        with self._holding():
-            marginals, quadratic, logdet = self._trend.left_out(self._covariance(), basis, self._values, self._noise)
+        with self._holding() as model:
+            covariance = self._covariance(model)
+            marginals, quadratic, logdet = self._trend.left_out(covariance, basis, self._values, self._noise)
         evidence = self._evidence(slopes.shape[-2] - 1, quadratic, logdet, slopes.sum(-2, keepdim=True) - slopes)
         return [*self._student(*marginals, basis, quadratic / (training.freedom - 1), latent), evidence]
 
@@ -223,9 +223,9 @@ class Block:
             x = x.expand(*x.shape[:extra], self._shape[0], *x.shape[extra + 1 :])
         else:
             x = self._inputs(x)
-        with self._holding():
-            mean, lazy = joint_moments(self._training.model.kernel, None if prior else trend.posterior, x)
-            covariance = to_dense(lazy).double()
+        with self._holding() as model:
+            mean, lazy = joint_moments(model.kernel, None if prior else trend.posterior, x)
+            covariance = evaluated(lambda: lazy).double()
         if prior:
             mean = basis @ trend.coefficients
         else:

@@ -32,6 +32,7 @@ from ...io.writer import Writer
 from ...kernels.covariance import has_vecchia
 from ...kernels.lowrank import is_low_rank
 from ...likelihoods.heteroskedastic import refuse_varying_noise
+from ...linalg.exact import exact
 from ...linalg.memory import require_dense_fits
 from ...observation.base import refuse_unknown
 from ...observation.noise import default_floor, set_noise_floor
@@ -361,8 +362,8 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
     def _gaussian(self, x: Tensor, moments: Any) -> MultivariateNormal:
         mean, blocks = (part.to(self.dtype) for part in moments(x))
         if mean.shape[-1] == 1:
-            return MultivariateNormal(mean.squeeze(-1), to_linear_operator(blocks.squeeze(-3)))
-        return MultitaskMultivariateNormal(mean, BlockInterleavedLinearOperator(to_linear_operator(blocks)))
+            return MultivariateNormal(mean.squeeze(-1), exact(to_linear_operator(blocks.squeeze(-3))))
+        return MultitaskMultivariateNormal(mean, BlockInterleavedLinearOperator(exact(to_linear_operator(blocks))))
 
     def _get_latent_noise(self, x: Tensor, keywords: Keywords) -> Tensor:
         refuse_unknown(keywords, None, "to BTG")

@@ -4,7 +4,6 @@ A node's posterior weight is its weight in the rule times the evidence there. At
 prediction is a weighted mixture of transformed Student-t distributions (Zhu et al., 2023, equation 8).
 """
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -13,6 +12,7 @@ from torch import Tensor
 
 from ..._modules import copy_module, substituted
 from ..._random import RandomStream
+from ..._warn import warn
 from ...data.units import Units
 from ...distributions.joint import StudentJoint
 from ...distributions.node_transform import NodeTransform
@@ -60,7 +60,7 @@ def _warn_if_coarse(weights: Tensor) -> None:
         fault = f"Weights as large as {heaviest:.3g} cancel in the sparse grid, so it may be too coarse."
     else:
         return
-    warnings.warn(f"{fault} {_ADVICE}", ConvergenceWarning, stacklevel=3)
+    warn(f"{fault} {_ADVICE}", ConvergenceWarning)
 
 
 class NodePosterior:
@@ -172,8 +172,8 @@ class NodePosterior:
         model, weights, found = self._training.model, self.nodes.weights.movedim(0, -1)[member], []
         raws = {name: raw for name, raw in self._raws.items() if is_of_transform(name)}
         for node in weights.argsort(descending=True, stable=True)[: min(count, int((weights > 0).sum()))]:
-            with substituted(model, {name: raw[node].clone() for name, raw in raws.items()}):
-                found.append(copy_module(model.transform))
+            with substituted(model, {name: raw[node].clone() for name, raw in raws.items()}) as at_node:
+                found.append(copy_module(at_node.transform))
         return found if raws else []
 
     def components(self, x: Tensor, basis: Tensor, *, noisy: bool) -> StudentJoint:

@@ -14,7 +14,7 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from ..._modules import substituted
+from ..._modules import swapped
 from ...priors import HierarchicalLengthscalePrior
 
 _SUMMED_PRIORS = gpytorch.priors.HorseshoePrior, HierarchicalLengthscalePrior
@@ -133,7 +133,7 @@ def _factors(model: gpytorch.Module, trainable: Mapping[str, Tensor]) -> list[_F
     for name, module, prior, closure, _ in model.named_priors():
         with torch.inference_mode(False), torch.enable_grad():
             leaves = {key: parameter.detach().clone().requires_grad_() for key, parameter in trainable.items()}
-            with substituted(model, leaves):
+            with swapped(model, leaves):
                 total = closure(module).sum()
             if total.requires_grad:
                 gradients = torch.autograd.grad(total, list(leaves.values()), allow_unused=True)
@@ -230,7 +230,7 @@ class Space:
             value, log_density = part.value(own.reshape(u.shape[:-1] + part.own))
             raws[part.name], density = part.raw(value).to(self.raw_of(part).dtype), density + log_density
         for name, module, prior, closure, _ in self._factors:
-            with substituted(self._model, raws):
+            with swapped(self._model, raws):  # as a prior's closure may hold the model itself
                 terms = prior.log_prob(closure(module))
                 if isinstance(prior, HierarchicalLengthscalePrior):  # whose density is of the logarithms
                     terms = terms - closure(module).log().sum(-1)

@@ -1,0 +1,36 @@
+"""Whether a Gaussian likelihood, which may be a user's subclass, is a noise that is added to the function."""
+
+from typing import Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import RootLinearOperator, ZeroLinearOperator
+from torch import Tensor
+
+
+def without_covariance(mean: Tensor) -> MultivariateNormal:
+    """The distribution of a function that is known to be ``mean``, (..., n)."""
+    zero = ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=mean.dtype, device=mean.device)
+    return MultivariateNormal(mean, zero)
+
+
+def is_overridden(part: object, *methods: str) -> bool:
+    """Whether any of these methods comes from neither GPyTorch nor gpyx."""
+    packages = (getattr(type(part), name).__module__.partition(".")[0] for name in methods)
+    return any(package not in ("gpytorch", "gpyx") for package in packages)
+
+
+@torch.no_grad()
+def only_adds_noise(likelihood: Any, mean: Tensor, *params: Any, **kwargs: Any) -> bool:
+    """Whether what its ``marginal`` adds to a covariance is the same for any. That of a subclass is tried on two."""
+    if not is_overridden(likelihood, "marginal", "__call__"):
+        return True
+    root = torch.linspace(0.5, 1.5, mean.shape[-1], dtype=mean.dtype, device=mean.device).expand_as(mean)[..., None]
+    probes, vector = [RootLinearOperator(size * root) for size in (1.0, 2.0)], root.cos() / mean.shape[-1]
+    results = [likelihood(MultivariateNormal(mean, probe), *params, **kwargs) for probe in probes]
+    first, second = (result.lazy_covariance_matrix @ vector for result in results)
+    return torch.equal(results[0].mean, results[1].mean) and torch.allclose(
+        second - first,
+        (probes[1] @ vector - probes[0] @ vector).expand_as(first),
+        100 * torch.finfo(mean.dtype).eps ** 0.75,
+    )

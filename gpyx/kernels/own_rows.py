@@ -1,0 +1,46 @@
+""":class:`OwnRows`, the unevaluated covariance of rows with themselves, which never forgets that they are the same."""
+
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
+from linear_operator import LinearOperator
+from torch import Tensor
+
+from .callers import is_in_fantasy
+
+NEW_ROWS = "gpyx_new_rows"
+"""The keyword of a kernel's call which says that the rows are no training rows."""
+
+
+class OwnRows(LazyEvaluatedKernelTensor):
+    """GPyTorch's lazy matrix copies, casts and indexes its two sides apart. This one has a single side."""
+
+    def __init__(self, x1: Tensor, x2: Tensor, kernel: Kernel, last_dim_is_batch: bool = False, **params: Any) -> None:
+        super().__init__(x1, x1, kernel, last_dim_is_batch, **params)
+
+    def _getitem(self, row_index: Any, col_index: Any, *batch_indices: Any) -> LinearOperator:
+        if isinstance(row_index, slice) and isinstance(col_index, slice):
+            rows, columns = (range(self.shape[-1])[index] for index in (row_index, col_index))
+            if rows == columns:
+                is_new = rows.start > 0 and not self.kernel.training and self.kernel._omits() and not is_in_fantasy()
+                whole = OwnRows(self.x1, self.x1, self.kernel, **self.params | {NEW_ROWS: True}) if is_new else self
+                return LazyEvaluatedKernelTensor._getitem(whole, row_index, col_index, *batch_indices)
+            if rows.start >= columns.stop or columns.start >= rows.stop:
+                two_sided = LazyEvaluatedKernelTensor(self.x1, self.x1, self.kernel, **self.params)
+                return two_sided._getitem(row_index, col_index, *batch_indices)
+        return self.evaluate_kernel()._getitem(row_index, col_index, *batch_indices)
+
+    def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:
+        return self.evaluate_kernel()._get_indices(row_index, col_index, *batch_indices)
+
+    def repeat(self, *repeats: Any) -> LinearOperator:
+        sizes = repeats[0] if len(repeats) == 1 and not isinstance(repeats[0], int) else repeats
+        return super().repeat(*sizes) if tuple(sizes[-2:]) == (1, 1) else self.evaluate_kernel().repeat(*sizes)
+
+    def type(self, dtype: torch.dtype) -> LinearOperator:
+        return self if dtype == self.dtype else self.evaluate_kernel().type(dtype)
+
+    def to(self, *args: Any, **kwargs: Any) -> LinearOperator:
+        return self.evaluate_kernel().to(*args, **kwargs)  # GPyTorch's would cast the kernel itself
