@@ -82,7 +82,7 @@ __all__ = [
 
 
 def __getattr__(name: str) -> _ModuleType:
-    """The modules that need another library are imported when first used."""
-    if name in ("botorch", "plots", "sklearn"):
+    """The modules that need another library, or only tests need, are imported when first used."""
+    if name in ("botorch", "plots", "sklearn", "testing"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

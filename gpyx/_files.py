@@ -18,6 +18,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._file_limits import excess_of_archive, excess_of_contents
 from ._warn import filtered
 
 _READ_BYTES = 2**24
@@ -74,17 +75,21 @@ def _prefix(target: Path) -> str:
 def read_archive(path: str | os.PathLike[str]) -> Any:
     """The plain values in a ``torch.save`` archive, on the CPU."""
     with Path(path).expanduser().open("rb") as file, filtered("ignore"):  # what PyTorch says about foreign files
-        _check_archive(file)
+        size = os.fstat(file.fileno()).st_size
+        _check_archive(file, size)
         file.seek(0)
         try:
-            return torch.load(file, map_location="cpu", weights_only=True)
+            contents = torch.load(file, map_location="cpu", weights_only=True)
         except MemoryError:
             raise
         except Exception:  # PyTorch's message would advise weights_only=False
             raise ArchiveError("it holds other things than plain values and tensors") from None
+    if excess := excess_of_contents(contents, size):
+        raise ArchiveError(excess)
+    return contents
 
 
-def _check_archive(file: BinaryIO) -> None:
+def _check_archive(file: BinaryIO, size: int) -> None:
     """PyTorch writes a checksum for each entry of its archive, but does not read them."""
     start = file.read(4)
     if not b"PK\x03\x04".startswith(start):
@@ -92,7 +97,8 @@ def _check_archive(file: BinaryIO) -> None:
     try:
         with zipfile.ZipFile(file) as archive:
             is_pytorchs = any(name.endswith("/data.pkl") for name in archive.namelist())
-            for entry in archive.infolist() if is_pytorchs else ():
+            excess = excess_of_archive(archive, size)
+            for entry in archive.infolist() if is_pytorchs and not excess else ():
                 with archive.open(entry) as data:
                     while entry.CRC and data.read(_READ_BYTES):  # PyTorch can be told to leave checksums at 0
                         pass
@@ -103,6 +109,8 @@ def _check_archive(file: BinaryIO) -> None:
         raise ArchiveError(fault, damaged=True) from None
     if not is_pytorchs:
         raise ArchiveError("it is an archive, but not PyTorch's")
+    if excess:
+        raise ArchiveError(excess)
 
 
 def map_tensors(value: Any, change: Callable[[Tensor], Tensor], *, for_checkpoint: bool = False) -> Any:

@@ -6,8 +6,10 @@ from collections.abc import Callable, Collection
 from inspect import Parameter
 from typing import Any, TypeVar
 
+from torch import nn
+
 from ._checks import suggest
-from ._modes import ordinary_tensors
+from ._modes import leave_inference_mode, ordinary_tensors
 
 Class = TypeVar("Class", bound=type)
 
@@ -40,6 +42,9 @@ def checks_keywords(*, hidden: Collection[str] = (), passed_to: type | None = No
                 if name not in known:
                     raise TypeError(f"{type(self).__name__} has no keyword {name!r}. {suggest(name, shown)}")
             with ordinary_tensors():
+                for part in (*args, *options.values()):
+                    if isinstance(part, nn.Module):
+                        leave_inference_mode(part)
                 init(self, *args, **options)
 
         signature = inspect.signature(init)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch._functorch.pyfunctorch import temporarily_clear_interpreter_stack
@@ -47,6 +48,14 @@ def ordinary_tensors() -> Iterator[None]:
             stack.callback(set_state, torch._C._get_tracing_state())
             set_state(None)
         yield
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    """Its values for NumPy, also where ``torch.func`` has wrapped it."""
+    while torch._C._functorch.is_gradtrackingtensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    with ordinary_tensors():
+        return tensor.detach().cpu().numpy()
 
 
 def leave_inference_mode(module: nn.Module) -> None:

@@ -25,7 +25,8 @@ AnyModule = TypeVar("AnyModule", bound=nn.Module)
 _BOOKKEEPING = frozenset(vars(gpytorch.Module()))
 """The attributes that every module has. Skipping them makes a walk several times as fast."""
 
-_EVALUATING = threading.RLock()
+TAKING_TURNS = threading.RLock()
+"""Held while a setting or a module that threads share is changed for a moment."""
 _TABLES = (dict, OrderedDict, set)
 _Place = tuple[dict[str, Any], str]
 
@@ -115,7 +116,7 @@ def _bound(module: AnyModule, places: Sequence[_Place], tensors: Sequence[Tensor
     if not any(map(_reaches_itself, twins)):
         yield twin
         return
-    with _EVALUATING, _holding(places, tensors):
+    with TAKING_TURNS, _holding(places, tensors):
         yield module
 
 
@@ -133,9 +134,14 @@ def _twin(module: nn.Module, changes: Mapping[int, Mapping[str, Tensor]], twins:
     return twins[module]
 
 
+def is_foreign(module: nn.Module) -> bool:
+    """Whether its class is a user's, or another library's."""
+    return type(module).__module__.partition(".")[0] not in ("gpyx", "gpytorch", "torch")
+
+
 def _reaches_itself(module: nn.Module) -> bool:
     """Whether a closure, a bound method or a plain list of a user's module could lead a twin back to the original."""
-    if type(module).__module__.partition(".")[0] in ("gpyx", "gpytorch", "torch"):
+    if not is_foreign(module):
         return False
     values = (value for name, value in vars(module).items() if name not in _BOOKKEEPING)
     return any(map(_may_hold_parts, values))
@@ -150,7 +156,7 @@ def _may_hold_parts(value: Any) -> bool:
 
 def evaluated(kernel: Callable[..., Any], *inputs: Tensor, **options: Any) -> Tensor:
     """``kernel(*inputs)`` as a tensor. Threads take turns, as GPyTorch changes a setting and the kernel meanwhile."""
-    with _EVALUATING:
+    with TAKING_TURNS:
         return to_dense(kernel(*inputs, **options))
 
 

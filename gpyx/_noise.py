@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
-from linear_operator.operators import RootLinearOperator, ZeroLinearOperator
+from linear_operator.operators import DiagLinearOperator, RootLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
 
@@ -34,3 +34,17 @@ def only_adds_noise(likelihood: Any, mean: Tensor, *params: Any, **kwargs: Any) 
         (probes[1] @ vector - probes[0] @ vector).expand_as(first),
         100 * torch.finfo(mean.dtype).eps ** 0.75,
     )
+
+
+@torch.no_grad()
+def adds_its_noise(likelihood: Any) -> bool:
+    """Whether its ``marginal`` leaves the mean, and adds the diagonal that its attribute ``noise`` tells."""
+    noise = likelihood.noise
+    mean = noise.new_ones(*noise.shape[:-1], 3 if noise.shape[-1] == 1 else noise.shape[-1])
+    try:
+        observed = likelihood(without_covariance(mean)) if only_adds_noise(likelihood, mean) else None
+    except (IndexError, TypeError, ValueError):  # it needs the inputs
+        return False
+    if observed is None or not isinstance(observed.lazy_covariance_matrix, DiagLinearOperator):
+        return False
+    return torch.equal(observed.mean, mean) and torch.allclose(observed.variance, noise.expand_as(mean))

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ._checks import check_count
+from ._modes import on_host
 
 
 class RandomStream:
@@ -18,7 +19,7 @@ class RandomStream:
 
     def __init__(self, seed: int | None = None) -> None:
         if seed is None:
-            seed = zlib.crc32(torch.get_rng_state().numpy().tobytes())
+            seed = zlib.crc32(on_host(torch.get_rng_state()).tobytes())
         self._source = np.random.default_rng(check_count("seed", seed, minimum=0))
 
     def seed(self) -> int:

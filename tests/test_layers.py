@@ -16,7 +16,7 @@ from gpyx.io.model import FAMILIES
 LAYERS = [
     *["linalg", "quadrature", "data", "encoding", "transforms", "spectra", "inducing", "warping", "distributions"],
     *["kernels", "priors", "likelihoods", "inference", "mlls", "observation", "training", "knots", "io", "summary"],
-    *["models", "metrics", "auto", "plots", "sklearn", "botorch", "experiments"],
+    *["models", "metrics", "auto", "plots", "sklearn", "botorch", "testing", "experiments"],
 ]
 OUTSIDERS = ("summary", "metrics", "plots", "sklearn", "botorch", "experiments")
 ROOT = Path(gpyx.__file__).parent

@@ -20,7 +20,7 @@ from gpyx.likelihoods.base import PointwiseLikelihood
 from gpyx.likelihoods.pointwise import Pointwise
 from gpyx.training import History
 
-ADAPTERS = ("plots", "sklearn", "botorch")
+ADAPTERS = ("plots", "sklearn", "botorch", "testing")
 """Public modules that ``import gpyx`` does not load."""
 _PROTOCOLS = (Pointwise, PointwiseLikelihood, Approximation)
 """How likelihoods and approximations talk to each other. What these define is internal on every subclass."""

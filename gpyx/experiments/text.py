@@ -8,8 +8,11 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from .limits import MOST_BYTES, check_depth, check_size
 from .tables import ConfigError
 
+_SHOWN = 200
+"""Characters of a faulty line."""
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -45,16 +48,19 @@ def existing_spelling(path: Path) -> Path:
 def read_toml(path: Path) -> dict[str, Any]:
     """The table in a TOML file. A fault is reported with its line, and with the usual cure if there is one."""
     try:
-        raw = existing_spelling(path).read_bytes()
+        with existing_spelling(path).open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
     except OSError as error:
         raise ConfigError(f"Cannot read the config {path}: {error.strerror}.") from None
+    check_size(raw, path)
     text = composed(re.sub(r"\r\n?", "\n", _decode(raw, path)))
+    check_depth(text, path)
     try:
         return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
+    except ValueError as error:
         message = f"{path} is not valid TOML: {error}."
         if place := re.search(r"at line (\d+)", str(error)):
-            line = text.split("\n")[int(place[1]) - 1]
+            line = text.split("\n")[int(place[1]) - 1][:_SHOWN]
             advice = next((advice for pattern, advice in _ADVICE.items() if re.search(pattern, line)), "")
             message += f" The line is {line!r}. {advice}"
         raise ConfigError(message.strip()) from None

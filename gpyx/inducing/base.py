@@ -125,11 +125,22 @@ class TabulatedFeatures(InducingFeatures):
         if x.shape[-1] != self.num_dims:
             raise ValueError(f"{type(self).__name__} has {self.num_dims} columns, but x has {x.shape[-1]}.")
 
+    def _expand_batch(self, batch: torch.Size) -> None:
+        """Give each member of a batch its own copy of the tables."""
+        for table in self._tables():
+            table.data = table.data.expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format)
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        """A table that was shared by a batch serves each member."""
+        for name, table in (*self.named_parameters(recurse=False), *self.named_buffers(recurse=False)):
+            stored = state_dict.get(prefix + name)
+            if isinstance(stored, Tensor) and stored.ndim < table.ndim and stored.shape == table.shape[-stored.ndim :]:
+                state_dict[prefix + name] = stored.expand_as(table)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
     def _in_units(self, shift: Tensor, scale: Tensor) -> Self:
         moved = copy_module(self).to(scale)
-        batch = broadcast_shapes(self.batch_shape, scale.shape[:-2])
-        for table in moved._tables():
-            table.data = table.data.expand(*batch, -1, -1).clone(memory_format=torch.contiguous_format)
+        moved._expand_batch(broadcast_shapes(self.batch_shape, scale.shape[:-2]))
         with torch.no_grad():
             moved._convert(shift, scale)
         return moved

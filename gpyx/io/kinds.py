@@ -11,10 +11,12 @@ from torch import nn
 
 from .. import inducing, kernels, likelihoods, priors, transforms, warping
 from .._files import NotPlainError, describe, plain
+from .._modules import copy_module
 from .._parameters import Ceiling, _Floor
 from .._priors import LogStudentTPrior
 from ..encoding.attached import AttachedEncoder
 from ..encoding.encoding import Encoding
+from ..inducing.base import TabulatedFeatures
 from ..kernels.additive import _log_weights, _softmax
 from ..kernels.additive_features import AdditiveFeatureKernel, ApproximatelyAdditiveFeatureKernel
 from ..observation.link import SoftmaxLink
@@ -183,6 +185,11 @@ def _of_gpytorch() -> list[Kind]:
     ]
 
 
+def _spare(features: Any) -> Any:
+    """For a constructor that would give each member of its batch own tables, where the stored ones may be shared."""
+    return copy_module(features) if isinstance(features, TabulatedFeatures) else features
+
+
 def _of_gpyx() -> list[Kind]:
     k, t, lik = kernels, transforms, likelihoods
     spectrum, network = ("num_frequencies", "num_dims", "nu"), ("num_units", "num_dims", "projection_dims")
@@ -210,7 +217,7 @@ def _of_gpyx() -> list[Kind]:
             k.InducingFeatureKernel,
             "approximation",
             "jitter",
-            first=lambda children: [children["base_kernel"], children["inducing"]],
+            first=lambda children: [children["base_kernel"], _spare(children["inducing"])],
         ),
         *map(_features, (inducing.Points, inducing.Multiscale, inducing.Frequency)),
         _features(inducing.TimeFrequency, 2),

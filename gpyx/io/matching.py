@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .._checks import suggest
 from .._files import plain
 from .._warn import warn
+from ..inducing.base import TabulatedFeatures
 from .file import Record
 from .introspection import children_of, constraints_of, priors_of, tensors_of
 from .kinds import PROVENANCE, kind_of
@@ -107,6 +108,8 @@ class Matches:
                 continue
             _, value, role = own[key]
             shape, wanted = tuple(value.shape), tuple(stored[key]["value"].shape)
+            if isinstance(module, TabulatedFeatures):  # which a kernel's batch may have expanded, and the file's not
+                shape = shape[-len(wanted) :]
             if role != "attribute" and value.numel() and shape != wanted[max(len(wanted) - len(shape), 0) :]:
                 raise _differs(f"{where}.{key}", f"has the shape {shape}", f"has {wanted}")
             if isinstance(value, nn.Parameter) and "id" in stored[key]:

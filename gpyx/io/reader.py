@@ -1,17 +1,22 @@
 """Turning the records of a file back into modules: rebuilding known parts, and filling those that the user passed."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from .._file_limits import MOST_LEVELS
 from .._files import on_device
 from ..data.rows import Rows
 from .file import Record
 from .introspection import closures_for, constraints_of, helpers_of, priors_of, tensors_of
 from .kinds import KINDS
 from .matching import Matches, MismatchError
+
+_ALWAYS_ALLOWED = 10_000
+"""As a size among a part's options, however few numbers the file holds."""
 
 
 class Reader:
@@ -26,6 +31,7 @@ class Reader:
         for record in self._records.values():
             if record["kind"] is not None:
                 require_known(record["kind"], KINDS)
+        _check_limits(self._records)
         matches = Matches(self._records, contents["keywords"], given)
         for root in matches.roots:
             root.to(self.device, dtype)  # for whatever it holds and the file does not
@@ -110,6 +116,25 @@ class Reader:
             parameter.requires_grad_(stored["role"] == "learned")
             self._parameters[stored["id"]] = parameter
         return self._parameters[stored["id"]]
+
+
+def _check_limits(records: Mapping[str, Record]) -> None:
+    """Refuse parts that nest without end, or whose constructor would make far more numbers than the file holds."""
+    inner = {name: set(record.get("children", {}).values()) for name, record in records.items()}
+    level = set(records)
+    for _ in range(MOST_LEVELS):
+        level = set().union(*(inner[name] for name in level))
+    if level:
+        raise MismatchError(f"Its parts are nested deeper than the limit of {MOST_LEVELS} levels.")
+    tensors = (each["value"] for record in records.values() for each in record.get("tensors", {}).values())
+    most = max(sum(tensor.numel() for tensor in tensors), _ALWAYS_ALLOWED)
+    for record in records.values():
+        for key, value in (record.get("options") or {}).items():
+            size = math.prod(value) if key == "batch_shape" and value else value
+            if type(size) is int and size > most and not key.endswith(("seed", "neighbors")):
+                raise MismatchError(
+                    f"Its {record['kind']} has {key}={value}, over the limit of {most:,} for this file."
+                )
 
 
 def require_known(name: str, known: Mapping[str, Any]) -> Any:

@@ -89,7 +89,7 @@ def first_new_row(num_rows: int) -> int | None:
     if is_in_fantasy():
         return None
     if any(x1 is not x2 and is_one_view(x1, x2) and x1.storage_offset() for _, x1, x2 in enclosing_calls()):
-        return 0  # the last block of a lazy matrix of known and new rows
+        return 0  # the last block of a lazy matrix of known and new rows, which the others evaluate whole
     for frame in _frames():
         if frame.f_code is _PREDICTING:
             known, new = (frame.f_locals[name][0] for name in ("train_inputs", "test_inputs"))
@@ -97,5 +97,5 @@ def first_new_row(num_rows: int) -> int | None:
             known, new = (frame.f_locals[name] for name in ("inducing_points", "x"))
         else:
             continue
-        return {new.shape[-2]: 0, known.shape[-2] + new.shape[-2]: known.shape[-2]}.get(num_rows)
+        return known.shape[-2] if num_rows == known.shape[-2] + new.shape[-2] else None
     return None

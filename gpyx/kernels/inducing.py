@@ -14,6 +14,7 @@ from .._checks import check_choice, check_positive
 from .._keywords import checks_keywords
 from .._modules import Slots, copy_module, evaluated
 from ..inducing import InducingFeatures
+from ..inducing.base import TabulatedFeatures
 from ..inducing.rbf import is_rbf, rbf_parameters
 from ..linalg import FeatureMap, Features, Inputs, State, cholesky
 from ..linalg.cholesky import add_diagonal, inverse_factor
@@ -51,7 +52,8 @@ class InducingFeatureKernel(FeatureKernel):
         approximation: ``"fitc"``, ``"vfe"``, ``"dtc"`` or ``"sor"``.
         jitter: The share of itself by which the diagonal of K_uu is raised, so that it can be factorised. The default
             is 1e-11, or 1e-6 in float32.
-        **kwargs: GPyTorch's ``active_dims`` and ``batch_shape``.
+        **kwargs: GPyTorch's ``active_dims`` and ``batch_shape``. Each member of that batch gets inducing variables of
+            its own, which start as those given.
 
     Example:
         >>> import torch, gpytorch, gpyx
@@ -79,6 +81,8 @@ class InducingFeatureKernel(FeatureKernel):
         features.check_kernel(base_kernel)
         batch = broadcast_shapes(kwargs.pop("batch_shape", None) or (), features.batch_shape)
         super().__init__(batch_shape=batch, **kwargs)
+        if isinstance(features, TabulatedFeatures) and batch != features.batch_shape:
+            features._expand_batch(batch)
         self.base_kernel = base_kernel
         self.inducing = features
         self.approximation = check_choice("approximation", approximation, APPROXIMATIONS)

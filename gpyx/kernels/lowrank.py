@@ -1,5 +1,7 @@
 """Finding the low-rank form Φ Φᵀ + diag(d) of feature kernels under any scales, sums and ``active_dims``."""
 
+import importlib
+import sys
 from collections.abc import Iterable
 from functools import partial
 from typing import Any
@@ -8,7 +10,7 @@ from weakref import WeakSet
 import torch
 from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import AdditiveKernel, Kernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductStructureKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import DiagLinearOperator, SumLinearOperator
@@ -29,10 +31,12 @@ from ..linalg.features import add_present
 from ..linalg.operator import ExactFeatureOperator
 from ..linalg.vecchia import VecchiaPosterior
 from .callers import are_same_rows, enclosing_calls, first_new_row, is_in_exact_objective, is_one_view, is_repeated
+from .flaws import warn_of_flaws
 from .own_rows import NEW_ROWS, OwnRows
 
 _OTHER_ROWS = "gpyx_other_rows"
 """The keyword by which a kernel tells its own ``forward`` that the two sides are not the same rows."""
+_BOTORCH_PATHS = "gpyx.kernels.botorch_paths"
 _QUICK_ROWS = 200
 """So few take no time to factorise."""
 _WARNED: WeakSet[Kernel] = WeakSet()
@@ -75,6 +79,11 @@ class LowRankKernel(Kernel):
             return OwnRows(result.x1, result.x1, self, result.last_dim_is_batch, **result.params)
         return result
 
+    def _apply(self, *args: Any, **options: Any) -> Any:
+        if "botorch.sampling.pathwise" in sys.modules:  # each of BoTorch's models moves its kernel when it is built
+            importlib.import_module(_BOTORCH_PATHS)
+        return super()._apply(*args, **options)
+
     def _behaves(self) -> bool:
         return _behaves_as(self, LowRankKernel)
 
@@ -112,7 +121,9 @@ class LowRankKernel(Kernel):
     def _of_own_rows(self, x: Tensor, is_new: bool) -> LinearOperator:
         if not self._omits() or (self.training and not is_new):
             operator = self._operator(self._feature_map(), x)
-            _warn_if_factorized_densely(self, operator)
+            if is_in_exact_objective():
+                warn_of_flaws(self, operator.feature_map, x)
+                _warn_if_factorized_densely(self, operator)
             return operator
         operator = self._operator(self._feature_map().without_penalty(), x)  # VFE predicts as DTC does
         start = 0 if is_new else first_new_row(x.shape[-2])
@@ -134,7 +145,7 @@ def _warn_if_factorized_densely(kernel: Kernel, operator: FeatureOperator) -> No
     size = operator.shape[-1]
     if settings.fast_computations.log_prob.on() or size <= _QUICK_ROWS or kernel in _WARNED:
         return
-    if is_in_exact_objective() and size > 2 * operator.covariance().first_row.phi.shape[-1]:
+    if size > 2 * operator.covariance().first_row.phi.shape[-1]:
         _WARNED.add(kernel)
         warn(
             f"GPyTorch's fast computations are off, as they are after `import botorch`, so its objective factorises a "
@@ -202,8 +213,17 @@ def omitted_covariance(kernel: Kernel, x: Tensor, *, selected: bool = False) -> 
 
 def at_new_rows(kernel: Kernel) -> CovarianceFunction:
     """The kernel as predictions have it: with what any DTC kernel inside it omits from the training covariance."""
+    if any(isinstance(part, ProductStructureKernel) for part in kernel.modules()):
+        return partial(_with_diagonal, kernel)
     omits = any(isinstance(part, LowRankKernel) and part._omits() for part in kernel.modules())
     return partial(kernel, **{NEW_ROWS: True}) if omits else kernel
+
+
+def _with_diagonal(kernel: Kernel, x: Tensor, diag: bool = False) -> Tensor | LinearOperator:
+    """For a kernel that fails under ``diag=True``."""
+    if not diag:
+        return kernel(x)
+    return torch.cat([kernel(rows).diagonal(dim1=-2, dim2=-1) for rows in x.split(_QUICK_ROWS, -2)], -1)
 
 
 def low_rank_covariance(prior: MultivariateNormal) -> LowRankCovariance | None:
@@ -212,7 +232,11 @@ def low_rank_covariance(prior: MultivariateNormal) -> LowRankCovariance | None:
         return None
     lazy = prior.lazy_covariance_matrix
     if isinstance(lazy, LazyEvaluatedKernelTensor) and is_one_view(lazy.x1, lazy.x2) and is_low_rank(lazy.kernel):
-        return None if lazy.params else LowRankCovariance(feature_map(lazy.kernel, selected=True), (lazy.x1,))
+        if lazy.params:
+            return None
+        features = feature_map(lazy.kernel, selected=True)
+        warn_of_flaws(lazy.kernel, features, lazy.x1)
+        return LowRankCovariance(features, (lazy.x1,))
     if isinstance(lazy, FeatureOperator) and lazy.right is None and lazy.added is None:
         return lazy.covariance()
     return None

@@ -14,6 +14,7 @@ from .._keywords import checks_keywords
 from .._parameters import Constrained, register
 from .._random import RandomStream
 from ..linalg import State
+from ..linalg.chunks import broadcast_shapes
 from ..spectra import draw_frequencies
 from .arcsine import register_bias_lengthscale
 from .dims import check_num_dims, resolve_num_dims
@@ -81,7 +82,9 @@ class NetworkKernel(FeatureKernel):
 
     def _layer(self, offset: float = 0.0) -> Tensor:
         """The weights beside the biases, (..., m, d + 1), so that one product gives every unit's input."""
-        return torch.cat([self.weights, self.biases.unsqueeze(-1) + offset], -1)
+        weights, biases = self.weights, self.biases.unsqueeze(-1) + offset
+        units = broadcast_shapes(weights.shape[:-1], biases.shape[:-1])  # samples from Pyro may batch only one of them
+        return torch.cat([weights.expand(*units, -1), biases.expand(*units, 1)], -1)
 
     def _unit_inputs(self, layer: Tensor, x: Tensor) -> Tensor:
         """wᵢᵀx + bᵢ for each unit and row, shape (..., m, n)."""

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator import LinearOperator
+from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
 from .callers import is_in_fantasy
@@ -37,7 +37,11 @@ class OwnRows(LazyEvaluatedKernelTensor):
 
     def repeat(self, *repeats: Any) -> LinearOperator:
         sizes = repeats[0] if len(repeats) == 1 and not isinstance(repeats[0], int) else repeats
-        return super().repeat(*sizes) if tuple(sizes[-2:]) == (1, 1) else self.evaluate_kernel().repeat(*sizes)
+        is_of_batch = tuple(sizes[-2:]) == (1, 1)
+        return super().repeat(*sizes) if is_of_batch else to_linear_operator(self.to_dense().repeat(*sizes))
+
+    def root_decomposition(self, method: str | None = None) -> LinearOperator:
+        return self.evaluate_kernel().root_decomposition(method)
 
     def type(self, dtype: torch.dtype) -> LinearOperator:
         return self if dtype == self.dtype else self.evaluate_kernel().type(dtype)

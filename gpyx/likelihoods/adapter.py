@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, constraints
 
+from .._modules import TAKING_TURNS
 from .._roots import solve_increasing
 from ..quadrature.panels import leading
 from . import negative_binomial
@@ -53,12 +54,13 @@ class GPyTorchAdapter(Pointwise):
 
     def conditional(self, f: Tensor) -> Distribution:
         # Quadrature and searches reach latent values at which a link underflows. They get no weight, and are no error.
-        validating = Distribution._validate_args
-        Distribution.set_default_validate_args(False)
-        try:
-            given = self.likelihood.forward(f, *self._args, **self._kwargs)
-        finally:
-            Distribution.set_default_validate_args(validating)
+        with TAKING_TURNS:
+            validating = Distribution._validate_args
+            Distribution.set_default_validate_args(False)
+            try:
+                given = self.likelihood.forward(f, *self._args, **self._kwargs)
+            finally:
+                Distribution.set_default_validate_args(validating)
         given._validate_args = False
         return given
 

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._modes import on_host
+
 _SERIES_FROM = 20.0
 _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188)
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
@@ -14,7 +16,7 @@ _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 def through_scipy(function: Callable[..., Any], *tensors: Tensor) -> Tensor:
     """One of SciPy's functions, in float64 on the CPU. It has no gradient."""
-    arrays = (tensor.detach().double().cpu().numpy() for tensor in tensors)
+    arrays = (on_host(tensor.double()) for tensor in tensors)
     return torch.as_tensor(function(*arrays), device=tensors[0].device)
 
 

@@ -1,5 +1,6 @@
 """Refusing O(n²) memory that a device cannot have, with advice, before the allocator fails or the system swaps."""
 
+import math
 import os
 from contextlib import suppress
 from functools import cache
@@ -7,6 +8,9 @@ from pathlib import Path
 
 import torch
 
+_FEATURE_MATRICES = 4
+"""The Gram matrix, its factor, and the inverse and product that a gradient or a prediction takes."""
+_SURELY_AVAILABLE = 2**26
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -36,6 +40,18 @@ def require_dense_fits(
             f"{model_name} on {num_rows:,} rows needs {matrices:g} matrices of {num_rows:,} × {num_rows:,} at once, "
             f"each of {_gigabytes(size)} and {_gigabytes(matrices * size)} in all, but {device} has "
             f"{_gigabytes(available)}. {advice}"
+        )
+
+
+def require_features_fit(keyword: str, count: int, members: int, device: torch.device, each: int = 1) -> None:
+    """Raise a ``MemoryError`` if ``count`` times ``each`` features are too many for a batch of so many ``members``."""
+    size, available = 8 * (count * each) ** 2, device_memory(device)
+    if available is not None and _FEATURE_MATRICES * members * size > max(available, _SURELY_AVAILABLE):
+        most = math.isqrt(available // (8 * _FEATURE_MATRICES * members)) // each
+        raise MemoryError(
+            f"{keyword} is {count:,}, which needs {_FEATURE_MATRICES * members} matrices of {count * each:,} × "
+            f"{count * each:,} at once, each of {_gigabytes(size)}, but {device} has {_gigabytes(available)}. At most "
+            f"{most:,} would fit, and a few hundred usually do."
         )
 
 

@@ -18,7 +18,7 @@ from torch import Tensor
 from .._modes import without_autocast
 from .cholesky import add_diagonal
 from .chunks import broadcast_shapes
-from .exact import ByCholesky
+from .exact import ByCholesky, exact
 from .features import FeatureFunction, FeatureMap, Features, add_present, given_features
 from .lowrank import LowRankCovariance
 from .sites import Observations

@@ -9,6 +9,7 @@ import inspect
 import os
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, Self
 
 import gpytorch
@@ -20,8 +21,9 @@ from torch import Tensor
 
 from .._arrays import Names, as_float64, column_names
 from .._checks import check_flag
+from .._derivatives import first_order_only
 from .._files import plain
-from .._modes import leave_inference_mode, ordinary_tensors, without_autocast
+from .._modes import is_transformed, ordinary_tensors, without_autocast
 from .._modules import Fingerprint, Slots, copy_module
 from .._parameters import minus_log_priors
 from .._random import RandomStream
@@ -39,6 +41,7 @@ from ..io.file import Record
 from ..io.model import Storable, read_attributes, save, write_attributes
 from ..io.reader import Reader
 from ..io.writer import Writer
+from ..kernels.columns import check_codes, has_kinks, kink_at, raw_columns
 from ..kernels.lowrank import takes_input_variance
 from ..linalg.chunks import broadcast_shapes
 from ..observation import ObservationModel
@@ -227,7 +230,6 @@ class Model(
         early = EarlyStop.of(self._rows) if max_iter is None and self._may_stop_early() else None
         group, limit = self._rows.group, self._default_max_iter if max_iter is None else max_iter
         with ordinary_tensors(), torch.enable_grad(), group.agreement():
-            leave_inference_mode(self)
             run = Run(limit, optimizer, progress, tolerance, group=group, model=self, early_stop=early)
             run.left_out = run.find_left_out(self)
             try:
@@ -475,11 +477,25 @@ class Model(
         """New inputs as the training rows are kept, in raw units but after any encoder, and checked against them."""
         x = x if self._x_encoder is None else self._x_encoder(x)
         x = read_x(x, self.device, names=self._x_names, num_dims=self._x_units.scale.shape[-1], in_place=in_place)
-        batch = self._rows.batch_shape
+        batch, kernel = self._rows.batch_shape, self._modules.get("kernel")
+        if kernel is not None and not in_place:
+            check_codes(kernel, x)
+            if (x.requires_grad or is_transformed()) and has_kinks(kernel):
+                x = first_order_only(x, partial(self._find_kink, x))
         try:
             return x.expand(*broadcast_shapes(x.shape[:-2], batch), -1, -1)
         except RuntimeError:
             raise ValueError(f"x of shape {tuple(x.shape)} does not suit a batch of {tuple(batch)} models.") from None
+
+    def _find_kink(self, x: Tensor) -> str | None:
+        return kink_at(self.kernel, self._standardize_x(x), self._standardize_x(self._rows.take(slice(None)).x))
+
+    def _keep_columns_raw(self, kernel: Kernel | None) -> None:
+        """Leave out of the standardisation the columns that this kernel takes as they are, such as task numbers."""
+        shift, scale = self._x_units()
+        if kernel is not None and (columns := raw_columns(kernel, shift.shape[-1])):
+            index = torch.tensor(columns, device=shift.device)
+            self._x_units = StoredUnits(Units(shift.index_fill(-1, index, 0), scale.index_fill(-1, index, 1)))
 
     def _mark_encoded(self, x: Any) -> Any:
         """Inputs from ``_rows`` or :meth:`_read_x`, for a method that takes a user's and would encode them again."""

@@ -5,11 +5,12 @@ depends on the kind of target is in the model's observation model, from :mod:`gp
 """
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from typing import Any, Self
 
 import torch
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from gpytorch.kernels import Kernel
+from gpytorch.kernels import GridKernel, InducingPointKernel, Kernel
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, Likelihood
 from gpytorch.means import Mean
 from linear_operator.operators import BlockInterleavedLinearOperator
@@ -57,6 +58,7 @@ from .base import (
     resolve_device,
 )
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
+from .foreign import check_kernel, check_mean, collecting_loss_terms, refuse_loss_terms, require_kernel_fits
 from .hooks import call_hook
 from .initialization import Initializer
 from .rescue import rescue_lengthscales
@@ -180,6 +182,7 @@ class GP(
         rows = StreamedRows(parts, torch.empty(0, device=device).device, group) if streams else parts[0]
         super().__init__(rows, names, standardize=standardize, dtype=dtype, seed=seed, encoder=attached)
         self._y_labels = display_names(y)
+        self._keep_columns_raw(kernel)
         own_likelihood = starts_noise(likelihood)
         self._rows, likelihood = observation.start(rows, likelihood, standardize=standardize, dtype=self.dtype)
         sample = rows.sample()
@@ -187,12 +190,14 @@ class GP(
         initializer = Initializer(self._x_units().standardize(sample.x), latent, self.dtype, self._random, len(rows))
         self.kernel = call_hook(self, "_make_kernel", initializer=initializer, kernel=kernel)
         check_takes_variance(self.kernel, x_variance)
+        self._keep_columns_raw(self.kernel)
         self.mean = initializer.mean() if mean is None else mean
         self.likelihood = likelihood
         self._response = observation
         self.to(self.device, self.dtype)
         set_missing_ranks(self.kernel, initializer.x)
         self._check_size(len(rows))
+        self._check_parts(self._standardize_x(sample.x))
         self._synchronize()
         started = ((self.kernel, kernel is None), (self.mean, mean is None), (likelihood, own_likelihood))
         self._defaults = InitialValues(raw for part, is_own in started if is_own and part for raw in part.parameters())
@@ -288,6 +293,27 @@ class GP(
     def _mean_at(self, x: Tensor) -> Tensor:
         return mean_at(self.mean, x)
 
+    def _check_parts(self, x: Tensor) -> None:
+        """Refuse the parts that the model cannot serve. ``x`` is a sample of the standardised rows."""
+        columns, is_dense = self._rows.head().y.shape[-1], not (is_low_rank(self.kernel) or is_vecchia(self.kernel))
+        if not (is_dense and columns == 1 and family_of(self).cls is GP):
+            for part in (self.kernel, self.mean):
+                refuse_loss_terms(part, f"in this {type(self).__name__}")
+        for part in self.kernel.modules():
+            if isinstance(part, InducingPointKernel) and part.likelihood is not self.likelihood:
+                raise ValueError(
+                    "InducingPointKernel takes its bound from its own likelihood. Pass that as likelihood=."
+                )
+            require_kernel_fits(part, self._rows.batch_shape.numel(), self.device)
+        check_kernel(self.kernel, x)
+        check_mean(self.mean, x, columns)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for part in self.modules():
+            if isinstance(part, InducingPointKernel):  # whose copy would keep the original's likelihood
+                part.likelihood = self.likelihood
+
     def _check_size(self, num_rows: int) -> None:
         """Refuse a dense kernel on rows that it cannot have."""
         if is_low_rank(self.kernel):
@@ -322,9 +348,15 @@ class GP(
 
     def log_evidence(self) -> Tensor:
         self._require_rows("log_evidence")
-        group = self._rows.group
-        with group.agreement(), group.sharing(self):
+        group, adding, terms = self._rows.group, [], list[Tensor]()
+        for part in self.modules():
+            if not part.training and isinstance(part, GridKernel | InducingPointKernel):
+                part._clear_cache()  # which they keep in evaluation mode, whatever changes
+            if getattr(part, "_added_loss_terms", None):
+                adding.append(part)
+        with group.agreement(), group.sharing(self), collecting_loss_terms(adding, terms) if adding else nullcontext():
             evidence = group.settled(self._evaluation().log_evidence())
+        evidence = sum(terms, evidence)
         _require_finite(evidence, "The evidence")
         return evidence.to(self.dtype)
 

@@ -165,6 +165,7 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         base, request = initializer.rbf() if kernel is None else kernel, self._request
         if isinstance(request.features, str):
+            initializer._require_room("num_inducing", request.count)
             self._placement_seed = initializer.random.seed()
             count = request.count or min(initializer.num_rows, 64 * initializer.num_dims, 256)
             if self._search is not None:

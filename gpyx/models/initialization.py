@@ -8,10 +8,12 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from gpytorch.means import ConstantMean, Mean, MultitaskMean
 from torch import Tensor
 
+from .._checks import check_count
 from .._parameters import log_scale
 from .._random import RandomStream
 from ..data.spacing import reach
 from ..data.units import Units
+from ..linalg.memory import require_features_fit
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,11 @@ class Initializer:
         the factor that brings two typical rows within 2.5 of them.
         """
         return reach(self.x)
+
+    def _require_room(self, keyword: str, count: int | None, each: int = 1) -> None:
+        """Refuse a number of features that cannot fit, before any time goes into starting them."""
+        if count is not None:
+            require_features_fit(keyword, check_count(keyword, count), self.x.shape[:-2].numel(), self.x.device, each)
 
     def kernel_options(self) -> dict[str, Any]:
         """The keywords of a kernel with a lengthscale for each input and batch member."""

@@ -8,8 +8,16 @@ kind.
 from collections.abc import Mapping
 from typing import Any
 
-from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood, Likelihood
+from gpytorch.likelihoods import (
+    DirichletClassificationLikelihood,
+    FixedNoiseGaussianLikelihood,
+    GaussianLikelihood,
+    Likelihood,
+    _GaussianLikelihoodBase,
+)
+from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
 
+from .._noise import adds_its_noise, is_overridden
 from .approximate import approximate_observation
 from .base import ObservationModel
 from .gaussian import GaussianObservation
@@ -23,6 +31,21 @@ def is_gaussian(likelihood: Any) -> bool:
     return likelihood is None or isinstance(likelihood, GaussianLikelihood | FixedNoiseGaussianLikelihood)
 
 
+def refuse_other_gaussians(likelihood: Any) -> None:
+    """Raise for a Gaussian likelihood of which a model, by reading its ``noise``, would miss something."""
+    if isinstance(likelihood, _GaussianLikelihoodBase) and (
+        not is_gaussian(likelihood)
+        or isinstance(likelihood, DirichletClassificationLikelihood)
+        or not isinstance(likelihood.noise_covar, HomoskedasticNoise | FixedGaussianNoise)
+        or (is_overridden(likelihood, "marginal", "__call__", "_shaped_noise_covar") and not adds_its_noise(likelihood))
+    ):
+        raise TypeError(
+            f"{type(likelihood).__name__} does more than add its noise to one output, which a gpyx model would miss. "
+            "Use it in GPyTorch's ExactGP. Here, noise= and HeteroskedasticLikelihood give each row its own noise, and "
+            "LeastSquaresClassifier takes labels."
+        )
+
+
 def choose_observation(
     likelihood: Likelihood | None, per_row: Mapping[str, Any], inference: Any, transform: Any, min_noise: Any
 ) -> ObservationModel:
@@ -31,6 +54,7 @@ def choose_observation(
         refuse_known_noise(likelihood, per_row.get("noise"), min_noise)
         inner = choose_observation(likelihood, per_row, inference, transform=None, min_noise=None)
         return TransformedObservation(inner, transform)
+    refuse_other_gaussians(likelihood)
     if not is_gaussian(likelihood):
         return approximate_observation(likelihood, inference, min_noise)
     if inference is not None:

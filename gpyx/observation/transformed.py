@@ -13,7 +13,7 @@ from gpytorch.likelihoods import FixedNoiseGaussianLikelihood
 from torch import Tensor
 
 from .._group import Group
-from .._modules import Float64Buffers
+from .._modules import Float64Buffers, is_foreign
 from .._random import RandomStream
 from ..data.rows import PerRow, Rows
 from ..data.units import Units
@@ -23,6 +23,7 @@ from ..distributions.transformed import Transformed
 from ..exceptions import NumericalError
 from ..linalg import Covariance, Marginals, Sites
 from ..transforms.base import Transform, check_transform
+from ..transforms.flaws import flaw_in_transform
 from ..transforms.rounding import Rounding
 from .base import ObservationModel
 
@@ -224,6 +225,8 @@ def adapt_transform(transform: Transform, rows: Rows, *, standardize: bool) -> N
     if standardize:
         transform.adapt(y)
     check_domain(transform, rows)
+    if any(map(is_foreign, transform.modules())) and (flaw := flaw_in_transform(transform, y)):
+        raise ValueError(flaw)
     transform._cover(y)
 
 

@@ -49,12 +49,7 @@ class KernelContract:
 
     def test_is_a_covariance(self, device):
         x, _ = regression(12, device=device)
-        kernel = perturb(self.make(2).to(x))
-        matrix = kernel(x).to_dense()
-        close(matrix, matrix.mT)
-        assert torch.linalg.eigvalsh(matrix).min() > -1e-9
-        close(kernel(x, diag=True), matrix.diagonal())
-        close(kernel(x[:5], x[5:]).to_dense(), matrix[:5, 5:])
+        gpyx.testing.check_kernel(self.make(2).to(x), x)
 
     def test_kernel_gradients(self):
         x, _ = regression(6)

@@ -3,7 +3,6 @@
 import torch
 
 import gpyx
-from gpyx.likelihoods.pointwise import Pointwise
 
 from .tools import Watch, close, gradcheck_parameters, perturb, regression
 
@@ -26,17 +25,7 @@ class LikelihoodContract:
         return gpyx.GP(x, y, likelihood=perturb(self.make().double()))
 
     def test_its_formulas_are_those_of_its_distribution(self):
-        likelihood, y = perturb(self.make().double()), self.data()[1]
-        f = torch.linspace(-3, 2, 6, dtype=torch.float64)
-        close(likelihood.log_density(y, f), likelihood(f).log_prob(y))
-        close(torch.stack(likelihood.derivatives(y, f)), torch.stack(Pointwise.derivatives(likelihood, y, f)))
-        close(
-            torch.stack(likelihood.tilted(y, f, f.exp())),
-            torch.stack(Pointwise.tilted(likelihood, y, f, f.exp())),
-            1e-6,
-        )
-        for name in ("predictive_mean", "predictive_variance"):
-            close(getattr(likelihood, name)(f, 0 * f + 0.3), getattr(Pointwise, name)(likelihood, f, 0 * f + 0.3))
+        gpyx.testing.check_likelihood(self.make(), self.data()[1])
 
     def test_the_gradient_of_the_evidence(self):
         model = self.build(*self.data())

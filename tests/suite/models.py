@@ -9,6 +9,8 @@ import pandas as pd
 import pytest
 import torch
 
+import gpyx
+
 from .tools import Watch, close, gradcheck_parameters, perturb, regression
 
 
@@ -45,6 +47,10 @@ class ModelContract:
         """A differentiable summary of a prediction."""
         prediction = model.predict(x, latent=True)
         return prediction.median.sum() + prediction.quantile(0.8).sum()
+
+    @pytest.mark.usefixtures("short_starts")
+    def test_the_published_contract(self):
+        gpyx.testing.check_model(self.make(*self.data(12), seed=0), tolerance=100 * self.tolerance)
 
     def test_every_container_gives_the_same_model(self):
         x, y = self.data()

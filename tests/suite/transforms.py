@@ -26,6 +26,9 @@ class TransformContract:
         transform.adapt(y)
         return perturb(transform)
 
+    def test_the_published_contract(self):
+        gpyx.testing.check_transform(self.make(), Y)
+
     def test_inverse_and_derivative_belong_to_the_map(self, device):
         transform, y = self.adapted().to(device), Y.to(device).clone().requires_grad_()
         with torch.device("meta"), Watch() as watch:

@@ -14,6 +14,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from ..._modes import on_host
 from ..chunks import even_slices, map_rows, row_slices
 
 _TIE_BREAK = 1e-9
@@ -98,7 +99,7 @@ class NeighborSearch:
 
     @cached_property
     def _host_points(self) -> np.ndarray:
-        return self._points.cpu().numpy()
+        return on_host(self._points)
 
     @cached_property
     def _tree(self) -> "scipy.spatial.KDTree":
@@ -109,7 +110,7 @@ class NeighborSearch:
         queries = self._scaled(x)
         if not self._suits_tree:
             return self._numbers(self._by_distances(queries, count))
-        host, found = queries.cpu().numpy(), np.empty((len(x), count), np.int32)
+        host, found = on_host(queries), np.empty((len(x), count), np.int32)
         for rows in even_slices(len(x), _QUERY_ROWS, 1):
             found[rows] = _query(self._tree, host[rows], count)
         return self._numbers(torch.from_numpy(found))
@@ -175,7 +176,7 @@ class NeighborSearch:
         def later(rows: slice) -> Tensor:
             return torch.arange(places[rows.stop - 1], device=own.device) >= own[rows, None]
 
-        found[:] = self._by_distances(self._points[own], found.shape[-1], later).cpu().numpy()
+        found[:] = on_host(self._by_distances(self._points[own], found.shape[-1], later))
 
     def _earlier_by_trees(self, places: np.ndarray, found: np.ndarray) -> None:
         """Rows ask a tree of little more than the earlier rows, and ask again for more if too few of those come."""

@@ -191,6 +191,7 @@ class TAG(
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         options, (count, approximation) = {"nu": self._nu, **initializer.kernel_options()}, self._asked_features
+        initializer._require_room("num_features", count)
         if count is None:
             try:
                 self._require_exact_fits(initializer.num_rows)

@@ -34,6 +34,7 @@ from ...kernels.lowrank import is_low_rank
 from ...likelihoods.heteroskedastic import refuse_varying_noise
 from ...linalg.exact import exact
 from ...linalg.memory import require_dense_fits
+from ...observation import refuse_other_gaussians
 from ...observation.base import refuse_unknown
 from ...observation.noise import default_floor, set_noise_floor
 from ...observation.transformed import adapt_transform, check_domain
@@ -41,6 +42,7 @@ from ...training import Run
 from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
 from ..base import Keywords, Model, check_parts, encode_training_table, resolve_device
+from ..foreign import check_kernel, refuse_loss_terms, require_kernel_fits
 from ..initialization import Initializer
 from ..rescue import rescue_lengthscales
 from ..starts import scan_lengthscales
@@ -148,10 +150,12 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         inputs = inputs.to(device, torch.float64)
         rows = Rows(inputs, read_y(y, inputs))
         refuse_varying_noise(likelihood, self)
+        refuse_other_gaussians(likelihood)
         _check_likelihood(likelihood, rows.batch_shape)
         super().__init__(rows, names, standardize=standardize, dtype=dtype, seed=seed, encoder=attached)
         self._y_names, self._mean = column_names(y), (check_basis(mean),)  # in a tuple, so a module is not trained
         self._y_labels = display_names(y)
+        self._keep_columns_raw(kernel)
         self._quadrature = check_choice("quadrature", quadrature, DEFAULT_NUM_NODES)
         self._num_nodes = DEFAULT_NUM_NODES[quadrature] if num_nodes is None else check_count("num_nodes", num_nodes)
         self._drop_weight = _zero_or_positive("drop_weight", drop_weight)
@@ -172,6 +176,10 @@ class BTG(Model, family="BTG", settings={name: f"_{name}" for name in _SETTINGS}
         self._placement = NodeSet(self._random.seed())
         self.register_buffer("_x_scale", Units.of(start.x).scale if attached is None else self._measure_spreads())
         self.to(self.device, self.dtype)
+        refuse_loss_terms(self.kernel, "in BTG")
+        for part in self.kernel.modules():
+            require_kernel_fits(part, rows.batch_shape.numel(), self.device)
+        check_kernel(self.kernel, start.x.to(self.dtype))
         if kernel is None:
             self.kernel.lengthscale = (start.num_dims**0.5 * self._x_scale).to(self.dtype)
         if likelihood is None:

@@ -116,6 +116,8 @@ class LeastSquaresClassifier(
         return ClassObservation()
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
+        if initializer.num_rows > self.max_exact_rows:
+            initializer._require_room("num_inducing", min(self.num_inducing, initializer.num_rows))
         if kernel is not None:
             return kernel
         features = self._x_encoder and self._x_encoder.encoding.features

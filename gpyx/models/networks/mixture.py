@@ -15,7 +15,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from gpytorch.means import Mean
-from linear_operator.operators import RootLinearOperator, SumLinearOperator
+from linear_operator.operators import RootLinearOperator
 from torch import Tensor, nn
 from torch.optim import Optimizer
 
@@ -36,6 +36,7 @@ from ...io.file import Record
 from ...io.model import read_model, write_model
 from ...io.reader import Reader
 from ...io.writer import Writer
+from ...linalg.exact import ExactSum
 from ...observation import ObservationModel
 from ...training import History, Run
 from ...training.run import held_constant
@@ -286,7 +287,7 @@ def _matched(parts: Sequence[MultivariateNormal]) -> MultivariateNormal:
     flat = torch.stack([part.loc for part in parts], -1)
     between = RootLinearOperator((flat - flat.mean(-1, keepdim=True)) / len(parts) ** 0.5)
     within = (part.lazy_covariance_matrix * (1 / len(parts)) for part in parts)
-    return type(parts[0])(mean, SumLinearOperator(between, *within))
+    return type(parts[0])(mean, ExactSum(between, *within))
 
 
 def _fit_members(members: Sequence[MarginalizedNetwork], run: Run, batch_options: Mapping[str, Any] | None) -> None:

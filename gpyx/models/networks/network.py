@@ -96,6 +96,7 @@ class MarginalizedNetwork(
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         count, learn, rank = self._architecture
+        initializer._require_room("num_units", count)
         rank = check_projection_dims(rank, initializer.num_dims)
         count, learn = choose_size(
             initializer.num_rows, rank or initializer.num_dims, count, learn, bounded=self._bound_noise, fixed_factor=2

@@ -77,6 +77,7 @@ class SSGP(HiddenLayerGP, family="SSGP", attributes=["_spectrum"]):
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         count, learn, nu = self._spectrum
+        initializer._require_room("num_frequencies", count, 2)
         count, learn = choose_size(initializer.num_rows, initializer.num_dims, count, learn, bounded=self._bound_noise)
         options = {
             "nu": nu,

@@ -133,6 +133,8 @@ class SSWIM(GP, family="SSWIM", settings={"holdout_seed": "_holdout_seed"}, attr
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
         count, points, warp_count, depth, rank, nu = self._sizes
+        initializer._require_room("num_frequencies", count, 2)
+        initializer._require_room("num_warp_frequencies", warp_count, 2)
         rank = check_projection_dims(rank, initializer.num_dims)
         top = replace(initializer, x=initializer.x[..., :rank])  # a projection's outputs are of the size of its inputs
         if count is None:
