@@ -140,11 +140,10 @@ def is_foreign(module: nn.Module) -> bool:
 
 
 def _reaches_itself(module: nn.Module) -> bool:
-    """Whether a closure, a bound method or a plain list of a user's module could lead a twin back to the original."""
-    if not is_foreign(module):
-        return False
-    values = (value for name, value in vars(module).items() if name not in _BOOKKEEPING)
-    return any(map(_may_hold_parts, values))
+    """Whether a closure, a bound method or a plain list that a user gave it could lead a twin back to the original."""
+    store = vars(module)
+    values = [store[name] for name in store.keys() - _BOOKKEEPING]
+    return any(map(_may_hold_parts, values if is_foreign(module) else filter(callable, values)))
 
 
 def _may_hold_parts(value: Any) -> bool:

@@ -144,6 +144,12 @@ class Surrogate(BoTorchModel, FantasizeMixin):
             return model._get_joint_given_latent(latent, x, keywords)
         return latent if keywords is None else latent.plus_noise(self._own_noise(x))
 
+    def _undo_transform(self, latent: Tensor) -> Tensor:
+        """Latent values, shaped like y, on the scale of this view's posterior."""
+        return (
+            latent if self._gaussian or self.model.transform is None else self.model._get_latent_map().inverse(latent)
+        )
+
     def _typical(self, x: Tensor) -> dict[str, Tensor]:
         """The known noise or exposure of new rows: as in BoTorch, the mean of the training rows'."""
         known = self.model._rows.at_hand().per_row

@@ -1,6 +1,8 @@
 """Whole functions from the posterior of a wrapped model, for ``draw_matheron_paths`` and Thompson sampling."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,7 +14,7 @@ from torch import Tensor
 from ..kernels import botorch_paths  # noqa: F401
 from ..kernels.lowrank import is_low_rank
 from ..linalg.chunks import broadcast_shapes
-from .model import Surrogate, _has_gaussian_values
+from .model import Surrogate
 
 _PRIOR_FEATURES = 2048
 
@@ -33,9 +35,7 @@ class _Paths(SamplePath):
     def forward(self, x: Tensor) -> Tensor:
         view, model, count = self._view, self._view.model, self._sample_shape.numel()
         values = self._draws(model._mark_encoded(model._read_x(x).reshape(-1, model._x_units.scale.shape[-1])))
-        if model.transform is not None and not view._gaussian:
-            values = model._get_latent_map().inverse(values)
-        values = values.reshape(count, -1, x.shape[-2], model._rows.head().y.shape[-1])
+        values = view._undo_transform(values).reshape(count, -1, x.shape[-2], model._rows.head().y.shape[-1])
         draw = torch.arange(count, device=values.device).view(self._sample_shape)
         column = torch.tensor(view._columns, device=values.device).squeeze(0)
         member = torch.arange(values.shape[1], device=values.device).view(x.shape[:-2])
@@ -43,32 +43,6 @@ class _Paths(SamplePath):
         shape = broadcast_shapes(draw.shape, member.shape, column.shape)
         draw, member, column = (index.expand(shape) for index in (draw, member, column))
         return values.movedim(-1, 2)[draw, member, column].to(x)
-
-
-def _by_matherons_rule(view: Surrogate, count: int) -> Draws:
-    """A draw from random features of the prior, moved by the exact update for its errors (Wilson et al., 2020)."""
-    model = view.model._snapshot()
-    rows = model._rows.take(slice(None))
-    try:
-        features = gen_kernel_features(model.kernel, num_inputs=rows.x.shape[-1], num_outputs=_PRIOR_FEATURES)
-    except NotImplementedError:
-        raise UnsupportedError(
-            f"Paths need a feature kernel, or one whose spectrum BoTorch knows, and not that of this "
-            f"{type(model).__name__}. Use SSGP or GP, or MaxPosteriorSampling on a set of candidates."
-        ) from None
-    evaluation, x = model._evaluation(), model._standardize_x(rows.x)
-    sites, units = evaluation.sites(), model._get_latent_units()
-    weights = x.new_empty(features.num_outputs, count * rows.y.shape[-1]).normal_()
-    noise = sites.variance.sqrt() * x.new_empty(len(x), weights.shape[-1]).normal_()
-    errors = sites.values.repeat(1, count) - features(x) @ weights - noise
-    update = evaluation.covariance.condition(sites._replace(values=errors))
-
-    def draws(raw: Any) -> Tensor:
-        new = model._standardize_x(model._read_x(raw))
-        values = (features(new) @ weights + update.marginals(new).mean).unflatten(-1, (count, -1)).movedim(1, 0)
-        return units.restore(values + model._mean_at(new)).squeeze(-1)
-
-    return draws
 
 
 @DrawMatheronPaths.register(Surrogate)
@@ -80,9 +54,12 @@ def draw_paths(view: Surrogate, *, sample_shape: torch.Size, **_: Any) -> Sample
     if hasattr(model, "sample_functions") and all(is_low_rank(part.kernel) for part in model._get_components()):
         seed = int(torch.randint(2**31, (), device="cpu"))  # BoTorch seeds its paths through the global generator
         return _Paths(view, model.sample_functions(shape.numel(), seed=seed), shape)
-    if not _has_gaussian_values(model):
-        raise UnsupportedError(
-            f"Paths need a feature kernel or Gaussian noise in one GP, which this {type(model).__name__} lacks. Use "
-            "MaxPosteriorSampling on a set of candidates."
-        )
-    return _Paths(view, _by_matherons_rule(view, shape.numel()), shape)
+    num_inputs = model._x_units.scale.shape[-1]
+    with suppress(NotImplementedError):  # of a kernel whose spectrum BoTorch does not know
+        features = partial(gen_kernel_features, num_inputs=num_inputs, num_outputs=_PRIOR_FEATURES)
+        if (draws := model._draw_by_matherons_rule(features, shape.numel())) is not None:
+            return _Paths(view, draws, shape)
+    raise UnsupportedError(
+        f"Paths need a feature kernel, or else Gaussian noise and an RBF or Matérn kernel, which this "
+        f"{type(model).__name__} lacks. Use SSGP or GP, or MaxPosteriorSampling on a set of candidates."
+    )

@@ -7,13 +7,17 @@ docs/gpytorch.md states the rules that result.
 
 import sys
 from collections.abc import Iterator
+from enum import Enum, auto
 from types import FrameType
+from typing import Any
 
 import torch
 from gpytorch import settings
 from gpytorch.kernels import Kernel
+from gpytorch.lazy import LazyEvaluatedKernelTensor
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.models import ExactGP
+from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.variational import VariationalStrategy
 from torch import Tensor
 
@@ -55,21 +59,44 @@ def is_one_view(x1: Tensor, x2: Tensor) -> bool:
     return first == second and _are_views_of_one(x1, x2)
 
 
-def are_same_rows(x1: Tensor, x2: Tensor) -> bool | None:
-    """Whether both sides stand for the same rows, or ``None`` for equal copies of which no call tells the origin."""
+class Sides(Enum):
+    """How the two sides of a call relate."""
+
+    SAME = auto()
+    COPIES = auto()
+    """The same rows, but each side has its own gradient."""
+    OTHER = auto()
+
+
+def relate(x1: Tensor, x2: Tensor) -> Sides:
+    """Equal values are the same rows if an enclosing kernel was given the same rows, or GPyTorch made the copies."""
     if is_one_view(x1, x2):
-        return True
+        return Sides.SAME
     if x1.shape != x2.shape or not torch.equal(x1, x2):
-        return False
+        return Sides.OTHER
     for _, first, second in enclosing_calls():
         if first is second or _are_views_of_one(first, second):
-            return is_one_view(first, second)
-    return None
+            return Sides.SAME if is_one_view(first, second) else Sides.OTHER
+    if any(selects or _is_expanded(lazy) for lazy, selects in _lazy_matrices()):
+        return Sides.COPIES if x1.requires_grad or x2.requires_grad else Sides.SAME
+    return Sides.OTHER
 
 
-def is_repeated(x: Tensor) -> bool:
-    """Whether the rows were copied along a batch dimension, as GPyTorch does to each side to expand a lazy matrix."""
-    return any(x.stride(axis) and bool((x == x.narrow(axis, 0, 1)).all()) for axis in range(x.ndim - 2))
+def _lazy_matrices() -> Iterator[tuple[LazyEvaluatedKernelTensor, bool]]:
+    """Those that are being evaluated, and whether their kernel selected columns from each side when it made them."""
+    for frame in _frames():
+        if frame.f_code.co_name in ("evaluate_kernel", "_diagonal"):
+            names: dict[str, Any] = frame.f_locals
+            lazy: Any = names.get("self")
+            if type(lazy) is LazyEvaluatedKernelTensor:
+                yield lazy, names.get("temp_active_dims", lazy.kernel.active_dims) is not None
+
+
+def _is_expanded(lazy: LazyEvaluatedKernelTensor) -> bool:
+    """Whether its rows were copied along a batch dimension, as GPyTorch does to each side to expand it."""
+    x = lazy.x1
+    is_repeated = any(x.stride(axis) and bool((x == x.narrow(axis, 0, 1)).all()) for axis in range(x.ndim - 2))
+    return is_repeated and not is_one_view(x, lazy.x2)
 
 
 def is_in_fantasy() -> bool:
@@ -88,14 +115,18 @@ def first_new_row(num_rows: int) -> int | None:
         return 0
     if is_in_fantasy():
         return None
-    if any(x1 is not x2 and is_one_view(x1, x2) and x1.storage_offset() for _, x1, x2 in enclosing_calls()):
-        return 0  # the last block of a lazy matrix of known and new rows, which the others evaluate whole
+    for _, x1, x2 in enclosing_calls():
+        if x1 is not x2 and is_one_view(x1, x2):  # a block of a lazy matrix, in which the known rows come first
+            return 0 if x1.storage_offset() else None
     for frame in _frames():
+        if frame.f_globals.get("__name__") == DefaultPredictionStrategy.__module__:  # which has the new rows' already
+            return None
         if frame.f_code is _PREDICTING:
             known, new = (frame.f_locals[name][0] for name in ("train_inputs", "test_inputs"))
         elif frame.f_code is _VARIATIONAL:
             known, new = (frame.f_locals[name] for name in ("inducing_points", "x"))
         else:
             continue
-        return known.shape[-2] if num_rows == known.shape[-2] + new.shape[-2] else None
-    return None
+        return {new.shape[-2]: 0, known.shape[-2] + new.shape[-2]: known.shape[-2]}.get(num_rows)
+    # A variational model of several outputs expands its last block, and returns it unevaluated.
+    return 0 if any(_is_expanded(lazy) for lazy, _ in _lazy_matrices()) else None

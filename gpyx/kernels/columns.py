@@ -29,7 +29,7 @@ def parts_with_columns(
 ) -> Iterator[tuple[Kernel, list[int]]]:
     """Each kernel in the tree, with those of ``columns`` that it sees. ``selected`` says that its own are applied."""
     if kernel.active_dims is not None and not selected:
-        columns = [columns[index] for index in kernel.active_dims.tolist() if index < len(columns)]
+        columns = [columns[index] for index in kernel.active_dims.reshape(-1).tolist() if index < len(columns)]
     yield kernel, columns
     for child in _children(kernel):
         yield from parts_with_columns(child, columns, isinstance(kernel, stock.ScaleKernel))

@@ -13,7 +13,7 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductStructureKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator, to_linear_operator
-from linear_operator.operators import DiagLinearOperator, SumLinearOperator
+from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
 from .._warn import warn
@@ -27,10 +27,9 @@ from ..linalg import (
 )
 from ..linalg.dense import CovarianceFunction
 from ..linalg.exact import ExactSum, exact
-from ..linalg.features import add_present
 from ..linalg.operator import ExactFeatureOperator
 from ..linalg.vecchia import VecchiaPosterior
-from .callers import are_same_rows, enclosing_calls, first_new_row, is_in_exact_objective, is_one_view, is_repeated
+from .callers import Sides, enclosing_calls, first_new_row, is_in_exact_objective, is_one_view, relate
 from .flaws import warn_of_flaws
 from .own_rows import NEW_ROWS, OwnRows
 
@@ -70,8 +69,10 @@ class LowRankKernel(Kernel):
     def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Tensor | LinearOperator:
         if not self._has_residual():
             return super().__call__(x1, None if x2 is None or is_one_view(x1, x2) else x2, *args, **params)
-        if x2 is not None and not are_same_rows(x1, x2):
-            return super().__call__(x1, x2, *args, **params | ({_OTHER_ROWS: True} if self._behaves() else {}))
+        if x2 is not None and (sides := relate(x1, x2)) is not Sides.SAME:
+            if sides is Sides.OTHER and _behaves_as(self, LowRankKernel):
+                params[_OTHER_ROWS] = True
+            return super().__call__(x1, x2, *args, **params)
         if self._omits() and settings.prior_mode.on() and not self.training:
             params[NEW_ROWS] = True  # the result may be evaluated after that mode has ended
         result = super().__call__(x1, None, *args, **params)
@@ -84,41 +85,31 @@ class LowRankKernel(Kernel):
             importlib.import_module(_BOTORCH_PATHS)
         return super()._apply(*args, **options)
 
-    def _behaves(self) -> bool:
-        return _behaves_as(self, LowRankKernel)
-
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
     ) -> Tensor | LinearOperator:
         if last_dim_is_batch:
             raise ValueError("Feature kernels do not take last_dim_is_batch. Sum kernels with active_dims instead.")
-        is_new, same = params.pop(NEW_ROWS, False), not params.pop(_OTHER_ROWS, False) and are_same_rows(x1, x2)
-        if same is None:  # a ScaleKernel has passed on two copies
-            same = not self._has_residual() or self.active_dims is not None or is_repeated(x1)
-            if same and (x1.requires_grad or x2.requires_grad):  # each side needs its own gradient
-                same, operator = False, self._between_copies(x1, x2)
-                if operator is not None and not params:
-                    return operator._diagonal() if diag else operator
-        operator = self._operator_with(x1, None if same else x2, params) if params else None
+        is_new, sides = params.pop(NEW_ROWS, None), Sides.OTHER if params.pop(_OTHER_ROWS, False) else relate(x1, x2)
+        operator = self._operator_with(x1, None if sides is Sides.SAME else x2, params) if params else None
         if operator is None:
             _refuse_keywords(self, params)
-            operator = self._of_own_rows(x1, is_new) if same else self._operator(self._feature_map(), x1, x2)
+            if sides is Sides.SAME:
+                operator = self._of_own_rows(x1, is_new)
+            else:
+                operator = self._operator(self._feature_map(), x1, x2)
+                if sides is Sides.COPIES and self._has_residual():
+                    operator = SumLinearOperator(operator, *(self._residual_of(x, is_new) / 2 for x in (x1, x2)))
         return operator._diagonal() if diag else operator
 
     def _operator(self, features: FeatureMap, x1: Tensor, x2: Tensor | None = None) -> FeatureOperator:
         return FeatureOperator.from_map(features, x1, x2, batch=self.batch_shape)
 
-    def _between_copies(self, x1: Tensor, x2: Tensor) -> LinearOperator | None:
-        """The covariance of two copies of the same rows, if it has a residual."""
-        if not self._has_residual():
-            return None
-        features = self._feature_map()
-        between = self._operator(features, x1, x2)
-        residuals = (self._operator(features, x)._parts()[2] for x in (x1, x2))
-        diagonal = add_present(residuals)
-        return between if diagonal is None else SumLinearOperator(between, DiagLinearOperator(diagonal[..., 0] / 2))
+    def _residual_of(self, x: Tensor, is_new: bool | None) -> LinearOperator:
+        """What the covariance of rows with themselves has beyond the product of their features."""
+        return SumLinearOperator(self._of_own_rows(x, is_new), self._operator(self._feature_map(), x, x) * -1.0)
 
-    def _of_own_rows(self, x: Tensor, is_new: bool) -> LinearOperator:
+    def _of_own_rows(self, x: Tensor, is_new: bool | None) -> LinearOperator:
         if not self._omits() or (self.training and not is_new):
             operator = self._operator(self._feature_map(), x)
             if is_in_exact_objective():
@@ -126,7 +117,7 @@ class LowRankKernel(Kernel):
                 _warn_if_factorized_densely(self, operator)
             return operator
         operator = self._operator(self._feature_map().without_penalty(), x)  # VFE predicts as DTC does
-        start = 0 if is_new else first_new_row(x.shape[-2])
+        start = first_new_row(x.shape[-2]) if is_new is None else 0 if is_new else None
         omitted = None if start is None else self._omitted_covariance(x[..., start:, :])
         if omitted is None:
             return operator

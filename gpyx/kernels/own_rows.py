@@ -11,7 +11,7 @@ from torch import Tensor
 from .callers import is_in_fantasy
 
 NEW_ROWS = "gpyx_new_rows"
-"""The keyword of a kernel's call which says that the rows are no training rows."""
+"""The keyword of a kernel's call which says whether the rows are new, and no training rows."""
 
 
 class OwnRows(LazyEvaluatedKernelTensor):
@@ -24,8 +24,10 @@ class OwnRows(LazyEvaluatedKernelTensor):
         if isinstance(row_index, slice) and isinstance(col_index, slice):
             rows, columns = (range(self.shape[-1])[index] for index in (row_index, col_index))
             if rows == columns:
-                is_new = rows.start > 0 and not self.kernel.training and self.kernel._omits() and not is_in_fantasy()
-                whole = OwnRows(self.x1, self.x1, self.kernel, **self.params | {NEW_ROWS: True}) if is_new else self
+                whole = self
+                if len(rows) < self.shape[-1] and not self.kernel.training and self.kernel._omits():
+                    verdict = {NEW_ROWS: rows.start > 0 and not is_in_fantasy()}
+                    whole = OwnRows(self.x1, self.x1, self.kernel, **verdict | self.params)
                 return LazyEvaluatedKernelTensor._getitem(whole, row_index, col_index, *batch_indices)
             if rows.start >= columns.stop or columns.start >= rows.stop:
                 two_sided = LazyEvaluatedKernelTensor(self.x1, self.x1, self.kernel, **self.params)

@@ -72,6 +72,8 @@ def check_kernel(kernel: Kernel, x: Tensor) -> None:
                 f"{name} without grid_bounds moves its grid at every call, so a prediction would depend on the other "
                 "points. Give it grid_bounds that cover the standardised inputs."
             )
+        if isinstance(part, stock.MultiDeviceKernel):
+            raise TypeError(f"{name} keeps the inputs of its last call. For several devices use process_group=.")
         is_leaf = isinstance(part, Kernel) and not isinstance(part, stock.ScaleKernel | stock.AdditiveKernel)
         if is_leaf and not isinstance(part, stock.ProductKernel) and part.num_outputs_per_input(few, few) != 1:
             raise TypeError(

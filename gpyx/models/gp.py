@@ -48,19 +48,13 @@ from ..linalg.vecchia import NOT_GAUSSIAN
 from ..observation import ObservationModel, choose_observation
 from ..observation.gaussian import GaussianObservation, starts_noise
 from ..training import Run
-from .base import (
-    Keywords,
-    Model,
-    check_parts,
-    check_takes_variance,
-    encode_training_table,
-    input_variance,
-    resolve_device,
-)
+from .arguments import check_parts, check_takes_variance, encode_training_table, input_variance, resolve_device
+from .base import Keywords, Model
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
 from .foreign import check_kernel, check_mean, collecting_loss_terms, refuse_loss_terms, require_kernel_fits
 from .hooks import call_hook
 from .initialization import Initializer
+from .paths import by_matherons_rule
 from .rescue import rescue_lengthscales
 from .starts import search_starts
 from .stored_posterior import StoredPosterior
@@ -528,6 +522,14 @@ class GP(
 
         (values,) = map_rows(at, row_slices(inputs[0].shape[-2], weights.shape[1:-1].numel(), self.device))
         return self._get_latent_units().restore(values + self._mean_at(inputs[0])).squeeze(-1).to(self.dtype)
+
+    def _draw_by_matherons_rule(
+        self, features_of: Callable[[Kernel], Any], count: int
+    ) -> Callable[[Any], Tensor] | None:
+        if not isinstance(self._get_observation(), GaussianObservation):
+            return None
+        model = self._snapshot()
+        return by_matherons_rule(model, features_of(model.kernel), count)
 
     def _get_observation(self) -> ObservationModel:
         return self._response.untransformed

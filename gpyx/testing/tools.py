@@ -7,7 +7,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from .._modules import Slots, copy_module
+from .._modules import copy_module
 
 AnyModule = TypeVar("AnyModule", bound=nn.Module)
 
@@ -58,12 +58,12 @@ def ensure_gradients(module: nn.Module, function: Callable[[], Tensor], what: st
     weights, step = noise_like(value), 1e-6
     total = (weights * value).sum()
     found = torch.autograd.grad(total, [*named.values()], allow_unused=True) if total.requires_grad and named else None
-    slots = Slots(module)
     for place, (name, parameter) in enumerate(named.items()):
-        direction, ends = noise_like(parameter, place), []
+        direction, start, ends = noise_like(parameter, place), parameter.data, []
         for change in (step * direction, -step * direction):
-            with torch.no_grad(), slots.holding([t + change if t is parameter else t for t in slots.tensors()]):
-                ends.append((weights * function()).sum())
+            parameter.data = start + change
+            ends.append((weights * function()).sum().detach())
+        parameter.data = start
         gradient = None if found is None else found[place]
         ensure_close(
             0 * ends[0] if gradient is None else (gradient * direction).sum(),

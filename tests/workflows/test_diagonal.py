@@ -71,7 +71,6 @@ OF_OUR_OWN = {
     "overlap": lambda k: k[:4, 2:],
     "chosen": lambda k: k[torch.tensor([4, 0])][:, torch.tensor([0, 4, 2])],
     "entries": lambda k: k[torch.tensor([1, 2]), torch.tensor([1, 3])],
-    "tiles": lambda k: k.repeat(2, 2),
     "member": lambda k: k.expand(3, 6, 6)[torch.tensor([2, 0])],
 }
 
@@ -84,10 +83,12 @@ def test_the_operator_keeps_its_diagonal(name, columns):
     scaled = ScaleKernel(kernel).double()
     for tree, operator in [
         (kernel, kernel(X)),
+        *([(summed := kernel + RBFKernel().double(), summed(X))] if name in OPERATIONS else []),
         (scaled, scaled(X) if name in OPERATIONS else scaled(X).evaluate_kernel()),
     ]:
         close(change(operator).to_dense(), change(dense(tree, numbered(X), numbered(X))), 1e-6)
     assert kernel.dtype == torch.float64
+    close(kernel(X).repeat(2, 2).to_dense(), kernel(X).to_dense().repeat(2, 2))
 
 
 @pytest.mark.parametrize("columns", [None, [1]])
@@ -96,6 +97,14 @@ def test_a_copy_of_the_rows_is_other_rows(columns):
     for tree in [kernel, kernel + RBFKernel().double(), *[ScaleKernel(kernel).double()] * (columns is None)]:
         close(tree(X, X.clone()).to_dense(), dense(tree, numbered(X), numbered(X, 6)))
         close(tree(X, X).to_dense(), dense(tree, numbered(X), numbered(X)))
+
+
+@pytest.mark.parametrize("name", ["fitc", "spectrum"])
+def test_the_copies_that_expand_a_lazy_matrix_keep_values_and_gradients(name):
+    kernel, x, weights = ScaleKernel(leaf(name)).double(), X.clone().requires_grad_(), torch.randn(2, 6, 6).double()
+    matrices = kernel(x).expand(2, 6, 6).to_dense(), dense(kernel, numbered(x), numbered(x)).expand(2, 6, 6)
+    close(*matrices)
+    close(*(torch.autograd.grad((weights * matrix).sum(), x)[0] for matrix in matrices), 1e-7)
 
 
 @pytest.mark.parametrize("name", ["fitc", "spectrum"])

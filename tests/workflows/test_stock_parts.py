@@ -32,7 +32,6 @@ KERNELS = {
     "HammingIMQKernel": lambda: kernels.HammingIMQKernel(2),
     "IndexKernel": lambda: rbf(active_dims=[0]) * kernels.IndexKernel(3, active_dims=[1]),
     "InducingPointKernel": lambda: kernels.InducingPointKernel(rbf(), X[:3] + 0.1, likelihoods.GaussianLikelihood()),
-    "MultiDeviceKernel": lambda: kernels.MultiDeviceKernel(rbf(), [torch.device("cpu")], create_cuda_context=False),
     "NewtonGirardAdditiveKernel": lambda: kernels.NewtonGirardAdditiveKernel(rbf(ard_num_dims=2), 2),
     "PolynomialKernel": lambda: kernels.PolynomialKernel(2),
     "ProductKernel": lambda: rbf() * kernels.PeriodicKernel(),
@@ -86,6 +85,7 @@ CONSTRAINTS = {
     "Positive": constraints.Positive,
 }
 REFUSED = {
+    "MultiDeviceKernel": lambda: {"kernel": kernels.MultiDeviceKernel(rbf(), [torch.device("cpu")])},
     "LCMKernel": lambda: {"kernel": kernels.LCMKernel([rbf()], 2)},
     "MultitaskKernel": lambda: {"kernel": kernels.ScaleKernel(kernels.MultitaskKernel(rbf(), 2))},
     "PolynomialKernelGrad": lambda: {"kernel": kernels.PolynomialKernelGrad(2)},

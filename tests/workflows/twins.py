@@ -58,7 +58,9 @@ def _of_leaf(kernel, x1, x2):
     (a, i), (b, j) = ((x[..., :-1], x[..., -1:].detach()) for x in (x1, x2))
     if isinstance(kernel, kernels.InducingFeatureKernel):
         k, z = kernel.base_kernel.forward, kernel.inducing.z
-        low = k(a, z.expand(*a.shape[:-2], -1, -1)) @ torch.linalg.solve(k(z, z), k(z.expand(*b.shape[:-2], -1, -1), b))
+        batch = torch.broadcast_shapes(*(each.shape[:-2] for each in (a, b, z)))
+        a, b, z = (each.expand(*batch, -1, -1) for each in (a, b, z))
+        low = k(a, z) @ torch.linalg.solve(k(z, z), k(z, b))
         where = {"fitc": i == j.mT, "sor": i < 0}.get(kernel.approximation, (i >= NEW) & (j.mT >= NEW))
         return torch.where(where, k(a, b), low)
     if not isinstance(kernel, kernels.FeatureKernel):

@@ -37,7 +37,7 @@ from ...linalg.memory import require_dense_fits
 from ...observation import is_gaussian
 from ...training import Run
 from ...transforms import BoxCox, Transform, YeoJohnson
-from ..base import without_kernel
+from ..arguments import without_kernel
 from ..gp import GP
 from ..hooks import call_hook
 from ..initialization import Initializer

@@ -41,7 +41,8 @@ from ...observation.transformed import adapt_transform, check_domain
 from ...training import Run
 from ...transforms.base import Transform, check_transform
 from ...transforms.rounding import Rounding, StoredRounding
-from ..base import Keywords, Model, check_parts, encode_training_table, resolve_device
+from ..arguments import check_parts, encode_training_table, resolve_device
+from ..base import Keywords, Model
 from ..foreign import check_kernel, refuse_loss_terms, require_kernel_fits
 from ..initialization import Initializer
 from ..rescue import rescue_lengthscales

@@ -21,7 +21,7 @@ from ...data.units import StoredUnits, Units
 from ...linalg import LowRankPosterior
 from ...observation.noise import noise_module, refuse_upper_bound, set_noise_floor
 from ...training import History, Run
-from ..base import without_kernel
+from ..arguments import without_kernel
 from ..gp import GP
 from ..initialization import learned_frequencies
 

@@ -16,7 +16,7 @@ from ...data.units import Units
 from ...kernels.warped import WarpedSpectrumKernel
 from ...training import Run
 from ...warping import Moments, WarpLayer
-from ..base import without_kernel
+from ..arguments import without_kernel
 from ..gp import GP
 from ..hooks import call_hook
 from ..initialization import Initializer
