@@ -61,7 +61,7 @@ def on_host(tensor: Tensor) -> np.ndarray:
 def leave_inference_mode(module: nn.Module) -> None:
     """Let a module that was built under ``torch.inference_mode`` be trained. Its parameters stay the same objects."""
     for tensor in (*module.parameters(), *module.buffers()):
-        if tensor.is_inference():
+        if not nn.parameter.is_lazy(tensor) and tensor.is_inference():
             ordinary: Tensor = tensor.detach().clone()
             is_parameter = isinstance(tensor, nn.Parameter)
             torch.utils.swap_tensors(tensor, nn.Parameter(ordinary, tensor.requires_grad) if is_parameter else ordinary)

@@ -9,9 +9,8 @@ import threading
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
 from itertools import islice
-from types import FunctionType, MethodType
+from types import BuiltinFunctionType, FunctionType, NoneType
 from typing import Any, Generic, Self, TypeVar
 
 import gpytorch
@@ -27,6 +26,7 @@ _BOOKKEEPING = frozenset(vars(gpytorch.Module()))
 
 TAKING_TURNS = threading.RLock()
 """Held while a setting or a module that threads share is changed for a moment."""
+_PLAIN = NoneType, int, float, str, Tensor, torch.dtype, torch.device, BuiltinFunctionType
 _TABLES = (dict, OrderedDict, set)
 _Place = tuple[dict[str, Any], str]
 
@@ -140,17 +140,19 @@ def is_foreign(module: nn.Module) -> bool:
 
 
 def _reaches_itself(module: nn.Module) -> bool:
-    """Whether a closure, a bound method or a plain list that a user gave it could lead a twin back to the original."""
+    """Whether a hook, a closure or an object that a user gave it could lead a twin back to the original."""
     store = vars(module)
     values = [store[name] for name in store.keys() - _BOOKKEEPING]
-    return any(map(_may_hold_parts, values if is_foreign(module) else filter(callable, values)))
+    has_hooks = bool(module._forward_hooks or module._forward_pre_hooks)
+    return has_hooks or not all(map(_is_plain, values if is_foreign(module) else filter(callable, values)))
 
 
-def _may_hold_parts(value: Any) -> bool:
+def _is_plain(value: Any) -> bool:
     if isinstance(value, list | tuple | dict):
-        items = value.values() if isinstance(value, dict) else value
-        return any(isinstance(item, nn.Module | nn.Parameter) or _may_hold_parts(item) for item in islice(items, 8))
-    return isinstance(value, MethodType | partial) or (isinstance(value, FunctionType) and bool(value.__closure__))
+        return all(map(_is_plain, islice(value.values() if isinstance(value, dict) else value, 8)))
+    if isinstance(value, FunctionType):
+        return not value.__closure__
+    return isinstance(value, _PLAIN) and not isinstance(value, nn.Parameter)
 
 
 def evaluated(kernel: Callable[..., Any], *inputs: Tensor, **options: Any) -> Tensor:

@@ -135,3 +135,10 @@ def test_wrong_models():
         testing.check_model(Detached)
     with pytest.raises(AssertionError, match="other points"):
         testing.check_model(gpyx.GP(X, Y, mean=Centring()))
+
+
+def test_sound_parts_of_unusual_make_raise_no_alarm():
+    normed = TanhKernel(size=64)
+    normed.layer = torch.nn.Sequential(normed.layer, torch.nn.utils.spectral_norm(torch.nn.Linear(64, 64)))
+    single = transform_by(lambda y: y.float().sinh().double(), lambda z: z.float().asinh().double())
+    assert gpyx.GP(X, Y, normed, transform=single).loss().isfinite()

@@ -22,11 +22,11 @@ _FEWEST_ROWS = 4
 _ROWS_FOR_A_TRANSFORM = 15
 """With fewer, it has too few degrees of freedom to keep its variance under a transform."""
 _FEW_ROWS = 300
+_STRONG_EVIDENCE = 3.0
+"""A log Bayes factor (Kass and Raftery, 1995). Without it the rougher kernel is kept, whose errors cost less."""
 _CONTEST_ROWS = 20_000
 _CONTEST_NEIGHBORS = 10, 30
 """For a training row and for a prediction. They score candidates as the default numbers do, in a third of the time."""
-_CONTEST_ITERATIONS = 4
-"""On all terms, after the rounds on samples of them. Further ones gain less than a rival has to."""
 _SKEW = "skewed targets", "SinhArcSinh"
 
 Parts = dict[str, Callable[[], Any]]
@@ -57,9 +57,11 @@ def _on_few_rows(task: Task) -> Model:
     task.choices[WHY] = f"BTG averages over its hyperparameters, which pays up to {_FEW_ROWS} rows"
     smooth = _with_better_encoder(task, partial(task.build, BTG))
     rough = Candidate.fitted(task, task.build(BTG, kernel=matern(smooth.model.kernel.lengthscale)))
-    worse, better = sorted([smooth, rough], key=lambda candidate: float(candidate.model.nodes.log_evidence))
-    margin = float(better.model.nodes.log_evidence - worse.model.nodes.log_evidence)
-    task.choices["why this kernel"] = f"its log evidence is {margin:.1f} above {type(worse.model.kernel).__name__}'s"
+    margin = float(smooth.model.nodes.log_evidence - rough.model.nodes.log_evidence)
+    better = smooth if margin > _STRONG_EVIDENCE else rough
+    task.choices["why this kernel"] = (
+        f"RBFKernel gains {margin:+.1f} in log evidence, and needs {_STRONG_EVIDENCE:+.0f}"
+    )
     contest = Contest(task, better)
     if task.num_rows >= _ROWS_FOR_A_TRANSFORM:
         kernel = copy.deepcopy(better.model.kernel)
@@ -75,7 +77,7 @@ def _on_many_rows(task: Task) -> Model:
     def stand_in(model: VecchiaGP) -> VecchiaGP:
         if not is_exact:
             model.kernel.num_neighbors, model.kernel.num_prediction_neighbors = _CONTEST_NEIGHBORS
-            model._last_iterations = _CONTEST_ITERATIONS
+            model._is_stand_in = True
         return model if task.num_rows <= _CONTEST_ROWS else model._on_rows(model._rows.split(_CONTEST_ROWS, 0)[0])
 
     def rival(parts: Parts, best: VecchiaGP) -> VecchiaGP:

@@ -7,24 +7,31 @@ docs/gpytorch.md states the rules that result.
 
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from enum import Enum, auto
 from types import FrameType
 from typing import Any
 
 import torch
 from gpytorch import settings
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from gpytorch.mlls import ExactMarginalLogLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from gpytorch.models import ExactGP
 from gpytorch.models.exact_prediction_strategies import DefaultPredictionStrategy
 from gpytorch.variational import VariationalStrategy
+from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
 from .._modes import is_transformed
 
 _PREDICTING = ExactGP._get_test_prior_mean_and_covariances.__code__
 _VARIATIONAL = VariationalStrategy.forward.__code__
+_ON_KNOWN_ROWS = "get_fantasy_strategy", "_get_train_prior_distribution"
+_STRATEGIES = DefaultPredictionStrategy.__module__
+_ASKS_FOR_NEW_ROWS = ContextVar("asks for new rows", default=False)
 _OBJECTIVE = ExactMarginalLogLikelihood.forward.__code__
 
 
@@ -99,34 +106,53 @@ def _is_expanded(lazy: LazyEvaluatedKernelTensor) -> bool:
     return is_repeated and not is_one_view(x, lazy.x2)
 
 
-def is_in_fantasy() -> bool:
-    """Whether rows are being added to a model's training rows."""
-    return any(frame.f_code.co_name == "get_fantasy_strategy" for frame in _frames())
-
-
 def is_in_exact_objective() -> bool:
     """Whether GPyTorch's own objective is asking."""
     return any(frame.f_code is _OBJECTIVE for frame in _frames())
 
 
-def first_new_row(num_rows: int) -> int | None:
-    """For a model in evaluation mode that asks for the covariance of so many rows: where the new ones begin, if any."""
-    if settings.prior_mode.on():
+@contextmanager
+def asking_for_new_rows() -> Iterator[None]:
+    """A block in which a gpyx model evaluates its kernel at new rows, and at no others."""
+    token = _ASKS_FOR_NEW_ROWS.set(True)
+    try:
+        yield
+    finally:
+        _ASKS_FOR_NEW_ROWS.reset(token)
+
+
+def is_joining_rows() -> bool:
+    """Whether one of GPyTorch's models is working on the covariance of its known rows, followed by new ones."""
+    return any(frame.f_code in (_PREDICTING, _VARIATIONAL) for frame in _frames())
+
+
+def first_new_row(num_rows: int, training: bool) -> int | None:
+    """For a kernel that is asked for the covariance of so many rows: where the new ones begin, if there are any."""
+    if _ASKS_FOR_NEW_ROWS.get() or (settings.prior_mode.on() and not training):
         return 0
-    if is_in_fantasy():
+    if training:
         return None
-    for _, x1, x2 in enclosing_calls():
-        if x1 is not x2 and is_one_view(x1, x2):  # a block of a lazy matrix, in which the known rows come first
-            return 0 if x1.storage_offset() else None
+    blocks = (x1 for _, x1, x2 in enclosing_calls() if x1 is not x2 and x1.ndim > 1 and is_one_view(x1, x2))
+    is_last_block = next((x.storage_offset() >= x.stride(-2) for x in blocks), None)
     for frame in _frames():
-        if frame.f_globals.get("__name__") == DefaultPredictionStrategy.__module__:  # which has the new rows' already
-            return None
         if frame.f_code is _PREDICTING:
-            known, new = (frame.f_locals[name][0] for name in ("train_inputs", "test_inputs"))
+            known, new = (frame.f_locals[name][0].shape[-2] for name in ("train_inputs", "test_inputs"))
         elif frame.f_code is _VARIATIONAL:
-            known, new = (frame.f_locals[name] for name in ("inducing_points", "x"))
+            known, new = (frame.f_locals[name].shape[-2] for name in ("inducing_points", "x"))
+        elif frame.f_code.co_name in _ON_KNOWN_ROWS or frame.f_globals.get("__name__") == _STRATEGIES:
+            return None
         else:
             continue
-        return {new.shape[-2]: 0, known.shape[-2] + new.shape[-2]: known.shape[-2]}.get(num_rows)
-    # A variational model of several outputs expands its last block, and returns it unevaluated.
-    return 0 if any(_is_expanded(lazy) for lazy, _ in _lazy_matrices()) else None
+        return known if num_rows == known + new else 0 if num_rows == new and is_last_block is not False else None
+    return 0 if _is_read_later(bool(is_last_block)) else None
+
+
+def _is_read_later(is_last_block: bool) -> bool:
+    """Whether a prior or a variational posterior, which a model has returned unevaluated, is now being read."""
+    readers = [frame.f_locals.get("self") for frame in _frames() if frame.f_code.co_varnames[:1] == ("self",)]
+    if any(isinstance(reader, MarginalLogLikelihood) for reader in readers):
+        return False
+    if any(isinstance(reader, MultivariateNormal) for reader in readers):
+        return True
+    is_a_term = any(isinstance(reader, SumLinearOperator) for reader in readers)
+    return is_a_term and (is_last_block or any(_is_expanded(lazy) for lazy, _ in _lazy_matrices()))

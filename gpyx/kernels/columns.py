@@ -8,7 +8,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from .._arrays import require
+from .._noise import is_overridden
 from ..inducing import Points
+from .feature import FeatureKernel
 from .inducing import InducingFeatureKernel
 
 _TAKE_RAW_VALUES = stock.IndexKernel, stock.HammingIMQKernel, stock.CylindricalKernel
@@ -24,14 +26,19 @@ def _children(module: nn.Module) -> Iterator[Kernel]:
         yield from [child] if isinstance(child, Kernel) else _children(child)
 
 
+def _has_own_formula(kernel: Kernel) -> bool:
+    """Whether it is a user's code that decides what its parts see."""
+    return is_overridden(kernel, "forward", *["features"] * isinstance(kernel, FeatureKernel))
+
+
 def parts_with_columns(
     kernel: Kernel, columns: list[int], selected: bool = False
 ) -> Iterator[tuple[Kernel, list[int]]]:
-    """Each kernel in the tree, with those of ``columns`` that it sees. ``selected`` says that its own are applied."""
+    """Each kernel outside a user's, with those of ``columns`` that it sees. ``selected``: its own are applied."""
     if kernel.active_dims is not None and not selected:
         columns = [columns[index] for index in kernel.active_dims.reshape(-1).tolist() if index < len(columns)]
     yield kernel, columns
-    for child in _children(kernel):
+    for child in () if _has_own_formula(kernel) else _children(kernel):
         yield from parts_with_columns(child, columns, isinstance(kernel, stock.ScaleKernel))
 
 
@@ -39,6 +46,12 @@ def raw_columns(kernel: Kernel, num_dims: int) -> list[int]:
     """The columns that hold codes or the like, and would lose their meaning if they were standardised."""
     parts = parts_with_columns(kernel, list(range(num_dims)))
     return sorted({column for part, columns in parts if isinstance(part, _TAKE_RAW_VALUES) for column in columns})
+
+
+def hides_codes(kernel: Kernel) -> bool:
+    """Whether a user's kernel holds an ``IndexKernel``, of which it is then unknown which column it reads."""
+    own = (part for part in kernel.modules() if isinstance(part, Kernel) and _has_own_formula(part))
+    return any(isinstance(inner, stock.IndexKernel) for part in own for inner in part.modules() if inner is not part)
 
 
 def check_codes(kernel: Kernel, x: Tensor) -> None:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel, RFFKernel, ScaleKernel
 from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import MatmulLinearOperator, SumLinearOperator
 from torch import Tensor
@@ -103,6 +103,8 @@ class InducingFeatureKernel(FeatureKernel):
 
     def _prepare(self) -> State:
         """L⁻¹, and then what the features prepare. All are in float64, since L⁻¹ magnifies K_uu's rounding."""
+        if has_undrawn_weights(self.base_kernel):  # which a twin must not draw in its place
+            self.inducing._prepare(self.base_kernel)
         slots = Slots(self)
         tensors = slots.tensors()
         with slots.bound([tensor.double() for tensor in tensors]) as kernel:
@@ -181,6 +183,11 @@ def _unwhitened(
         else:
             variance = evaluated(base, x.expand(*cross.shape[:-2], -1, -1), diag=True).unsqueeze(-1)
     return Features(cross, **{role: variance})
+
+
+def has_undrawn_weights(kernel: Kernel) -> bool:
+    """Whether it holds an ``RFFKernel`` that will draw its frequencies at its first call."""
+    return any(isinstance(part, RFFKernel) and not hasattr(part, "randn_weights") for part in kernel.modules())
 
 
 def column_kernel(kernel: Kernel, num_dims: int) -> Kernel | None:

@@ -16,6 +16,7 @@ from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
+from .._modules import evaluated
 from .._warn import warn
 from ..linalg import (
     DensePosterior,
@@ -29,7 +30,15 @@ from ..linalg.dense import CovarianceFunction
 from ..linalg.exact import ExactSum, exact
 from ..linalg.operator import ExactFeatureOperator
 from ..linalg.vecchia import VecchiaPosterior
-from .callers import Sides, enclosing_calls, first_new_row, is_in_exact_objective, is_one_view, relate
+from .callers import (
+    Sides,
+    asking_for_new_rows,
+    enclosing_calls,
+    first_new_row,
+    is_in_exact_objective,
+    is_one_view,
+    relate,
+)
 from .flaws import warn_of_flaws
 from .own_rows import NEW_ROWS, OwnRows
 
@@ -110,14 +119,16 @@ class LowRankKernel(Kernel):
         return SumLinearOperator(self._of_own_rows(x, is_new), self._operator(self._feature_map(), x, x) * -1.0)
 
     def _of_own_rows(self, x: Tensor, is_new: bool | None) -> LinearOperator:
-        if not self._omits() or (self.training and not is_new):
+        start = None
+        if self._omits():
+            start = first_new_row(x.shape[-2], self.training) if is_new is None else 0 if is_new else None
+        if not self._omits() or (self.training and start is None):
             operator = self._operator(self._feature_map(), x)
             if is_in_exact_objective():
                 warn_of_flaws(self, operator.feature_map, x)
                 _warn_if_factorized_densely(self, operator)
             return operator
         operator = self._operator(self._feature_map().without_penalty(), x)  # VFE predicts as DTC does
-        start = first_new_row(x.shape[-2]) if is_new is None else 0 if is_new else None
         omitted = None if start is None else self._omitted_covariance(x[..., start:, :])
         if omitted is None:
             return operator
@@ -207,7 +218,12 @@ def at_new_rows(kernel: Kernel) -> CovarianceFunction:
     if any(isinstance(part, ProductStructureKernel) for part in kernel.modules()):
         return partial(_with_diagonal, kernel)
     omits = any(isinstance(part, LowRankKernel) and part._omits() for part in kernel.modules())
-    return partial(kernel, **{NEW_ROWS: True}) if omits else kernel
+    return partial(_with_omitted, kernel) if omits else kernel
+
+
+def _with_omitted(kernel: Kernel, x: Tensor, diag: bool = False) -> Tensor:
+    with asking_for_new_rows():
+        return evaluated(kernel, x, diag=diag)
 
 
 def _with_diagonal(kernel: Kernel, x: Tensor, diag: bool = False) -> Tensor | LinearOperator:
@@ -242,7 +258,7 @@ def joint_moments(
         return posterior.joint(x)
     mean = x.new_zeros(x.shape[-2], 1)
     if not is_low_rank(kernel):
-        return mean, exact(at_new_rows(kernel)(x))
+        return mean, exact(to_linear_operator(at_new_rows(kernel)(x)))
     if isinstance(posterior, LowRankPosterior):
         features = posterior.feature_map(*inputs)
         mean, root = posterior.project(features.phi)

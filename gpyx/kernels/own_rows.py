@@ -8,7 +8,7 @@ from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
-from .callers import is_in_fantasy
+from .callers import is_joining_rows
 
 NEW_ROWS = "gpyx_new_rows"
 """The keyword of a kernel's call which says whether the rows are new, and no training rows."""
@@ -26,7 +26,7 @@ class OwnRows(LazyEvaluatedKernelTensor):
             if rows == columns:
                 whole = self
                 if len(rows) < self.shape[-1] and not self.kernel.training and self.kernel._omits():
-                    verdict = {NEW_ROWS: rows.start > 0 and not is_in_fantasy()}
+                    verdict = {NEW_ROWS: rows.start > 0 and is_joining_rows()}
                     whole = OwnRows(self.x1, self.x1, self.kernel, **verdict | self.params)
                 return LazyEvaluatedKernelTensor._getitem(whole, row_index, col_index, *batch_indices)
             if rows.start >= columns.stop or columns.start >= rows.stop:

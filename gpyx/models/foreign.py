@@ -10,10 +10,12 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from .._modules import TAKING_TURNS, evaluated
+from .._warn import warn
 from ..kernels import FeatureKernel, InducingFeatureKernel, VecchiaKernel
-from ..kernels.columns import check_codes
+from ..kernels.columns import check_codes, hides_codes
 from ..kernels.covariance import is_vecchia
 from ..kernels.flaws import flaw_in_features, is_unchecked
+from ..kernels.inducing import has_undrawn_weights
 from ..kernels.lowrank import feature_map, is_low_rank
 from ..linalg.memory import require_features_fit
 
@@ -81,6 +83,11 @@ def check_kernel(kernel: Kernel, x: Tensor) -> None:
                 "ExactGP, or give y several columns that share one kernel."
             )
     check_codes(kernel, x)
+    if hides_codes(kernel) and not (x == x.round()).all(-2).any():
+        warn(
+            f"{type(kernel).__name__} holds an IndexKernel, but no column reaches it as whole numbers, so tasks may "
+            "merge. Give the model standardize=False, or multiply by IndexKernel(active_dims=[column]) outside it."
+        )
     if is_vecchia(kernel):
         features = next(part for part in kernel.modules() if isinstance(part, VecchiaKernel)).global_kernel
         if features is not None and kernel.active_dims is None:
@@ -93,9 +100,8 @@ def check_kernel(kernel: Kernel, x: Tensor) -> None:
             "VFE is an objective and not a covariance, so an InducingFeatureKernel with approximation='vfe' cannot be "
             "in a product, or in a sum with a dense kernel. Use approximation='fitc'."
         )
-    for part in kernel.modules():
-        if isinstance(part, stock.RFFKernel) and not hasattr(part, "randn_weights"):
-            evaluated(kernel, few)  # it draws them at its first call, which must not be a copy's
+    if has_undrawn_weights(kernel):
+        evaluated(kernel, few)  # or each copy would draw its own
 
 
 @torch.no_grad()

@@ -65,7 +65,7 @@ def check_kernel(kernel: Kernel, x: Any = None) -> None:
     with attempt(f"{name} must take float64 inputs of shape {tuple(x.shape)}"), torch.random.fork_rng(devices=[]):
         if is_low_rank(kernel):
             features = feature_map(kernel)
-            ensure((flaw := flaw_in_features(kernel, features, x)) is None, flaw)
+            ensure((flaw := flaw_in_features(kernel, features, x, drift=0)) is None, flaw)
             ensure(features(x).phi.dtype == x.dtype, f"The features of {name} must keep the dtype of x. Cast nothing.")
             kernel.eval()  # in which VFE gives a matrix too
         matrix, half = evaluated(kernel, x), x.shape[-2] // 2

@@ -6,7 +6,8 @@ from torch import Tensor
 from .base import Transform
 
 _POINTS = 16
-_STEP = 1e-6
+_STEPS = 1e-6, 1e-4, 1e-2
+"""The larger ones suit a map that computes in float32."""
 
 
 @torch.no_grad()
@@ -26,12 +27,13 @@ def flaw_in_transform(transform: Transform, y: Tensor, tolerance: float = 1e-3) 
     if not agrees.all():
         given, found = (float(part.expand_as(agrees)[~agrees][0]) for part in (y, back))
         return f"{name}.inverse must undo forward, but gives {found:.6g} for the transform of {given:.6g}. Correct it."
-    step = _STEP * y.abs().where(y != 0, spread).minimum(spread).maximum(1e-4 * y.abs()).clamp_min(1e-100)
-    rise = transform.log_derivative(y).exp() * step
-    left, right = z - transform(y - step), transform(y + step) - z
-    errors = torch.stack([(rise - side).abs() for side in (left, right, (left + right) / 2)])
-    if (wrong := errors.nan_to_num(torch.inf).amin(0) > 10 * tolerance * rise + rounding).any():
-        at, found, slope = (float(part.expand_as(wrong)[wrong][0]) for part in (y, rise / step, right / step))
+    size = y.abs().where(y != 0, spread).minimum(spread).maximum(1e-4 * y.abs()).clamp_min(1e-100)
+    given_slope, errors = transform.log_derivative(y).exp(), []
+    for step in (share * size for share in _STEPS):
+        left, right = z - transform(y - step), transform(y + step) - z
+        errors += [((given_slope * step - rise).abs() - rounding) / step for rise in (left, right, (left + right) / 2)]
+    if (wrong := torch.stack(errors).nan_to_num(torch.inf).amin(0) > 10 * tolerance * given_slope).any():
+        at, found, slope = (float(part.expand_as(wrong)[wrong][0]) for part in (y, given_slope, right / step))
         return (
             f"{name}.log_derivative must be the logarithm of the slope of forward, but at {at:.6g} gives that of "
             f"{found:.4g}, and the slope is {slope:.4g}. Correct it."

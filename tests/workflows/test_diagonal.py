@@ -47,9 +47,10 @@ def test_the_variance_after_one_row(name, at, variance, in_sum, context):
             close(model(new).variance, [1.0], 1e-6)
 
 
-def test_a_prior_that_is_read_after_its_mode_has_ended():
+@pytest.mark.parametrize("in_sum", [False, True])
+def test_a_prior_that_is_read_after_its_mode_has_ended(in_sum):
     with settings.prior_mode():
-        prior = one_row("dtc", in_sum=False)(torch.full((1, 1), 9.0).double())
+        prior = one_row("dtc", in_sum)(torch.full((1, 1), 9.0).double())
     close(prior.variance, [1.0], 1e-6)
 
 
@@ -212,3 +213,18 @@ def test_a_stored_batch_that_shares_its_points_keeps_sharing_them(base, tmp_path
     loaded = gpyx.load(tmp_path / "model", **({"kernel": make()} if base is TanhKernel else {}))
     close(loaded.kernel.inducing.z, X[:3] + 0.1)
     close(loaded.loss(), model.loss())
+
+
+def test_views_of_the_training_rows_are_no_new_rows():
+    class Slicing(StockGP):
+        def forward(self, x):
+            return gpytorch.distributions.MultivariateNormal(
+                self.mean_module(x), self.covar_module(x[..., 1:], x[..., 1:])
+            )
+
+    kernel = leaf("dtc", 1) + RBFKernel()
+    actual, expected = Slicing(X, Y, kernel).eval()(X + 0.3), StockGP(X[:, 1:], Y, kernel).eval()(X[:, 1:] + 0.3)
+    close(actual.mean, expected.mean)
+    close(actual.variance, expected.variance)
+    for each in (leaf("dtc").eval(), ScaleKernel(leaf("dtc")).double().eval()):
+        close(each(X)[3:, 3:].to_dense(), each(X).to_dense()[3:, 3:])

@@ -4,6 +4,7 @@ import copy
 import functools
 import io
 import sys
+import types
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -232,17 +233,29 @@ def test_threads_fit_models_of_their_own(in_threads):
     in_threads(lambda: gpyx.GP(X, Y).fit(max_iter=2).loss())
 
 
-def test_features_that_reach_their_parameters_by_a_closure_are_trained(small_chunks):
-    class Closed(TanhKernel):
+@pytest.mark.parametrize("way", ["closure", "object", "hook"])
+def test_features_that_reach_their_parameters_by_a_detour_are_trained(way, small_chunks):
+    class Indirect(TanhKernel):
         def __init__(self):
             super().__init__()
-            self.network = lambda x: self.layer(x / self.lengthscale)
+            if way == "hook":
+                self.layer.register_forward_pre_hook(lambda _, inputs: inputs[0] / self.lengthscale)
+            else:
+                self.detour = types.SimpleNamespace(layer=self.layer) if way == "object" else lambda: self
 
         def features(self, x):
-            return self.network(x).tanh()
+            if way == "hook":
+                return self.layer(x).tanh()
+            return (self.detour if way == "object" else self.detour()).layer(x / self.lengthscale).tanh()
 
-    first, second = (gpyx.GP(X, Y, kernel) for kernel in (Closed(), TanhKernel()))
+    first, second = (gpyx.GP(X, Y, kernel) for kernel in (Indirect(), TanhKernel()))
     close(gradients(first.loss(), first), gradients(second.loss(), second))
+
+
+def test_a_search_for_neighbours_is_not_traced():
+    model = build("Vecchia", num_prediction_neighbors=8)
+    with pytest.raises(RuntimeError, match="cannot be traced"):
+        torch.jit.trace(lambda x: model.predict(x).mean, NEW)
 
 
 @pytest.mark.parametrize("rows", [800, 801])

@@ -227,3 +227,28 @@ def test_predictions_are_made_in_evaluation_mode():
     first = model.predict(NEW).mean
     assert model.mean.dropout.training
     close(copy.deepcopy(model).eval().predict(NEW).mean, first)
+
+
+class Tasks(kernels.Kernel):
+    """It chooses the columns of its parts itself, and takes no further keywords."""
+
+    def __init__(self):
+        super().__init__()
+        self.data, self.tasks = rbf(), kernels.IndexKernel(3)
+
+    def forward(self, x1, x2, diag=False, last_dim_is_batch=False):
+        matrix = self.data(x1[..., :1], x2[..., :1]).to_dense() * self.tasks(x1[..., 1:], x2[..., 1:]).to_dense()
+        return matrix.diagonal(dim1=-2, dim2=-1) if diag else matrix
+
+
+def test_a_users_kernel_that_holds_an_index_kernel():
+    dtc = gpyx.kernels.InducingFeatureKernel(rbf(), gpyx.inducing.Points(X[:3]), approximation="dtc")
+    assert_is_gpytorchs(Tasks() + dtc, x=CODES, new=CODES[:4])
+    with pytest.warns(gpyx.GpyxWarning, match="tasks may merge"):
+        gpyx.GP(CODES, Y, Tasks())
+
+
+def test_random_features_under_inducing_points_are_drawn_once():
+    kernel = gpyx.kernels.InducingFeatureKernel(kernels.RFFKernel(30), gpyx.inducing.Points(X[:3].float()))
+    model = StockGP(X.float(), Y.float(), kernel)
+    close(model.objective(), model.objective())

@@ -107,6 +107,8 @@ class NeighborSearch:
 
     def nearest(self, x: Tensor, count: int) -> Tensor:
         """The numbers of the ``count`` rows nearest to each row of ``x``, (t, count)."""
+        if torch.jit.is_tracing():
+            raise RuntimeError("VecchiaGP and VecchiaKernel cannot be traced: that would fix the example's neighbours.")
         queries = self._scaled(x)
         if not self._suits_tree:
             return self._numbers(self._by_distances(queries, count))

@@ -31,7 +31,7 @@ class VecchiaGP(
     GP,
     family="VecchiaGP",
     settings={"own_local_kernel": "_own_local_kernel"},
-    attributes=["_request", "_chosen_terms", "_last_iterations"],
+    attributes=["_request", "_chosen_terms", "_is_stand_in"],
 ):
     """A GP for thousands to millions of rows: global features, plus a local kernel under Vecchia's approximation.
 
@@ -70,8 +70,8 @@ class VecchiaGP(
 
     auto_frequencies: Tensor
     """Under ``"auto"``, the number of frequencies that were kept. It tells a new model what state it is to load."""
-    _last_iterations: int | None = None
-    """A limit on the last stage of a fit alone, for a model that stands in for another."""
+    _is_stand_in = False
+    """Whether it is fitted only to be compared with another, for which a brief fit does."""
     _chosen_terms: Conditioning | None = None
     """The terms that stand in for the evidence during a stage of a fit."""
 

@@ -14,6 +14,8 @@ from .terms import SampledTerms
 _GAIN_PER_TARGET = 1e-3
 _WINDOW, _FIRST_ORDER_WINDOW = 5, 25
 """A stage ends once so many iterations, of L-BFGS or of another optimiser, have together gained less than that."""
+_BRIEF_GAIN, _BRIEF_ITERATIONS = 5e-3, 3
+"""The same gain for a stand-in, which only has to show differences of 0.01, and the length of its last stage."""
 
 
 def trainable(parameters: Iterable[Tensor], excepted: Iterable[Tensor] = ()) -> list[Tensor]:
@@ -38,7 +40,7 @@ class Stages:
 
     def __init__(self, model: Any, run: Run, frozen: Sequence[Tensor]) -> None:
         self._size, self._run, self._frozen = model._rows.num_targets, run, frozen
-        self._limit: int | None = model._last_iterations
+        self._is_brief: bool = model._is_stand_in
         parameters = trainable(model.parameters(), frozen)
         self._optimizer = run.subrun(0).build(parameters) if parameters else "lbfgs"
 
@@ -50,12 +52,15 @@ class Stages:
         """Run a stage with the user's optimiser and ``max_iter``, and in the history."""
         is_default = self._run.optimizer in ("lbfgs", LBFGS)
         run = replace(self._run, optimizer=self._optimizer) if is_default else self._run
-        return self._minimize(run if self._limit is None else replace(run, max_iter=self._limit), terms, "fit")
+        return self._minimize(replace(run, max_iter=_BRIEF_ITERATIONS) if self._is_brief else run, terms, "fit")
 
     def _minimize(self, run: Run, terms: SampledTerms, label: str) -> Outcome:
         if isinstance(run.optimizer, LBFGS):
             keep_only_curvature(run.optimizer)
-        start, until = len(run.history.losses), _settled(run, _GAIN_PER_TARGET * self._size)
+        start, until = (
+            len(run.history.losses),
+            _settled(run, self._size * (_BRIEF_GAIN if self._is_brief else _GAIN_PER_TARGET)),
+        )
         loss = run.minimize(terms, frozen=self._frozen, label=label, until=until)
         return Outcome(loss, (run.history.losses[start] - loss) / self._size)
 
