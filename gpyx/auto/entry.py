@@ -32,7 +32,7 @@ def fit(
     Numbers in y mean regression: by :class:`BTG` on up to 300 rows, and by :class:`VecchiaGP` on more. A global trend,
     a transform of y and a noise that varies are each kept if they raise the density of left-out rows and keep the error
     of the mean. The predictive ``mean`` and ``variance`` always exist. Text, booleans and categories mean classes, for
-    a :class:`LeastSquaresClassifier`. The time is linear in the number of rows.
+    a :class:`LeastSquaresClassifier`. A fit takes linear time in the number of rows.
 
     The result is one of the named models, with public parts, so you can build it by hand and change it.
 
