@@ -139,6 +139,12 @@ def is_foreign(module: nn.Module) -> bool:
     return type(module).__module__.partition(".")[0] not in ("gpyx", "gpytorch", "torch")
 
 
+def is_overridden(part: object, *methods: str) -> bool:
+    """Whether any of these methods comes from neither GPyTorch nor gpyx."""
+    packages = (getattr(type(part), name).__module__.partition(".")[0] for name in methods)
+    return any(package not in ("gpytorch", "gpyx") for package in packages)
+
+
 def _reaches_itself(module: nn.Module) -> bool:
     """Whether a hook, a closure or an object that a user gave it could lead a twin back to the original."""
     store = vars(module)

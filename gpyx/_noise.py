@@ -7,17 +7,13 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator, RootLinearOperator, ZeroLinearOperator
 from torch import Tensor
 
+from ._modules import is_overridden
+
 
 def without_covariance(mean: Tensor) -> MultivariateNormal:
     """The distribution of a function that is known to be ``mean``, (..., n)."""
     zero = ZeroLinearOperator(*mean.shape, mean.shape[-1], dtype=mean.dtype, device=mean.device)
     return MultivariateNormal(mean, zero)
-
-
-def is_overridden(part: object, *methods: str) -> bool:
-    """Whether any of these methods comes from neither GPyTorch nor gpyx."""
-    packages = (getattr(type(part), name).__module__.partition(".")[0] for name in methods)
-    return any(package not in ("gpytorch", "gpyx") for package in packages)
 
 
 @torch.no_grad()

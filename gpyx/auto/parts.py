@@ -66,8 +66,8 @@ def count_ties(y: Tensor) -> int:
     return repeats if repeats > max(_ATOM * len(y), 1) else 0
 
 
-def varying_noise(y: Tensor, error: float, dtype: torch.dtype) -> HeteroskedasticLikelihood:
-    """One that cannot fit its noise away where the targets ``y``, (n, k), keep taking one value.
+def heteroskedastic(y: Tensor, error: float, dtype: torch.dtype) -> HeteroskedasticLikelihood:
+    """A likelihood that cannot fit its noise away where the targets ``y``, (n, k), keep taking one value.
 
     Its floor is then the variance of their rounding. And after r rows that agree, the next has a chance of 1/(r + 2)
     not to, and then has the usual ``error``, in standard deviations.

@@ -14,7 +14,7 @@ from ..models.base import Model
 from ..models.optima import FEW_INPUTS
 from ..transforms import SinhArcSinh
 from .contest import Candidate, Contest
-from .parts import bounded_transform, matern, trend, varying_noise, vecchia
+from .parts import bounded_transform, heteroskedastic, matern, trend, vecchia
 from .task import WHY, Task
 
 _FEWEST_ROWS = 4
@@ -103,7 +103,7 @@ def _offers(task: Task, plain: Candidate) -> Iterator[tuple[str, str, Parts]]:
     elif task.num_dims > FEW_INPUTS:  # along which neighbours are near enough
         yield "global trend", "AdditiveTrendKernel", {"global_kernel": partial(trend, task)}
     yield *_SKEW, {"transform": SinhArcSinh}
-    noise = partial(varying_noise, plain.model._rows.take(slice(None)).y, plain.scores.error, plain.model.dtype)
+    noise = partial(heteroskedastic, plain.model._rows.take(slice(None)).y, plain.scores.error, plain.model.dtype)
     yield "varying noise", "HeteroskedasticLikelihood", {"likelihood": noise}
 
 

@@ -8,7 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from .._arrays import require
-from .._noise import is_overridden
+from .._modules import is_overridden
 from ..inducing import Points
 from .feature import FeatureKernel
 from .inducing import InducingFeatureKernel

@@ -38,7 +38,7 @@ from ..io.writer import Writer
 from ..kernels.covariance import covariance_of, is_vecchia
 from ..kernels.lowrank import is_low_rank, joint_moments, under_scales
 from ..kernels.rank import set_missing_ranks
-from ..likelihoods.heteroskedastic import LEARNED_NOISE, varying_noise
+from ..likelihoods.heteroskedastic import LEARNED_NOISE, HeteroskedasticLikelihood, varying_noise
 from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..linalg.exact import exact
@@ -407,6 +407,8 @@ class GP(
 
     def _add_learned_noise(self, x: Tensor, known: PerRow) -> PerRow:
         """The ``known`` quantities of rows with the raw inputs ``x``, and any noise that was learned for each."""
+        if not isinstance(self.likelihood, HeteroskedasticLikelihood):
+            return known
         return {**known, **varying_noise(self.likelihood, self._standardize_x(x))}
 
     def _read_variance(self, x_variance: Any, x: Tensor) -> PerRow:

@@ -17,7 +17,8 @@ from gpytorch.likelihoods import (
 )
 from gpytorch.likelihoods.noise_models import FixedGaussianNoise, HomoskedasticNoise
 
-from .._noise import adds_its_noise, is_overridden
+from .._modules import is_overridden
+from .._noise import adds_its_noise
 from .approximate import approximate_observation
 from .base import ObservationModel
 from .gaussian import GaussianObservation

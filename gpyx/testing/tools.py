@@ -2,14 +2,11 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
 
-from .._modules import copy_module
-
-AnyModule = TypeVar("AnyModule", bound=nn.Module)
+from .._modules import AnyModule, copy_module
 
 
 def ensure(holds: object, message: str | None) -> None:
