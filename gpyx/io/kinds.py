@@ -212,7 +212,7 @@ def _of_gpyx() -> list[Kind]:
             first=lambda children: [children["local_kernel"], children.get("global_kernel")],
         ),
         _kernel(k.AdditiveTrendKernel, "num_steps"),
-        _kernel(k.FeatureSum, first=_terms),
+        *(_kernel(cls, first=_terms) for cls in (k.FeatureSum, k.FeatureProduct)),
         _kernel(
             k.InducingFeatureKernel,
             "approximation",

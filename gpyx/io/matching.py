@@ -14,6 +14,12 @@ from .file import Record
 from .introspection import children_of, constraints_of, priors_of, tensors_of
 from .kinds import PROVENANCE, kind_of
 
+_ALSO_WRITTEN_AS: dict[Any, str] = {
+    "gpyx.FeatureSum": "gpytorch.AdditiveKernel",
+    "gpyx.FeatureProduct": "gpytorch.ProductKernel",
+}
+"""The same ``a + b`` or ``a * b`` may have given either class, with the same state."""
+
 
 class MismatchError(ValueError):
     """What was passed to ``load`` does not suit the file."""
@@ -84,7 +90,7 @@ class Matches:
 
     def _check_class(self, name: str, module: nn.Module, where: str) -> None:
         record, kind, own = self._parts[name], kind_of(module), type(module).__name__
-        if record["kind"] != (kind and kind.name):
+        if record["kind"] not in (kind and kind.name, _ALSO_WRITTEN_AS.get(kind and kind.name, kind and kind.name)):
             raise _differs(where, f"is a {own}", f"is a {self._class(name)}{'' if record['kind'] else ' of your own'}")
         if kind is None and own != record["class"]:
             message = f"{where} is a {own}, and receives the state of a {record['class']}."

@@ -2,12 +2,12 @@
 
 Most are feature kernels, k(x, x') = φ(x)ᵀφ(x') with m features, which train in O(nm²) time where others take O(n³). A
 kernel sees whatever inputs it is given: inside a gpyx model those are standardised. Put one in a ``ScaleKernel`` to
-give it a signal variance. :class:`InducingFeatureKernel` and :class:`FeatureSum` keep those of their parts.
+give it a signal variance. :class:`InducingFeatureKernel`, sums and products keep those of their parts.
 """
 
 from .additive import AdditiveCorrelationKernel, ApproximatelyAdditiveKernel
 from .arcsine import ArcSineKernel
-from .feature import FeatureKernel, FeatureSum
+from .feature import FeatureKernel, FeatureProduct, FeatureSum
 from .inducing import InducingFeatureKernel
 from .matern import MaternMixtureKernel
 from .network import CosineNetworkKernel, ErfNetworkKernel
@@ -26,6 +26,7 @@ __all__ = [
     "CosineNetworkKernel",
     "ErfNetworkKernel",
     "FeatureKernel",
+    "FeatureProduct",
     "FeatureSum",
     "InducingFeatureKernel",
     "MaternMixtureKernel",

@@ -5,7 +5,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor, nn
 
 from ..linalg import Covariance, DenseCovariance, LowRankCovariance
-from .lowrank import _behaves_as, at_new_rows, feature_map, is_low_rank, under_scales
+from .lowrank import _behaves_as, at_new_rows, feature_map, under_scales, uses_features
 from .vecchia import VecchiaKernel
 from .vecchia.strategy import training_covariance
 
@@ -29,9 +29,9 @@ def refuse_buried_vecchia(module: nn.Module) -> None:
         )
 
 
-def covariance_of(kernel: Kernel, *inputs: Tensor) -> Covariance:
-    """The kernel's covariance of these rows."""
-    if is_low_rank(kernel):
+def covariance_of(kernel: Kernel, *inputs: Tensor, features: bool | None = None) -> Covariance:
+    """The kernel's covariance of these rows. A caller that has decided whether to use its ``features`` says so."""
+    if uses_features(kernel, inputs[0]) if features is None else features:
         return LowRankCovariance(feature_map(kernel), inputs)
     if is_vecchia(kernel):
         inner, scale = under_scales(kernel)

@@ -1,4 +1,4 @@
-""":class:`FeatureKernel`, the base of kernels with finitely many features, and :class:`FeatureSum`, their sum."""
+""":class:`FeatureKernel`, the base of kernels with finitely many features, and their sums and products."""
 
 import inspect
 from collections.abc import Sequence
@@ -6,17 +6,18 @@ from functools import partial
 from typing import Any
 
 import torch
-from gpytorch.kernels import AdditiveKernel, Kernel
-from linear_operator import LinearOperator
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel
+from linear_operator import LinearOperator, to_linear_operator
 from torch import Tensor
 
 from .._modules import Slots
 from ..linalg import FeatureMap, FeatureOperator, Features, Inputs, State
-from .lowrank import LowRankKernel, feature_map, is_low_rank, omitted_covariance, sum_present
+from .leaf import LeafKernel
+from .lowrank import is_low_rank, joined_map, joined_omission
 from .strategy import feature_strategy
 
 
-class FeatureKernel(LowRankKernel):
+class FeatureKernel(LeafKernel):
     """The base of kernels that are an inner product of m features. A subclass gives :meth:`features`.
 
         k(x, x') = φ(x)ᵀφ(x')
@@ -98,11 +99,63 @@ class FeatureKernel(LowRankKernel):
         return feature_strategy(*args)
 
     def __add__(self, other: Kernel) -> Kernel:
-        terms = [*_terms(self), *_terms(other)]
-        return (FeatureSum if all(map(is_low_rank, terms)) else AdditiveKernel)(*terms)
+        return _join(FeatureSum, AdditiveKernel, self, other)
+
+    def __mul__(self, other: Kernel) -> Kernel:
+        return _join(FeatureProduct, ProductKernel, self, other)
 
 
-class FeatureSum(FeatureKernel, AdditiveKernel):
+class _Join(FeatureKernel):
+    """What a sum and a product of feature kernels share. A subclass also derives from GPyTorch's, its ``_stock``."""
+
+    _stock: Any
+    _advice: str
+
+    def __init__(self, *kernels: Kernel, active_dims: Sequence[int] | Tensor | None = None) -> None:
+        name = type(self).__name__
+        if not kernels:
+            raise ValueError(f"{name} needs at least one kernel.")
+        for kernel in kernels:
+            if not is_low_rank(kernel):
+                raise TypeError(f"{name} takes feature kernels, got {type(kernel).__name__}. {self._advice}")
+        super().__init__(*kernels)
+        if active_dims is not None:
+            self.active_dims = torch.as_tensor(active_dims, dtype=torch.long)
+
+    def features(self, x: Tensor) -> Tensor:
+        return joined_map(self)(x).phi
+
+    def _is_plain_join(self) -> bool:
+        return type(self).features is _Join.features
+
+    @property
+    def is_stationary(self) -> bool:
+        return self._is_plain_join() and all(kernel.is_stationary for kernel in self.kernels)
+
+    def expand_batch(self, *sizes: Any) -> Kernel:
+        # The base class cannot reach kernels in a list.
+        cls = FeatureProduct if isinstance(self, ProductKernel) else FeatureSum
+        return cls(*(kernel.expand_batch(*sizes) for kernel in self.kernels), active_dims=self.active_dims)
+
+    def _feature_map(self) -> FeatureMap:
+        return joined_map(self) if self._is_plain_join() else super()._feature_map()
+
+    def _has_residual(self) -> bool:
+        return any(part._has_residual() for part in self.sub_kernels() if isinstance(part, FeatureKernel))
+
+    def _omits(self) -> bool:
+        return any(part._omits() for part in self.sub_kernels() if isinstance(part, FeatureKernel))
+
+    def _operator_with(self, x1: Tensor, x2: Tensor | None, params: dict[str, Any]) -> LinearOperator | None:
+        if not self._is_plain_join():
+            return super()._operator_with(x1, x2, params)
+        return to_linear_operator(self._stock.forward(self, x1, x1 if x2 is None else x2, **params))
+
+    def _omitted_covariance(self, x: Tensor) -> LinearOperator | None:
+        return joined_omission(self, x)
+
+
+class FeatureSum(_Join, AdditiveKernel):
     """A sum of feature kernels, which is the feature kernel with all their features side by side.
 
         k(x, x') = Σⱼ kⱼ(x, x')        φ(x) = [φ₁(x), φ₂(x), …]
@@ -111,7 +164,8 @@ class FeatureSum(FeatureKernel, AdditiveKernel):
     O(nm²) with a plain ``AdditiveKernel`` too, but only with this class does a prediction cost the same for any n.
 
     Args:
-        *kernels: The terms: feature kernels, or ``ScaleKernel`` and sums of them.
+        *kernels: The terms: feature kernels; GPyTorch's ``LinearKernel``, ``ConstantKernel``, ``IndexKernel`` and
+            ``RFFKernel``; or ``ScaleKernel``, sums and products of them.
         active_dims: The columns of x that the terms see. The default is all.
 
     Example:
@@ -122,51 +176,39 @@ class FeatureSum(FeatureKernel, AdditiveKernel):
         torch.Size([5, 40])
     """
 
-    def __init__(self, *kernels: Kernel, active_dims: Sequence[int] | Tensor | None = None) -> None:
-        if not kernels:
-            raise ValueError("FeatureSum needs at least one kernel.")
-        for kernel in kernels:
-            if not is_low_rank(kernel):
-                raise TypeError(f"FeatureSum takes feature kernels, got {type(kernel).__name__}. Add it with +.")
-        super().__init__(*kernels)
-        if active_dims is not None:
-            self.active_dims = torch.as_tensor(active_dims, dtype=torch.long)
-
-    def features(self, x: Tensor) -> Tensor:
-        return self._sum_map()(x).phi
-
-    @property
-    def is_stationary(self) -> bool:
-        return type(self).features is FeatureSum.features and all(kernel.is_stationary for kernel in self.kernels)
-
-    def expand_batch(self, *sizes: Any) -> "FeatureSum":
-        # The base class cannot reach kernels in a list.
-        return FeatureSum(*(kernel.expand_batch(*sizes) for kernel in self.kernels), active_dims=self.active_dims)
-
-    def _sum_map(self) -> FeatureMap:
-        return FeatureMap.sum([feature_map(kernel) for kernel in self.kernels])
-
-    def _feature_map(self) -> FeatureMap:
-        return self._sum_map() if type(self).features is FeatureSum.features else super()._feature_map()
-
-    def _has_residual(self) -> bool:
-        return any(part._has_residual() for part in self.sub_kernels() if isinstance(part, FeatureKernel))
-
-    def _omits(self) -> bool:
-        return any(part._omits() for part in self.sub_kernels() if isinstance(part, FeatureKernel))
-
-    def _operator_with(self, x1: Tensor, x2: Tensor | None, params: dict[str, Any]) -> LinearOperator | None:
-        if type(self).features is not FeatureSum.features:
-            return super()._operator_with(x1, x2, params)
-        return AdditiveKernel.forward(self, x1, x1 if x2 is None else x2, **params)
-
-    def _omitted_covariance(self, x: Tensor) -> LinearOperator | None:
-        return sum_present(omitted_covariance(kernel, x) for kernel in self.kernels)
+    _stock, _advice = AdditiveKernel, "Add it with +."
 
 
-def _terms(kernel: Kernel) -> Sequence[Kernel]:
-    """The terms of a plain sum. A subclass, or a sum that selects columns, is more than its terms and stays whole."""
-    return kernel.kernels if type(kernel) in (AdditiveKernel, FeatureSum) and kernel.active_dims is None else [kernel]
+class FeatureProduct(_Join, ProductKernel):
+    """A product of feature kernels, which is the feature kernel with every product of one feature from each.
+
+        k(x, x') = Πⱼ kⱼ(x, x')        φ(x) = φ₁(x) ⊗ φ₂(x) ⊗ …
+
+    It has m = m₁m₂… features, and where those outnumber the rows it is evaluated as a dense kernel. Variance that a
+    factor's features miss, such as FITC's diagonal, is multiplied through. As with :class:`FeatureSum`, gpyx's models
+    and objectives take any such product, however it was written, and ``ExactGP`` predicts fastest with this class.
+
+    Args:
+        *kernels: The factors, of the kinds that :class:`FeatureSum` takes.
+        active_dims: The columns of x that the factors see. The default is all.
+
+    Example:
+        >>> import torch, gpytorch, gpyx
+        >>> spectrum = gpyx.kernels.SparseSpectrumKernel(10, active_dims=[0])
+        >>> kernel = spectrum * gpytorch.kernels.LinearKernel(active_dims=[1, 2, 3])
+        >>> type(kernel).__name__, kernel.features(torch.zeros(5, 4)).shape
+        ('FeatureProduct', torch.Size([5, 60]))
+    """
+
+    _stock, _advice = ProductKernel, "Multiply by it with *."
+
+
+def _join(own: type[_Join], stock: type[Kernel], *sides: Kernel) -> Kernel:
+    """The join of both sides' parts. A subclass, or a join that selects columns, is more than those and stays whole."""
+    parts: list[Kernel] = []
+    for side in sides:
+        parts += side.kernels if type(side) in (own, stock) and side.active_dims is None else [side]
+    return (own if all(map(is_low_rank, parts)) else stock)(*parts)
 
 
 def _evaluate(own: bool, slots: Slots[FeatureKernel], num_prepared: int, state: State, inputs: Inputs) -> Features:

@@ -1,53 +1,34 @@
-"""Finding the low-rank form Φ Φᵀ + diag(d) of feature kernels under any scales, sums and ``active_dims``."""
+"""Finding the low-rank form Φ Φᵀ + diag(d) of feature kernels under any scales, sums, products and ``active_dims``."""
 
-import importlib
-import sys
-from collections.abc import Iterable
-from functools import partial
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial, reduce
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary
 
 import torch
-from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
-from gpytorch.kernels import AdditiveKernel, Kernel, ProductStructureKernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ProductStructureKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
 from linear_operator import LinearOperator, to_linear_operator
 from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
-from .._modules import evaluated
-from .._warn import warn
-from ..linalg import (
-    DensePosterior,
-    FeatureMap,
-    FeatureOperator,
-    LowRankCovariance,
-    LowRankPosterior,
-    Posterior,
-)
+from .._modes import is_transformed
+from .._modules import evaluated, is_foreign
+from ..linalg import DensePosterior, FeatureMap, FeatureOperator, LowRankCovariance, LowRankPosterior, Posterior
 from ..linalg.dense import CovarianceFunction
-from ..linalg.exact import ExactSum, exact
+from ..linalg.elementwise import Hadamard
+from ..linalg.exact import exact
 from ..linalg.operator import ExactFeatureOperator
 from ..linalg.vecchia import VecchiaPosterior
-from .callers import (
-    Sides,
-    asking_for_new_rows,
-    enclosing_calls,
-    first_new_row,
-    is_in_exact_objective,
-    is_one_view,
-    relate,
-)
-from .flaws import warn_of_flaws
-from .own_rows import NEW_ROWS, OwnRows
+from .callers import asking_for_new_rows, is_one_view
+from .flaws import flaw_in_features, warn_of_flaws
+from .stock import STOCK_FEATURES
 
-_OTHER_ROWS = "gpyx_other_rows"
-"""The keyword by which a kernel tells its own ``forward`` that the two sides are not the same rows."""
-_BOTORCH_PATHS = "gpyx.kernels.botorch_paths"
 _QUICK_ROWS = 200
-"""So few take no time to factorise."""
-_WARNED: WeakSet[Kernel] = WeakSet()
+_IS_SOUND: WeakKeyDictionary[Kernel, dict[bool, bool]] = WeakKeyDictionary()
+"""For each kernel that was looked at, in each mode: whether its features can stand for it."""
 
 
 class LowRankKernel(Kernel):
@@ -71,88 +52,13 @@ class LowRankKernel(Kernel):
         """Whether :meth:`_omitted_covariance` gives anything."""
         return False
 
-    def _operator_with(self, x1: Tensor, x2: Tensor | None, params: dict[str, Any]) -> LinearOperator | None:
-        """The covariance under these keywords of the user's, or ``None`` if the kernel takes no such."""
-        return None
+    def _has_own_forward(self) -> bool:
+        """Whether a subclass has replaced ``forward``, so that the feature map may not be the kernel's."""
+        raise NotImplementedError
 
-    def __call__(self, x1: Tensor, x2: Tensor | None = None, *args: Any, **params: Any) -> Tensor | LinearOperator:
-        if not self._has_residual():
-            return super().__call__(x1, None if x2 is None or is_one_view(x1, x2) else x2, *args, **params)
-        if x2 is not None and (sides := relate(x1, x2)) is not Sides.SAME:
-            if sides is Sides.OTHER and _behaves_as(self, LowRankKernel):
-                params[_OTHER_ROWS] = True
-            return super().__call__(x1, x2, *args, **params)
-        if self._omits() and settings.prior_mode.on() and not self.training:
-            params[NEW_ROWS] = True  # the result may be evaluated after that mode has ended
-        result = super().__call__(x1, None, *args, **params)
-        if type(result) is LazyEvaluatedKernelTensor:
-            return OwnRows(result.x1, result.x1, self, result.last_dim_is_batch, **result.params)
-        return result
-
-    def _apply(self, *args: Any, **options: Any) -> Any:
-        if "botorch.sampling.pathwise" in sys.modules:  # each of BoTorch's models moves its kernel when it is built
-            importlib.import_module(_BOTORCH_PATHS)
-        return super()._apply(*args, **options)
-
-    def forward(
-        self, x1: Tensor, x2: Tensor, diag: bool = False, last_dim_is_batch: bool = False, **params: Any
-    ) -> Tensor | LinearOperator:
-        if last_dim_is_batch:
-            raise ValueError("Feature kernels do not take last_dim_is_batch. Sum kernels with active_dims instead.")
-        is_new, sides = params.pop(NEW_ROWS, None), Sides.OTHER if params.pop(_OTHER_ROWS, False) else relate(x1, x2)
-        operator = self._operator_with(x1, None if sides is Sides.SAME else x2, params) if params else None
-        if operator is None:
-            _refuse_keywords(self, params)
-            if sides is Sides.SAME:
-                operator = self._of_own_rows(x1, is_new)
-            else:
-                operator = self._operator(self._feature_map(), x1, x2)
-                if sides is Sides.COPIES and self._has_residual():
-                    operator = SumLinearOperator(operator, *(self._residual_of(x, is_new) / 2 for x in (x1, x2)))
-        return operator._diagonal() if diag else operator
-
-    def _operator(self, features: FeatureMap, x1: Tensor, x2: Tensor | None = None) -> FeatureOperator:
-        return FeatureOperator.from_map(features, x1, x2, batch=self.batch_shape)
-
-    def _residual_of(self, x: Tensor, is_new: bool | None) -> LinearOperator:
-        """What the covariance of rows with themselves has beyond the product of their features."""
-        return SumLinearOperator(self._of_own_rows(x, is_new), self._operator(self._feature_map(), x, x) * -1.0)
-
-    def _of_own_rows(self, x: Tensor, is_new: bool | None) -> LinearOperator:
-        start = None
-        if self._omits():
-            start = first_new_row(x.shape[-2], self.training) if is_new is None else 0 if is_new else None
-        if not self._omits() or (self.training and start is None):
-            operator = self._operator(self._feature_map(), x)
-            if is_in_exact_objective():
-                warn_of_flaws(self, operator.feature_map, x)
-                _warn_if_factorized_densely(self, operator)
-            return operator
-        operator = self._operator(self._feature_map().without_penalty(), x)  # VFE predicts as DTC does
-        omitted = None if start is None else self._omitted_covariance(x[..., start:, :])
-        if omitted is None:
-            return operator
-        if start:
-            omitted = to_linear_operator(torch.nn.functional.pad(omitted.to_dense(), (start, 0, start, 0)))
-        return ExactSum(operator, omitted)
-
-
-def _refuse_keywords(kernel: Kernel, params: dict[str, Any]) -> None:
-    """Raise for keywords that would vanish, unless they may be meant for another kernel in the same sum or product."""
-    if params and all(is_low_rank(outer) or outer is kernel for outer, _, _ in enclosing_calls()):
-        raise TypeError(f"{type(kernel).__name__} takes no keyword {next(iter(params))!r}, as its features do not.")
-
-
-def _warn_if_factorized_densely(kernel: Kernel, operator: FeatureOperator) -> None:
-    size = operator.shape[-1]
-    if settings.fast_computations.log_prob.on() or size <= _QUICK_ROWS or kernel in _WARNED:
-        return
-    if size > 2 * operator.covariance().first_row.phi.shape[-1]:
-        _WARNED.add(kernel)
-        warn(
-            f"GPyTorch's fast computations are off, as they are after `import botorch`, so its objective factorises a "
-            f"dense {size:,} × {size:,} matrix. gpyx.mlls.StreamedMarginalLogLikelihood has the same value in O(nm²)."
-        )
+    def _is_plain_join(self) -> bool:
+        """Whether it is no more than the sum or the product of its ``kernels``."""
+        return False
 
 
 def _behaves_as(kernel: Kernel, base: type[Kernel]) -> bool:
@@ -167,32 +73,123 @@ def under_scales(kernel: Kernel, factor: Tensor | None = None) -> tuple[Any, Ten
     return kernel, factor
 
 
+def _branches(kernel: Kernel) -> Sequence[Kernel]:
+    """The kernels of which this one is a plain scale, sum or product. A leaf has none."""
+    if isinstance(kernel, LowRankKernel):
+        return kernel.kernels if kernel._is_plain_join() else ()
+    if _behaves_as(kernel, ScaleKernel):
+        return (kernel.base_kernel,)
+    return kernel.kernels if _behaves_as(kernel, AdditiveKernel) or _behaves_as(kernel, ProductKernel) else ()
+
+
+def _seen_by(kernel: Kernel, x: Tensor, selected: bool) -> Tensor:
+    """Here and below, ``selected`` says that the kernel's own ``active_dims`` are already applied.
+
+    A ``ScaleKernel`` takes over those of its base.
+    """
+    return x if selected or kernel.active_dims is None else x.index_select(-1, kernel.active_dims)
+
+
 def is_low_rank(kernel: Kernel) -> bool:
     """Whether :func:`feature_map` serves this kernel."""
-    if _behaves_as(kernel, ScaleKernel):
-        return is_low_rank(kernel.base_kernel)
-    if _behaves_as(kernel, AdditiveKernel):
-        return all(map(is_low_rank, kernel.kernels))
-    return _behaves_as(kernel, LowRankKernel)
+    if isinstance(kernel, LowRankKernel):
+        return not kernel._has_own_forward()
+    branches = _branches(kernel)
+    return all(map(is_low_rank, branches)) if branches else type(kernel) in STOCK_FEATURES
+
+
+def may_be_dense(kernel: Kernel) -> bool:
+    """Whether a low-rank kernel has a product or one of GPyTorch's kernels in it.
+
+    Its features are then one of two ways to evaluate it, and dense algebra takes over wherever they would not do.
+    """
+    is_such = isinstance(kernel, ProductKernel) or type(kernel) in STOCK_FEATURES
+    return is_such or any(map(may_be_dense, _branches(kernel)))
+
+
+def has_penalty(kernel: Kernel) -> bool:
+    """Whether some part of it is approximated by VFE, which has no dense form."""
+    return any(getattr(part, "_residual_role", None) == "penalized" for part in kernel.modules())
 
 
 def takes_input_variance(kernel: Kernel) -> bool:
-    """Whether this kernel has features for Gaussian inputs."""
+    """Whether this kernel has features for Gaussian inputs. Those of a product are not the products of its factors'."""
     leaves = (
         part for part in kernel.modules() if isinstance(part, LowRankKernel) and not isinstance(part, AdditiveKernel)
     )
-    return is_low_rank(kernel) and all(leaf._takes_input_variance for leaf in leaves)
+    return is_low_rank(kernel) and not may_be_dense(kernel) and all(leaf._takes_input_variance for leaf in leaves)
 
 
 def feature_map(kernel: Kernel, *, selected: bool = False) -> FeatureMap:
-    """The feature map of a low-rank kernel. ``selected`` says that its own ``active_dims`` are already applied."""
+    """The feature map of a low-rank kernel."""
     if isinstance(kernel, LowRankKernel):
         result = kernel._feature_map()
-    elif isinstance(kernel, ScaleKernel):  # which takes over the active_dims of its base
+    elif isinstance(kernel, ScaleKernel):
         result = feature_map(kernel.base_kernel, selected=True).scaled(kernel.outputscale[..., None, None])
+    elif type(kernel) in STOCK_FEATURES:
+        result = STOCK_FEATURES[type(kernel)](kernel)
     else:
-        result = FeatureMap.sum([feature_map(part) for part in kernel.kernels])
+        result = joined_map(kernel)
     return result if selected else result.on_columns(kernel.active_dims)
+
+
+def joined_map(kernel: AdditiveKernel | ProductKernel) -> FeatureMap:
+    """The feature map of the sum or the product of its ``kernels``."""
+    join = FeatureMap.product if isinstance(kernel, ProductKernel) else FeatureMap.sum
+    return join([feature_map(part) for part in kernel.kernels])
+
+
+@torch.no_grad()
+def count_features(kernel: Kernel, x: Tensor, *, selected: bool = False) -> int:
+    """The number of a low-rank kernel's features. A product's, of which there may be millions, are not formed."""
+    few, branches = _seen_by(kernel, x[..., :2, :], selected), _branches(kernel)
+    if not branches:
+        return feature_map(kernel, selected=True)(few).phi.shape[-1]
+    counts = [count_features(part, few, selected=isinstance(kernel, ScaleKernel)) for part in branches]
+    return math.prod(counts) if isinstance(kernel, ProductKernel) else sum(counts)
+
+
+def is_wide(kernel: Kernel, x: Tensor, num_rows: int, *, selected: bool = False) -> bool:
+    """Whether a kernel that :func:`may_be_dense` has more features than so many rows, and a dense form."""
+    return may_be_dense(kernel) and not has_penalty(kernel) and count_features(kernel, x, selected=selected) > num_rows
+
+
+@torch.no_grad()
+def _is_sound(kernel: Kernel, x: Tensor, selected: bool) -> bool:
+    """Whether no variance in it may be negative, and any features of a user's are deterministic and row by row."""
+    x = _seen_by(kernel, x, selected)
+    for name in ("raw_outputscale", "raw_constant", "raw_var"):
+        constraint = getattr(kernel, f"{name}_constraint", None)
+        if constraint is not None and (constraint.lower_bound < 0).any():
+            return False
+    if branches := _branches(kernel):
+        return all(_is_sound(part, x, isinstance(kernel, ScaleKernel)) for part in branches)
+    is_own = not any(map(is_foreign, kernel.modules()))
+    return is_own or flaw_in_features(kernel, feature_map(kernel, selected=True), x) is None
+
+
+def uses_features(kernel: Kernel, x: Tensor, num_rows: int | None = None, *, selected: bool = False) -> bool:
+    """Whether the covariance of the rows ``x``, or of ``num_rows`` like them, is to be taken through features."""
+    if not is_low_rank(kernel):
+        return False
+    if not may_be_dense(kernel) or has_penalty(kernel):
+        return True
+    verdicts = _IS_SOUND.setdefault(kernel, {})
+    if kernel.training not in verdicts and not is_transformed():
+        verdicts[kernel.training] = _is_sound(kernel, x, selected)
+    return verdicts.get(kernel.training, True) and not is_wide(kernel, x, num_rows or x.shape[-2], selected=selected)
+
+
+def dense_matrix(kernel: Kernel, x1: Tensor, x2: Tensor | None, *, selected: bool = False) -> Tensor:
+    """A low-rank kernel's matrix from those of its leaves. Without ``x2`` it is the training covariance of ``x1``."""
+    x1, x2 = _seen_by(kernel, x1, selected), None if x2 is None else _seen_by(kernel, x2, selected)
+    if not (branches := _branches(kernel)):
+        features = feature_map(kernel, selected=True)
+        return FeatureOperator.from_map(features, x1, x2, batch=kernel.batch_shape).to_dense()
+    if isinstance(kernel, ScaleKernel):
+        return dense_matrix(kernel.base_kernel, x1, x2, selected=True) * kernel.outputscale[..., None, None]
+    join = torch.mul if isinstance(kernel, ProductKernel) else torch.add
+    return reduce(join, (dense_matrix(part, x1, x2) for part in branches))
 
 
 def sum_present(operators: Iterable[LinearOperator | None]) -> LinearOperator | None:
@@ -203,14 +200,24 @@ def sum_present(operators: Iterable[LinearOperator | None]) -> LinearOperator | 
 
 def omitted_covariance(kernel: Kernel, x: Tensor, *, selected: bool = False) -> LinearOperator | None:
     """What a low-rank kernel's predictions at ``x`` have beyond its training covariance, if anything."""
-    if not selected and kernel.active_dims is not None:
-        x = x.index_select(-1, kernel.active_dims)
+    x = _seen_by(kernel, x, selected)
     if isinstance(kernel, LowRankKernel):
         return kernel._omitted_covariance(x)
     if isinstance(kernel, ScaleKernel):
         inner = omitted_covariance(kernel.base_kernel, x, selected=True)
         return None if inner is None else inner * kernel.outputscale[..., None, None]
-    return sum_present(omitted_covariance(part, x) for part in kernel.kernels)
+    return None if type(kernel) in STOCK_FEATURES else joined_omission(kernel, x)
+
+
+def joined_omission(kernel: AdditiveKernel | ProductKernel, x: Tensor) -> LinearOperator | None:
+    """:func:`omitted_covariance` for the sum or the product of its ``kernels``."""
+    omitted = [omitted_covariance(part, x) for part in kernel.kernels]
+    if not isinstance(kernel, ProductKernel) or all(part is None for part in omitted):
+        return sum_present(omitted)
+    maps = ((feature_map(part).without_penalty(), part.batch_shape) for part in kernel.kernels)
+    trained = [FeatureOperator.from_map(features, x, batch=batch) for features, batch in maps]
+    wholes = (one if more is None else SumLinearOperator(one, more) for one, more in zip(trained, omitted, strict=True))
+    return SumLinearOperator(Hadamard(*wholes), Hadamard(*trained) * -1.0)
 
 
 def at_new_rows(kernel: Kernel) -> CovarianceFunction:
@@ -238,8 +245,8 @@ def low_rank_covariance(prior: MultivariateNormal) -> LowRankCovariance | None:
     if type(prior) is not MultivariateNormal:
         return None
     lazy = prior.lazy_covariance_matrix
-    if isinstance(lazy, LazyEvaluatedKernelTensor) and is_one_view(lazy.x1, lazy.x2) and is_low_rank(lazy.kernel):
-        if lazy.params:
+    if isinstance(lazy, LazyEvaluatedKernelTensor) and is_one_view(lazy.x1, lazy.x2):
+        if lazy.params or not uses_features(lazy.kernel, lazy.x1, selected=True):
             return None
         features = feature_map(lazy.kernel, selected=True)
         warn_of_flaws(lazy.kernel, features, lazy.x1)
@@ -257,7 +264,7 @@ def joint_moments(
     if isinstance(posterior, DensePosterior | VecchiaPosterior):
         return posterior.joint(x)
     mean = x.new_zeros(x.shape[-2], 1)
-    if not is_low_rank(kernel):
+    if posterior is None and not uses_features(kernel, x, selected=selected):
         return mean, exact(to_linear_operator(at_new_rows(kernel)(x)))
     if isinstance(posterior, LowRankPosterior):
         features = posterior.feature_map(*inputs)

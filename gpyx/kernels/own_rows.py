@@ -1,4 +1,4 @@
-""":class:`OwnRows`, the unevaluated covariance of rows with themselves, which never forgets that they are the same."""
+"""The unevaluated covariance of rows with themselves, which stays low-rank in a product and keeps FITC's diagonal."""
 
 from typing import Any
 
@@ -14,7 +14,21 @@ NEW_ROWS = "gpyx_new_rows"
 """The keyword of a kernel's call which says whether the rows are new, and no training rows."""
 
 
-class OwnRows(LazyEvaluatedKernelTensor):
+class LazyFeatures(LazyEvaluatedKernelTensor):
+    """GPyTorch's lazy matrix, which leaves an elementwise product to the kernel's own operator."""
+
+    @classmethod
+    def of(cls, result: Any) -> Any:
+        """What a kernel's call on one set of rows gave, as an instance of this class if it is still unevaluated."""
+        if type(result) is not LazyEvaluatedKernelTensor:
+            return result
+        return cls(result.x1, result.x1, result.kernel, result.last_dim_is_batch, **result.params)
+
+    def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
+        return self.evaluate_kernel()._mul_matrix(other)
+
+
+class OwnRows(LazyFeatures):
     """GPyTorch's lazy matrix copies, casts and indexes its two sides apart. This one has a single side."""
 
     def __init__(self, x1: Tensor, x2: Tensor, kernel: Kernel, last_dim_is_batch: bool = False, **params: Any) -> None:

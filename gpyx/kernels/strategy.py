@@ -127,7 +127,9 @@ class FeaturePredictionStrategy(PosteriorStrategy):
         with torch.set_grad_enabled(tracked and torch.is_grad_enabled()):
             sites = gaussian_observations(likelihood, full_output.mean, full_targets, full_inputs)
             assert sites is not None
-            covariance = full_output.lazy_covariance_matrix[..., new, new].evaluate_kernel().covariance()
+            whole = low_rank_covariance(full_output)
+            assert whole is not None
+            covariance = replace(whole, inputs=(whole.inputs[0][..., new, :],))
             covariance, added = observed_rows(covariance, Observations(*sites_at(sites, new)))
             posterior = covariance.extend(earlier, added) if covariance.num_rows else earlier
         return type(self)(full_inputs, full_output, full_targets, likelihood, posterior=posterior)

@@ -49,8 +49,27 @@ class Features(NamedTuple):
         phi = torch.cat([part.phi.expand(*rows, -1) for part in parts], -1)
         return Features(phi, *map(add_present, zip(*(part[1:] for part in parts), strict=True)))
 
+    def times(self, other: "Features") -> "Features":
+        """The features of a product of kernels: the Kronecker product of each row's.
+
+        A row's variance is the product of two sums, of what the features explain and then of each kind of residual. A
+        cross term takes the role of the later of its two parts.
+        """
+        phi = (self.phi.unsqueeze(-1) * other.phi.unsqueeze(-2)).flatten(-2)
+        if self.residual() is None and other.residual() is None:
+            return Features(phi)
+        left, right = (part.phi.square().sum(-1, keepdim=True) for part in (self, other))
+        residuals = []
+        for own, theirs in zip(self[1:], other[1:], strict=True):
+            right = right if theirs is None else right + theirs
+            terms = (None if own is None else own * right, None if theirs is None else left * theirs)
+            residuals.append(add_present(terms))
+            left = left if own is None else left + own
+        return Features(phi, *residuals)
+
 
 FeatureFunction = Callable[[State, Inputs], Features]
+_Join = Callable[[Sequence[Features]], Features]
 
 
 @dataclass(frozen=True)
@@ -84,6 +103,15 @@ class FeatureMap:
     @staticmethod
     def sum(maps: Sequence["FeatureMap"]) -> "FeatureMap":
         """The map of a sum of kernels."""
+        return FeatureMap._combined(Features.joined, maps)
+
+    @staticmethod
+    def product(maps: Sequence["FeatureMap"]) -> "FeatureMap":
+        """The map of a product of kernels."""
+        return FeatureMap._combined(partial(reduce, Features.times), maps)
+
+    @staticmethod
+    def _combined(join: _Join, maps: Sequence["FeatureMap"]) -> "FeatureMap":
         state: State = ()
         parts = []
         for part in maps:
@@ -92,7 +120,7 @@ class FeatureMap:
             if isinstance(part.scale, Tensor):
                 state += (part.scale,)
             parts.append((part.function, span, None if isinstance(part.scale, Tensor) else part.scale))
-        return FeatureMap(partial(_sum, parts), state)
+        return FeatureMap(partial(_combine, join, parts), state)
 
 
 def given_features(state: State, inputs: Inputs) -> Features:
@@ -109,8 +137,10 @@ def _on_columns(function: FeatureFunction, columns: Tensor, state: State, inputs
     return function(state, tuple(tensor.index_select(-1, columns) for tensor in inputs))
 
 
-def _sum(parts: Sequence[tuple[FeatureFunction, slice, float | None]], state: State, inputs: Inputs) -> Features:
-    return Features.joined(
+def _combine(
+    join: _Join, parts: Sequence[tuple[FeatureFunction, slice, float | None]], state: State, inputs: Inputs
+) -> Features:
+    return join(
         [
             function(state[span], inputs).scaled(state[span.stop] if scale is None else scale)
             for function, span, scale in parts

@@ -21,6 +21,7 @@ from .chunks import broadcast_shapes
 from .exact import ByCholesky, exact
 from .features import FeatureFunction, FeatureMap, Features, add_present, given_features
 from .lowrank import LowRankCovariance
+from .roots import narrow_root
 from .sites import Observations
 
 _Parts = tuple[Tensor, Tensor | None, Tensor | None]
@@ -36,7 +37,8 @@ class FeatureOperator(LinearOperator):
     """``scale`` · Φ(left) Φ(right)ᵀ, whose features are computed only when they are used.
 
     Without ``right`` it is the covariance of the rows of ``left``, with the kernel's residual diagonal and any added
-    ``diagonal``. That form is closed under sums and positive scales, and its solves and determinant take O(nm²).
+    ``diagonal``. That form is closed under sums, positive scales, and products with no more features than rows. Its
+    solves and determinant take O(nm²).
     """
 
     def __init__(
@@ -183,27 +185,41 @@ class FeatureOperator(LinearOperator):
         return self._with(self.feature_map.scaled(scale), None if self.added is None else self.added * scale)
 
     def _mul_matrix(self, other: LinearOperator) -> LinearOperator:
-        # The base class would multiply two approximate roots.
-        return to_linear_operator(self.to_dense() * other.to_dense())
+        other = self._alike(other.evaluate_kernel())
+        if self.right is None and isinstance(other, FeatureOperator) and other.right is None:
+            if self.added is None and other.added is None and _has_penalty(self, other):
+                return self._lazy_join(FeatureMap.product, other)
+            first, second = (Features(left, diagonal) for left, _, diagonal in (self._parts(), other._parts()))
+            if first.phi.shape[-1] * second.phi.shape[-1] <= self.shape[-1] == other.shape[-1]:
+                phi, diagonal, _, _ = first.times(second)
+                return self.from_features(phi, diagonal=diagonal)
+        return to_linear_operator(self.to_dense() * other.to_dense())  # the base class would use approximate roots
+
+    def _alike(self, other: Any) -> Any:
+        """The other side of a sum or a product as an operator of this class, if both are low-rank covariances."""
+        is_candidate = self.right is None and isinstance(other, LinearOperator) and other.shape[-2:] == self.shape[-2:]
+        root = narrow_root(other) if is_candidate else None
+        return other if root is None else self.from_features(root.to(self.dtype))
 
     def __add__(self, other: Any) -> LinearOperator:
         if self.right is None and isinstance(other, DiagLinearOperator):
             return self._with(self.feature_map, add_present([self.added, diagonal_of(other)]))
+        other = self._alike(other)
         if not isinstance(other, FeatureOperator) or (self.right is None) != (other.right is None):
             return SumLinearOperator(self, other) if isinstance(other, RootLinearOperator) else super().__add__(other)
-        if self.right is None and any(part.covariance().first_row.penalized is not None for part in (self, other)):
-            return self._lazy_sum(other)
+        if self.right is None and _has_penalty(self, other):
+            return self._lazy_join(FeatureMap.sum, other)
         lefts, rights, diagonals = zip(self._parts(), other._parts(), strict=True)
         right = None if self.right is None else _side_by_side(rights)
         return self.from_features(_side_by_side(lefts), right, add_present(diagonals))
 
-    def _lazy_sum(self, other: "FeatureOperator") -> "FeatureOperator":
-        """The sum of two covariances as one feature map, which keeps VFE's penalty for an objective to find."""
+    def _lazy_join(self, join: Callable[[list[FeatureMap]], FeatureMap], other: "FeatureOperator") -> "FeatureOperator":
+        """Two covariances joined in one feature map, which keeps VFE's penalty for an objective to find."""
         left, width = _side_by_side((self.left, other.left)), self.left.shape[-1]
         columns = torch.arange(left.shape[-1], device=left.device).tensor_split([width])
         maps = [part.feature_map.on_columns(own) for part, own in zip((self, other), columns, strict=True)]
         diagonal, batch = add_present([self.added, other.added]), broadcast_shapes(self._batch, other._batch)
-        return self.from_map(FeatureMap.sum(maps), left, diagonal=diagonal, batch=batch)
+        return self.from_map(join(maps), left, diagonal=diagonal, batch=batch)
 
     def add_diagonal(self, diag: Tensor) -> LinearOperator:
         if self.right is not None:
@@ -280,6 +296,10 @@ class ExactFeatureOperator(FeatureOperator, ByCholesky):  # type: ignore[misc]
 
 def _side_by_side(blocks: tuple[Any, ...]) -> Tensor:
     return Features.joined([Features(block) for block in blocks]).phi
+
+
+def _has_penalty(*operators: FeatureOperator) -> bool:
+    return any(operator.covariance().first_row.penalized is not None for operator in operators)
 
 
 def _refuse_penalty(features: Features) -> None:

@@ -53,19 +53,19 @@ class Evaluation:
 
     covariance: Covariance
 
-    def __init__(self, parts: Parts, rows: Rows, inputs: Inputs) -> None:
-        self._parts, self._rows, self._inputs = parts, rows, inputs
-        self.covariance = covariance_of(parts.kernel, *inputs)
+    def __init__(self, parts: Parts, rows: Rows, inputs: Inputs, covariance: Covariance | None = None) -> None:
+        self._parts, self._rows, self.inputs = parts, rows, inputs
+        self.covariance = covariance or covariance_of(parts.kernel, *inputs)
 
     @cached_property
     def mean(self) -> Tensor:
         """The prior mean, (..., n or 1, 1 or k)."""
-        return mean_at(self._parts.mean, self._inputs[0])
+        return mean_at(self._parts.mean, self.inputs[0])
 
     @cached_property
     def targets(self) -> Rows:
         """This process's rows as the observation model needs them. Their x may have no columns."""
-        varying = varying_noise(self._parts.likelihood, self._inputs[0])
+        varying = varying_noise(self._parts.likelihood, self.inputs[0])
         return self._rows.plus(varying) if varying else self._rows
 
     def log_evidence(self) -> Tensor:
@@ -87,11 +87,11 @@ class StreamedEvaluation(Evaluation):
     def __init__(self, parts: Parts, rows: StreamedRows, x_units: Units, dtype: torch.dtype) -> None:
         self._parts, self._rows, self._x_units, self._dtype = parts, rows, x_units, dtype
         self._head = rows.head()
-        self._inputs = tuple(
+        self.inputs = tuple(
             lazy_table(lambda span, place=place: self._read(span, place), rows.local_rows)  # type: ignore[misc]
             for place in range(1 + ("x_variance" in self._head.per_row))
         )
-        self.covariance = LowRankCovariance(feature_map(parts.kernel), self._inputs, rows.group, len(rows))
+        self.covariance = LowRankCovariance(feature_map(parts.kernel), self.inputs, rows.group, len(rows))
         self._slots = Slots(torch.nn.ModuleList([parts.mean, parts.likelihood, parts.observation])).trainable()
         self._state = self._slots.tensors()
 

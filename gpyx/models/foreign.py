@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sized
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from ..kernels.columns import check_codes, hides_codes
 from ..kernels.covariance import is_vecchia
 from ..kernels.flaws import flaw_in_features, is_unchecked
 from ..kernels.inducing import has_undrawn_weights
-from ..kernels.lowrank import feature_map, is_low_rank
+from ..kernels.lowrank import feature_map, has_penalty, is_low_rank, may_be_dense
 from ..linalg.memory import require_features_fit
 
 _PROBE_ROWS = 3
@@ -93,15 +94,16 @@ def check_kernel(kernel: Kernel, x: Tensor) -> None:
         if features is not None and kernel.active_dims is None:
             check_kernel(features, x)
     elif is_low_rank(kernel):
-        if is_unchecked(kernel, x) and (flaw := flaw_in_features(kernel, feature_map(kernel), x)):
+        needs_features = not may_be_dense(kernel) or has_penalty(kernel)
+        if needs_features and is_unchecked(kernel, x) and (flaw := flaw_in_features(kernel, feature_map(kernel), x)):
             raise ValueError(flaw)
-    elif any(isinstance(part, InducingFeatureKernel) and part.approximation == "vfe" for part in kernel.modules()):
+    elif has_penalty(kernel):
         raise TypeError(
             "VFE is an objective and not a covariance, so an InducingFeatureKernel with approximation='vfe' cannot be "
-            "in a product, or in a sum with a dense kernel. Use approximation='fitc'."
+            "in a product or a sum with a dense kernel. Use approximation='fitc'."
         )
-    if has_undrawn_weights(kernel):
-        evaluated(kernel, few)  # or each copy would draw its own
+    if has_undrawn_weights(kernel):  # or each copy would draw its own
+        (feature_map(kernel) if is_low_rank(kernel) else partial(evaluated, kernel))(few)
 
 
 @torch.no_grad()

@@ -36,14 +36,14 @@ from ..io.model import family_of
 from ..io.reader import Reader
 from ..io.writer import Writer
 from ..kernels.covariance import covariance_of, is_vecchia
-from ..kernels.lowrank import is_low_rank, joint_moments, under_scales
+from ..kernels.lowrank import count_features, feature_map, is_low_rank, joint_moments, may_be_dense, under_scales
 from ..kernels.rank import set_missing_ranks
 from ..likelihoods.heteroskedastic import LEARNED_NOISE, HeteroskedasticLikelihood, varying_noise
-from ..linalg import Inputs, LowRankPosterior, Marginals, Posterior
+from ..linalg import Inputs, LowRankCovariance, LowRankPosterior, Marginals, Posterior
 from ..linalg.chunks import map_rows, row_slices, take_rows
 from ..linalg.exact import exact
 from ..linalg.lazy import transfer
-from ..linalg.memory import require_dense_fits
+from ..linalg.memory import require_dense_fits, require_features_fit
 from ..linalg.vecchia import NOT_GAUSSIAN
 from ..observation import ObservationModel, choose_observation
 from ..observation.gaussian import GaussianObservation, starts_noise
@@ -56,6 +56,7 @@ from .hooks import call_hook
 from .initialization import Initializer
 from .paths import by_matherons_rule
 from .rescue import rescue_lengthscales
+from .route import takes_features
 from .starts import search_starts
 from .stored_posterior import StoredPosterior
 
@@ -74,8 +75,8 @@ class GP(
         f ~ GP(mean, kernel)        yᵢ = f(xᵢ) + εᵢ        εᵢ ~ N(0, σ²)
 
     Another ``likelihood`` replaces the Gaussian noise, and a ``transform`` g puts g(yᵢ) in the place of yᵢ. Feature
-    kernels with m features, and scales and sums of them, take O(nm²) time and read the rows in chunks. All other
-    kernels take O(n³) time and O(n²) memory.
+    kernels with m features, and scales, sums and products of them, take O(nm²) time and read the rows in chunks. All
+    other kernels take O(n³) time and O(n²) memory.
 
     The kernel, the mean and the likelihood see standardised data, so their parameters and priors are on that scale.
     Those that you pass in are used, not copied, and keep their starting values.
@@ -289,7 +290,7 @@ class GP(
 
     def _check_parts(self, x: Tensor) -> None:
         """Refuse the parts that the model cannot serve. ``x`` is a sample of the standardised rows."""
-        columns, is_dense = self._rows.head().y.shape[-1], not (is_low_rank(self.kernel) or is_vecchia(self.kernel))
+        columns, is_dense = self._rows.head().y.shape[-1], not (takes_features(self) or is_vecchia(self.kernel))
         if not (is_dense and columns == 1 and family_of(self).cls is GP):
             for part in (self.kernel, self.mean):
                 refuse_loss_terms(part, f"in this {type(self).__name__}")
@@ -299,6 +300,8 @@ class GP(
                     "InducingPointKernel takes its bound from its own likelihood. Pass that as likelihood=."
                 )
             require_kernel_fits(part, self._rows.batch_shape.numel(), self.device)
+        if not is_dense and may_be_dense(self.kernel):
+            self._require_features_fit(x)
         check_kernel(self.kernel, x)
         check_mean(self.mean, x, columns)
 
@@ -310,7 +313,7 @@ class GP(
 
     def _check_size(self, num_rows: int) -> None:
         """Refuse a dense kernel on rows that it cannot have."""
-        if is_low_rank(self.kernel):
+        if takes_features(self):
             return
         name = f"{type(self).__name__} with a dense kernel"
         if is_vecchia(self.kernel):
@@ -319,20 +322,28 @@ class GP(
                 return
         if not self._rows.group.alone:
             raise ValueError(f"{name} needs all rows in one process. For process_group= use InducingGP or SSGP.")
+        self._require_dense_fits(num_rows, name)
+
+    def _require_features_fit(self, x: Tensor) -> None:
+        count, members = count_features(self.kernel, x), self._rows.batch_shape.numel()
+        require_features_fit("The kernel's number of features", count, members, self.device)
+
+    def _require_dense_fits(self, num_rows: int, name: str) -> None:
         require_dense_fits(num_rows, _DENSE_MATRICES * self._rows.batch_shape.numel(), torch.float64, self.device, name)
 
     def _evaluation(self) -> Evaluation:
         """The prior at the training rows under the present parameters. Only a feature kernel streams the rows."""
         parts = Parts(self.kernel, self.mean, self.likelihood, self._response)
-        rows = self._rows
+        rows, features = self._rows, takes_features(self)
         if isinstance(rows, StreamedRows):
-            if is_low_rank(self.kernel):
+            if features:
                 return StreamedEvaluation(parts, rows, self._x_units(), self.dtype)
             self._check_size(len(rows))
             rows = rows.take(slice(None))
             if not is_vecchia(self.kernel):  # whose rows may be many, and so are not kept twice
                 self._rows = rows
-        return Evaluation(parts, rows, self._inputs(rows.x, rows.per_row))
+        inputs = self._inputs(rows.x, rows.per_row)
+        return Evaluation(parts, rows, inputs, covariance_of(self.kernel, *inputs, features=features))
 
     @torch.no_grad()
     def _check_prior(self) -> None:
@@ -467,9 +478,18 @@ class GP(
         new = new.plus({name: value.detach() for name, value in uncertain.items()})
         if new.y.shape[-1] != earlier.y.shape[-1]:
             raise ValueError(f"y must have the model's {earlier.y.shape[-1]} columns, got {new.y.shape[-1]}.")
-        self._check_size(len(self._rows) + len(new))
-        self._response.check_covariance(covariance_of(self.kernel, *self._inputs(new.x, new.per_row)), new)
+        self._check_more(new)
         return new
+
+    def _check_more(self, new: Rows) -> None:
+        """Refuse rows that the kernel could not have beside the training rows."""
+        count, features = len(self._rows) + len(new), takes_features(self, new)
+        if not features:
+            self._check_size(count)
+        if not features and takes_features(self):
+            self._require_dense_fits(count, f"{type(self).__name__} without noise")
+        inputs = self._inputs(new.x, new.per_row)
+        self._response.check_covariance(covariance_of(self.kernel, *inputs, features=features), new)
 
     def forward(self, x: Any) -> MultivariateNormal:
         model = self._snapshot()
@@ -505,8 +525,7 @@ class GP(
             seed: The seed of the draws. By default they come from the model's own random stream.
         """
         n, model = check_count("n", n), self._snapshot()
-        posterior = model._posterior
-        if not isinstance(posterior, LowRankPosterior):
+        if (posterior := model._weigh_features()) is None:
             raise TypeError(
                 f"sample_functions needs a feature kernel, such as SSGP's, not {type(self.kernel).__name__}. "
                 "For joint draws at given inputs use model(x).sample()."
@@ -515,12 +534,25 @@ class GP(
         weights = posterior.mean + torch.einsum("...ij,n...jk->n...ik", posterior.root, draws)
         return SampledFunctions(model._evaluate_draws, weights.to(self.dtype))
 
+    def _weigh_features(self) -> LowRankPosterior | None:
+        """A snapshot's posterior of the weights of its kernel's features, also if it predicts by dense algebra."""
+        if isinstance(self._posterior, LowRankPosterior):
+            return self._posterior
+        if not is_low_rank(self.kernel):
+            return None
+        with torch.no_grad():
+            evaluation = self._evaluation()
+            self._require_features_fit(evaluation.inputs[0])
+            covariance = LowRankCovariance(feature_map(self.kernel), evaluation.inputs)
+            self._response.check_covariance(covariance, self._rows)
+            return covariance.condition(evaluation.sites())
+
     def _evaluate_draws(self, weights: Tensor, x: Any) -> Tensor:
-        posterior, inputs = self._posterior, self._inputs(self._read_x(x), {})
-        assert isinstance(posterior, LowRankPosterior)
+        features = getattr(self._posterior, "feature_map", None) or feature_map(self.kernel)
+        inputs = self._inputs(self._read_x(x), {})
 
         def at(rows: slice) -> tuple[Tensor]:
-            return (torch.einsum("...im,n...mk->n...ik", posterior.feature_map(*take_rows(inputs, rows)).phi, weights),)
+            return (torch.einsum("...im,n...mk->n...ik", features(*take_rows(inputs, rows)).phi, weights),)
 
         (values,) = map_rows(at, row_slices(inputs[0].shape[-2], weights.shape[1:-1].numel(), self.device))
         return self._get_latent_units().restore(values + self._mean_at(inputs[0])).squeeze(-1).to(self.dtype)
@@ -577,7 +609,7 @@ class GP(
     def _without_rows(self) -> Self:
         if not is_low_rank(self.kernel):
             return super()._without_rows()
-        posterior: Any = self._snapshot()._posterior
+        posterior: Any = self._snapshot()._weigh_features()
         model = self._on_rows(self._rows.emptied())
         if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
             model.likelihood.noise_covar.noise = model.likelihood.noise_covar.noise.new_empty(0)

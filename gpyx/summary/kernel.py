@@ -17,7 +17,7 @@ _STOCK_OF_UNIT_VARIANCE = (
     stock.PiecewisePolynomialKernel,
 )
 _SIZES = ("num_frequencies", "num_units", "num_features", "num_steps", "projection_dims", "nu")
-_JOINS = {stock.AdditiveKernel: " + ", own.FeatureSum: " + ", stock.ProductKernel: " * "}
+_JOINS = {stock.AdditiveKernel: " + ", own.FeatureSum: " + ", stock.ProductKernel: " * ", own.FeatureProduct: " * "}
 
 
 class Part(NamedTuple):
@@ -41,7 +41,7 @@ def parts_of(kernel: Any, columns: list[int], *, is_term: bool = True, scale: An
         for part in filter(None, (kernel.local_kernel, kernel.global_kernel)):
             yield from parts_of(part, seen, is_term=is_term)
     elif type(kernel) in _JOINS:
-        is_term = is_term and type(kernel) is not stock.ProductKernel
+        is_term = is_term and not isinstance(kernel, stock.ProductKernel)
         for index, part in enumerate(kernel.kernels):
             yield from parts_of(part, seen, is_term=is_term, scale=None if index else scale)
     else:
@@ -53,7 +53,7 @@ def has_unit_variance(kernel: Any) -> bool | None:
 
     gpyx's kernels declare it as ``_has_unit_variance``. A subclass does not inherit that.
     """
-    if type(kernel) is stock.ProductKernel:
+    if type(kernel) in (stock.ProductKernel, own.FeatureProduct):
         return all(map(has_unit_variance, kernel.kernels))
     return type(kernel) in _STOCK_OF_UNIT_VARIANCE or vars(type(kernel)).get("_has_unit_variance")
 

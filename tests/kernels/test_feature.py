@@ -102,7 +102,7 @@ def test_which_sums_and_subclasses_are_low_rank():
 
     assert type(TanhKernel() + ScaleKernel(TanhKernel())) is FeatureSum
     assert type(TanhKernel() + RBFKernel()) is AdditiveKernel
-    assert not any(map(is_low_rank, [TanhKernel() + RBFKernel(), TanhKernel() * TanhKernel(), Replaced()]))
+    assert not any(map(is_low_rank, [TanhKernel() + RBFKernel(), TanhKernel() * RBFKernel(), Replaced()]))
     with pytest.raises(TypeError, match="RBFKernel"):
         FeatureSum(TanhKernel(), RBFKernel())
 

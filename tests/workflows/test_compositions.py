@@ -25,24 +25,34 @@ SETTINGS = {
     "cached variances": lambda: [settings.fast_pred_var()],
     "caches with gradients": lambda: [settings.detach_test_caches(False)],
 }
+STOCK = {
+    "dense": RBFKernel,
+    "also dense": RBFKernel,
+    "linear": gpytorch.kernels.LinearKernel,
+    "constant": gpytorch.kernels.ConstantKernel,
+    "random": lambda **options: gpytorch.kernels.RFFKernel(2, **options),
+}
 
 
 def tree(draw, d, batch, depth):
     """A kernel that is given ``d`` columns."""
     columns = draw.sample(range(d), draw.randint(1, d)) if draw.random() < 0.4 else None
-    seen, kind = len(columns or range(d)), draw.choice(["leaf", "scale", "sum", "sum", "product"]) if depth else "leaf"
+    seen, kind = (
+        len(columns or range(d)),
+        draw.choice(["leaf", "scale", "sum", "product", "product"]) if depth else "leaf",
+    )
     options = {"active_dims": columns, "batch_shape": torch.Size(batch if draw.random() < 0.6 else ())}
     if kind == "leaf":
-        name = draw.choice([*LEAVES, *["fitc"] * 4, "dtc", "dtc", "vfe", "dense", "dense"])
-        return RBFKernel(**options) if name == "dense" else leaf(name, seen, **options)
+        name = draw.choice([*LEAVES, *["fitc"] * 4, "dtc", "dtc", "vfe", *STOCK])
+        return STOCK[name](**options) if name in STOCK else leaf(name, seen, **options)
     if kind == "scale":
         inner = tree(draw, seen, batch, depth - 1)
         if inner.active_dims is not None:  # which GPyTorch's ScaleKernel would take for its own
             inner, options["active_dims"] = tree(draw, d, batch, 0), None
         return ScaleKernel(inner, **options)
     parts = [tree(draw, seen, batch, depth - 1) for _ in range(2)]
-    if kind == "sum" and all(map(is_low_rank, parts)) and draw.random() < 0.5:
-        return gpyx.kernels.FeatureSum(*parts, active_dims=columns)
+    if all(map(is_low_rank, parts)) and draw.random() < 0.5:
+        return (gpyx.kernels.FeatureSum if kind == "sum" else gpyx.kernels.FeatureProduct)(*parts, active_dims=columns)
     joined = (AdditiveKernel if kind == "sum" else ProductKernel)(*parts)
     joined.active_dims = None if columns is None else torch.tensor(columns)
     return joined
@@ -51,7 +61,7 @@ def tree(draw, d, batch, depth):
 def case(seed):
     draw = random.Random(seed)
     batch = draw.choice([(), (), (2,)])
-    x, y = regression(draw.choice([2, 9, 30]), 3, batch, seed)
+    x, y = regression(draw.choice([2, 9, 30, 50]), 3, batch, seed)
     new = draw.choice([x.clone(), torch.cat([x[..., :1, :], regression(3, 3, batch, seed + 1)[0]], -2)])
     return draw, perturb(tree(draw, 3, batch, draw.randint(0, 2)).double(), 0.05), x, y, new
 

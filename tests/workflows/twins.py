@@ -85,7 +85,7 @@ def dense(kernel, x1, x2, selected=False):
 
 
 def penalty(kernel, x, noise):
-    """Half of tr(K − Q) of the VFE kernels in a tree of scales and sums, over the noise with any FITC diagonal."""
+    """Half of tr(K − Q) of the VFE kernels in a tree, over the noise with any FITC diagonal."""
     dtc = [part for part in kernel.modules() if getattr(part, "approximation", None) == "dtc"]
     for part in dtc:
         part.approximation = "sor"

@@ -16,7 +16,7 @@ from torch import Tensor
 
 from ..._modules import evaluated, substituted
 from ...kernels.covariance import covariance_of
-from ...kernels.lowrank import feature_map, is_low_rank, joint_moments
+from ...kernels.lowrank import feature_map, joint_moments, uses_features
 from ...linalg import Covariance, LowRankCovariance
 from ...linalg.trend import fit_trend
 from ...observation.noise import default_floor
@@ -83,7 +83,7 @@ class TrainingSet:
         def values(held: Raws, x: Tensor) -> Tensor:
             with substituted(self.model, held) as model:
                 kernel = model.kernel
-                if is_low_rank(kernel):
+                if uses_features(kernel, self.x):
                     return torch.cat([part for part in feature_map(kernel)(x) if part is not None], -1)
                 return torch.cat([evaluated(kernel, x, x[..., 1:, :]), evaluated(kernel, x, diag=True)[..., None]], -1)
 

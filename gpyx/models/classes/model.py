@@ -20,7 +20,7 @@ from ...io.file import Record
 from ...io.reader import Reader
 from ...io.writer import Writer
 from ...kernels.covariance import has_vecchia
-from ...kernels.lowrank import is_low_rank
+from ...kernels.lowrank import is_low_rank, may_be_dense
 from ...linalg import Marginals
 from ...linalg.vecchia import VecchiaCovariance
 from ...observation.classes import ClassObservation, with_first_class
@@ -124,7 +124,8 @@ class LeastSquaresClassifier(
         return default_kernel(initializer, [feature.group for feature in features] if features else None)
 
     def _is_approximated(self, num_rows: int) -> bool:
-        return num_rows > self.max_exact_rows and not (is_low_rank(self.kernel) or has_vecchia(self.kernel))
+        is_sparse = (is_low_rank(self.kernel) and not may_be_dense(self.kernel)) or has_vecchia(self.kernel)
+        return num_rows > self.max_exact_rows and not is_sparse
 
     def _check_size(self, num_rows: int) -> None:
         if not self._is_approximated(num_rows):
@@ -138,9 +139,9 @@ class LeastSquaresClassifier(
             return super()._evaluation()
         rows = self._rows.take(slice(None))
         x, parts = self._standardize_x(rows.x), Parts(self.kernel, self.mean, self.likelihood, self._response)
-        evaluation = Evaluation(parts, rows, (x,))
-        evaluation.covariance = points_and_neighbors(self.kernel, x, self.num_inducing, self.num_neighbors)
-        return evaluation
+        return Evaluation(
+            parts, rows, (x,), points_and_neighbors(self.kernel, x, self.num_inducing, self.num_neighbors)
+        )
 
     def _choose_blocks(self) -> Blocks:
         if self._blocks is None or self._blocks[0] is not self._rows:
