@@ -12,7 +12,7 @@ Inducing features are Φ = K_xu L⁻ᵀ. If all rows have one weight, the backwa
 matrices, and its own gradient follows from the Gram matrix.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,16 +21,17 @@ import torch
 from torch import Tensor
 
 from .._derivatives import Fused
-from .._group import Group
 from .autograd import as_leaves, differentiable_backward, pull_back
 from .cholesky import add_diagonal
 from .chunks import broadcast_shapes, take_rows
 from .features import FeatureFunction, Features, Inputs, State
 from .interface import Terms
 from .lazy import LazyTable
-from .precision import product_rounding
+from .precision import product_rounding, rounded
 from .sites import HeldSites, LazyObservations, Sensitivity, Sites, rebuilder, sites_at
-from .sums import System, product_like, solve_system
+from .products import product_like, triangular_product
+from .solve import Layout, solve_system
+from .sums import System
 from .whitened import Whitened, whiten
 
 # The most that rounding may change a row's gradient, of order one, for L⁻¹ to join the m × m matrices.
@@ -43,22 +44,6 @@ class _Chunk(NamedTuple):
     features: Features
 
 
-class Layout(NamedTuple):
-    """How an evaluation goes over the rows."""
-
-    slices: Sequence[slice]
-    """This rank's chunks."""
-    dtype: torch.dtype
-    """That of the features."""
-    keep_graphs: bool
-    """Whether the backward pass uses the forward pass's features instead of computing them again."""
-    one_weight: bool
-    """Whether all rows, on all ranks, have the same weight w."""
-    group: Group
-    num_rows: int
-    """On all ranks together."""
-
-
 @dataclass(frozen=True)
 class _Plan:
     """All that an evaluation needs besides its tensors, which autograd wants as one flat list."""
@@ -69,6 +54,10 @@ class _Plan:
     lazy_inputs: Inputs
     make_sites: Callable[..., Sites]
     layout: Layout
+    keep_graphs: bool
+    """Whether the backward pass uses the forward pass's features instead of computing them again."""
+    one_weight: bool
+    """Whether all rows, on all ranks, have the same weight w."""
     folded: Whitened | None
     """``function``, if its L⁻¹ joins the m × m matrices of the backward pass."""
 
@@ -79,15 +68,14 @@ class _Plan:
 
     def solve(self, *tensors: Tensor, kept: Sequence[_Chunk] = ()) -> System:
         state, inputs, sites = self.split(tensors)
+        at_hand = {chunk.rows.indices(chunk.rows.stop): chunk.features for chunk in kept}
 
-        def chunks() -> Iterator[tuple[slice, Features]]:
-            for index, rows in enumerate(self.layout.slices):
-                if not kept:
-                    yield rows, self.function(state, take_rows(inputs, rows))
-                else:
-                    yield rows, whiten(state[0], kept[index].features) if self.folded else kept[index].features
+        def features(rows: slice) -> Features:
+            if (found := at_hand.get(rows.indices(rows.stop))) is None:
+                return self.function(state, take_rows(inputs, rows))
+            return whiten(state[0], found) if self.folded else found
 
-        return solve_system(chunks, sites, self.layout.dtype, self.layout.num_rows, group=self.layout.group)
+        return solve_system(features, sites, self.layout)
 
     def recorded(self, state: State, inputs: Inputs, rows: slice) -> _Chunk:
         """A chunk whose graph runs from ``state`` and from its own rows of the inputs to its features."""
@@ -99,33 +87,45 @@ class _Plan:
 class _Backward:
     """The m × m part of the backward pass, done once, and its application to each chunk."""
 
-    def __init__(self, system: System, arrived: Sequence[Tensor], layout: Layout) -> None:
+    def __init__(self, system: System, arrived: Sequence[Tensor], plan: _Plan) -> None:
         quadratic, logdet, penalty = arrived
-        self.dtype, self.one_weight = system.product_dtype, layout.one_weight
+        self.dtype, self.one_weight = system.product_dtype, plan.one_weight
         self.quadratic = quadratic[..., None, :]
         self.logdet = logdet[..., None, None]
         self.penalty = penalty[..., None, None]
-        inverse = torch.cholesky_inverse(system.factor)
-        self.inverse = (2 * self.logdet * inverse).to(self.dtype)
-        self.weighted_inverse: Tensor | None = None
-        self.mean = system.mean.to(self.dtype)
         self.scaled_mean = (-2 * self.quadratic * system.mean).to(self.dtype)
+        self.weighted: Tensor | None = None
+        explained = self._prepare(system)
         # The mean over rows of wᵢ φᵢᵀA⁻¹φᵢ is tr(I − A⁻¹) / n.
-        self.mean_leverage = (1 - inverse.diagonal(dim1=-2, dim2=-1)).sum(-1)[..., None, None] / layout.num_rows
+        self.mean_leverage = explained.sum(-1)[..., None, None] / plan.layout.num_rows
+
+    def _prepare(self, system: System) -> Tensor:
+        """Set the matrices that multiply each chunk, and return the diagonal of I − A⁻¹."""
+        inverse = torch.cholesky_inverse(system.factor)
+        self.matrix, self.mean = (2 * self.logdet * inverse).to(self.dtype), system.mean.to(self.dtype)
+        return 1 - inverse.diagonal(dim1=-2, dim2=-1)
+
+    def _latent(self, phi: Tensor) -> Tensor:
+        """Φμ."""
+        return phi @ self.mean
+
+    def _times(self, phi: Tensor, matrix: Tensor) -> Tensor:
+        """ΦA⁻¹, times the factor that ``matrix`` holds."""
+        return product_like(phi, matrix)
 
     def __call__(self, features: Features, sites: HeldSites) -> tuple[Features, tuple[Tensor | None, ...]]:
         """The gradients of a chunk's features and of its sites."""
         phi = features.phi.to(self.dtype)
         weight, target, _, _ = sites.absorb(features.diagonal)
-        alpha = target - weight * (phi @ self.mean)
+        alpha = target - weight * self._latent(phi)
         if self.one_weight:
             # One weight for all rows folds into the small matrix, and only the sum of its gradient matters.
-            if self.weighted_inverse is None:
-                self.weighted_inverse = weight.to(self.dtype) * self.inverse
-            gradient = product_like(phi, self.weighted_inverse)
+            if self.weighted is None:
+                self.weighted = weight.to(self.dtype) * self.matrix
+            gradient = self._times(phi, self.weighted)
             leverage = self.logdet * self.mean_leverage
         else:
-            gradient = product_like(phi, self.inverse)
+            gradient = self._times(phi, self.matrix)
             leverage = 0.5 * weight * (gradient * phi).sum(-1, keepdim=True)
             gradient *= weight.to(self.dtype)
         gradient = _add_product(gradient, alpha.to(self.dtype), self.scaled_mean.mT)
@@ -137,21 +137,42 @@ class _Backward:
         return Features(gradient, diagonal, penalized), sites.gradients(Sensitivity(alpha, self.quadratic, diagonal))
 
 
+class _PreconditionedBackward(_Backward):
+    """The backward pass for a precision that cannot hold A⁻¹ or μ, whose rounding would add up over the rows.
+
+    A⁻¹ = RᵀR is applied as its two triangular factors, and μ as its rounded value and what that leaves of it.
+    """
+
+    def _prepare(self, system: System) -> Tensor:
+        self.root = rounded(system.whitening, self.dtype)
+        self.matrix = (2 * self.logdet).to(self.dtype) * self.root.mT
+        coarse = system.mean.to(self.dtype)
+        self.mean = torch.cat([coarse, (system.mean - coarse).to(self.dtype)], -1)
+        return 1 - system.whitening.square().sum(-2)
+
+    def _latent(self, phi: Tensor) -> Tensor:
+        coarse, fine = (phi @ self.mean).double().chunk(2, -1)
+        return coarse + fine
+
+    def _times(self, phi: Tensor, matrix: Tensor) -> Tensor:
+        return triangular_product(matrix, triangular_product(self.root, phi.mT, upper=False), upper=True).mT
+
+
 class _FoldedBackward(_Backward):
     """The backward pass for chunks that hold K_xu and k(x, x) in place of Φ and the residual. Rows share one weight."""
 
     def __init__(
-        self, system: System, arrived: Sequence[Tensor], layout: Layout, whitening: Tensor, role: str | None
+        self, system: System, arrived: Sequence[Tensor], plan: _Plan, whitening: Tensor, role: str | None
     ) -> None:
-        super().__init__(system, arrived, layout)
-        gram, inverse, scaled_mean = system.sums.gram, self.inverse.double(), self.scaled_mean.double()
+        super().__init__(system, arrived, plan)
+        gram, inverse, scaled_mean = system.sums.gram, self.matrix.double(), self.scaled_mean.double()
         if role == "penalized":
             inverse = add_diagonal(inverse, -2 * self.penalty)
-        self.explained = gram.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None] / layout.num_rows
+        self.explained = gram.diagonal(dim1=-2, dim2=-1).sum(-1)[..., None, None] / plan.layout.num_rows
         # Φᵀ times the gradient of Φ, where Φᵀα = μ.
         projected = gram @ inverse + system.mean @ scaled_mean.mT
         self.of_whitening = torch.linalg.solve_triangular(whitening.mT, projected.mT, upper=True, left=False)
-        self.inverse = (whitening.mT @ inverse @ whitening).to(self.dtype)
+        self.matrix = (whitening.mT @ inverse @ whitening).to(self.dtype)
         self.mean = (whitening.mT @ system.mean).to(self.dtype)
         self.scaled_mean = (whitening.mT @ scaled_mean).to(self.dtype)
 
@@ -164,6 +185,8 @@ class _FoldedBackward(_Backward):
 @torch.no_grad()
 def _can_fold(whitening: Tensor, sites: Sites, dtype: torch.dtype) -> bool:
     """Whether K_uu is conditioned well enough for products with its inverse, under the one weight of the sites."""
+    if dtype != torch.float64:
+        return False
     weight = sites_at(sites, slice(0, 1)).absorb(None).weight
     variance = whitening.diagonal(dim1=-2, dim2=-1).amin(-1).pow(-2)[..., None, None]
     size = whitening.square().sum((-2, -1), keepdim=True) * variance * (1 + weight.abs() * variance)
@@ -188,7 +211,7 @@ class _StreamedTerms(Fused):
         ctx.save_for_backward(*tensors)
         state, inputs, _ = plan.split(tensors)
         ctx.state = as_leaves(state)
-        kept = plan.layout.slices if plan.layout.keep_graphs else []
+        kept = plan.layout.slices if plan.keep_graphs else []
         ctx.kept = [plan.recorded(ctx.state, inputs, rows) for rows in kept]
         ctx.system = plan.solve(*tensors, kept=ctx.kept)
         return _broadcast_terms(ctx.system)
@@ -203,9 +226,9 @@ class _StreamedTerms(Fused):
         kept, ctx.kept = ctx.kept, []
         totals: list[Tensor | None] = [None] * len(tensors)
         if plan.folded is None:
-            backward = _Backward(ctx.system, arrived, plan.layout)
+            backward = (_PreconditionedBackward if ctx.system.preconditioned else _Backward)(ctx.system, arrived, plan)
         else:
-            backward = _FoldedBackward(ctx.system, arrived, plan.layout, state[0], plan.folded.role)
+            backward = _FoldedBackward(ctx.system, arrived, plan, state[0], plan.folded.role)
             if plan.layout.group.leads:  # it is that of all ranks' rows
                 totals[0] = backward.of_whitening.sum_to_size(state[0].shape)
         lazy = isinstance(sites, LazyObservations)
@@ -235,16 +258,16 @@ def _broadcast_terms(system: System) -> tuple[Tensor, ...]:
     return quadratic.expand(*batch, -1).clone(), logdet.expand(batch).clone(), penalty.expand(batch).clone()
 
 
-def streamed_terms(function: FeatureFunction, state: State, inputs: Inputs, sites: Sites, layout: Layout) -> Terms:
+def streamed_terms(function: FeatureFunction, state: State, inputs: Inputs, sites: Sites, layout: Layout, *, keep_graphs: bool, one_weight: bool) -> Terms:
     """The parts of the evidence for the features ``function(state, inputs)`` and float64 ``sites``.
 
     They are those of all ranks' rows, and their gradients those through this rank's.
     """
     folded = None
     if not torch.is_grad_enabled():
-        layout = layout._replace(keep_graphs=False)
-    elif isinstance(function, Whitened) and layout.one_weight and _can_fold(state[0], sites, layout.dtype):
+        keep_graphs = False
+    elif isinstance(function, Whitened) and one_weight and _can_fold(state[0], sites, layout.dtype):
         folded = function
     held, lazy = ((), inputs) if isinstance(inputs[0], LazyTable) else (inputs, ())
-    plan = _Plan(function, len(state), len(held), lazy, rebuilder(sites), layout, folded)
+    plan = _Plan(function, len(state), len(held), lazy, rebuilder(sites), layout, keep_graphs, one_weight, folded)
     return Terms(*_StreamedTerms.apply(plan, *state, *held, *sites))

@@ -12,13 +12,14 @@ from ..exceptions import NumericalError
 from .cholesky import add_diagonal, inverse_factor
 from .chunks import map_rows, row_slices, take_rows, worth_keeping
 from .dense import dense_terms
-from .evidence import Layout, streamed_terms
+from .evidence import streamed_terms
 from .features import FeatureMap, Features, Inputs
 from .interface import Marginals, Posterior, Solver, Terms
 from .natural import IMPROPER, DenseSolution
 from .posterior import LowRankPosterior
 from .sites import NaturalSites, Sites, share_variance, sites_at, widened
-from .sums import outer_square, solve_system
+from .solve import Layout, sample_slices, solve_system
+from .sums import outer_square
 
 
 @dataclass(frozen=True)
@@ -59,10 +60,18 @@ class LowRankCovariance:
         """The chunks of rows."""
         return row_slices(self.inputs[0].shape[-2], self._width(), self.first_row.phi.device)
 
+    def _layout(self) -> Layout:
+        slices, phi = self.slices(), self.first_row.phi
+        sample = sample_slices(slices, self.num_rows, phi.shape[-1], in_runs=self.streamed_rows is not None)
+        return Layout(slices, phi.dtype, self.num_rows, self.group, sample)
+
+    def _features(self, rows: slice) -> Features:
+        return self.feature_map(*take_rows(self.inputs, rows))
+
     def chunks(self) -> Iterator[tuple[slice, Features]]:
         """Each chunk's rows and features."""
         for rows in self.slices():
-            yield rows, self.feature_map(*take_rows(self.inputs, rows))
+            yield rows, self._features(rows)
 
     def terms(self, sites: Sites) -> Terms:
         phi = self.first_row.phi
@@ -74,8 +83,10 @@ class LowRankCovariance:
         scale = torch.as_tensor(feature_map.scale, dtype=torch.float64, device=phi.device)
         sites, log_scale = widened(sites).rescaled(torch.atleast_2d(scale))
         one_weight = share_variance(sites) and self.first_row.diagonal is None
-        layout = Layout(self.slices(), phi.dtype, self._worth_keeping(), one_weight, self.group, self.num_rows)
-        quadratic, logdet, penalty = streamed_terms(feature_map.function, feature_map.state, self.inputs, sites, layout)
+        function, state, keep = feature_map.function, feature_map.state, self._worth_keeping()
+        quadratic, logdet, penalty = streamed_terms(
+            function, state, self.inputs, sites, self._layout(), keep_graphs=keep, one_weight=one_weight
+        )
         return Terms(quadratic, logdet + self.num_rows * self.group.once(log_scale[..., 0, 0]), penalty)
 
     def _matrix(self) -> Tensor:
@@ -93,7 +104,7 @@ class LowRankCovariance:
         """The posterior given the rows that ``earlier`` has seen, and these."""
         sums, seen = (None, 0) if earlier is None else (earlier.system.sums, earlier.num_rows)
         num_rows = seen + self.num_rows
-        system = solve_system(self.chunks, widened(sites), self.first_row.phi.dtype, num_rows, sums, self.group)
+        system = solve_system(self._features, widened(sites), self._layout()._replace(num_rows=num_rows), sums)
         return LowRankPosterior.of(self.feature_map, system, num_rows)
 
     @torch.no_grad()
@@ -136,8 +147,7 @@ class _LowRankSolution:
         self, features: Callable[[slice], Features], slices: list[slice], group: Group, sites: NaturalSites
     ) -> None:
         self._features, self._slices, self._sites = features, slices, sites
-        chunks = ((rows, features(rows)) for rows in slices)
-        self._system = solve_system(lambda: chunks, sites, torch.float64, slices[-1].stop, group=group)
+        self._system = solve_system(features, sites, Layout(slices, torch.float64, slices[-1].stop, group))
         self.logdet = self._system.terms().logdet
         if not self.logdet.isfinite().all():
             raise NumericalError(IMPROPER)

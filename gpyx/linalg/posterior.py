@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from .cholesky import inverse_factor
 from .chunks import map_rows, row_slices, take_rows
 from .features import FeatureMap
 from .interface import Marginals
@@ -24,7 +23,7 @@ class LowRankPosterior:
     @classmethod
     def of(cls, feature_map: FeatureMap, system: System, num_rows: int) -> "LowRankPosterior":
         """The posterior that a solved system describes."""
-        return cls(feature_map, system, num_rows, inverse_factor(system.factor).mT)
+        return cls(feature_map, system, num_rows, system.whitening.mT)
 
     @property
     def mean(self) -> Tensor:

@@ -10,28 +10,10 @@ import torch
 from torch import Tensor
 
 from .._derivatives import Fused
-from .chunks import broadcast_shapes, even_slices
 from .features import FeatureFunction, Features, Inputs, State
+from .products import strips, triangular_product
 
-_BLOCK = 128
 _FUSED_ELEMENTS = 2**14
-
-
-def _blocks(size: int) -> list[slice]:
-    return even_slices(size, _BLOCK, 8)
-
-
-def _triangular_product(triangle: Tensor, columns: Tensor, *, upper: bool) -> Tensor:
-    """``triangle @ columns`` in strips that stop at the diagonal, which saves up to half of the products."""
-    batch = broadcast_shapes(triangle.shape[:-2], columns.shape[:-2])
-    result = columns.new_empty(*batch, *columns.shape[-2:])
-    for rows in _blocks(triangle.shape[-1]):
-        inner = slice(rows.start, None) if upper else slice(rows.stop)
-        if batch:
-            result[..., rows, :] = triangle[..., rows, inner] @ columns[..., inner, :]
-        else:
-            torch.mm(triangle[rows, inner], columns[inner], out=result[rows])
-    return result
 
 
 class _Whiten(Fused):
@@ -44,7 +26,7 @@ class _Whiten(Fused):
 
     @staticmethod
     def forward(ctx: Any, inverse: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
-        phi = _triangular_product(inverse, cross, upper=False)
+        phi = triangular_product(inverse, cross, upper=False)
         ctx.save_for_backward(inverse, cross, phi)
         return phi, phi.square().sum(-2, keepdim=True)
 
@@ -57,10 +39,10 @@ class _Whiten(Fused):
         of_inverse = of_cross = None
         if ctx.needs_input_grad[0]:
             of_inverse = gradient.new_zeros(*gradient.shape[:-1], inverse.shape[-1])
-            for rows in _blocks(inverse.shape[-1]):
+            for rows in strips(inverse.shape[-1]):
                 of_inverse[..., rows, : rows.stop] = gradient[..., rows, :] @ cross[..., : rows.stop, :].mT
         if ctx.needs_input_grad[1]:
-            of_cross = _triangular_product(inverse.mT, gradient, upper=True)
+            of_cross = triangular_product(inverse.mT, gradient, upper=True)
         return of_inverse, of_cross
 
 
