@@ -26,6 +26,15 @@ def device(request):
 
 
 @pytest.fixture
+def accelerator():
+    """The simulated device of ``suite/device.py``, for the length of a test."""
+    from .suite.device import simulated
+
+    with simulated() as device:
+        yield device
+
+
+@pytest.fixture
 def small_chunks(monkeypatch):
     """Chunks of seven rows at most, whose features are never kept, so that small tests take the streaming path."""
     from gpyx.linalg import chunks
