@@ -38,6 +38,7 @@ from .models import (
     InducingGP,
     LeastSquaresClassifier,
     MarginalizedNetwork,
+    MultitaskGP,
     NetworkMixture,
     VecchiaGP,
 )
@@ -58,6 +59,7 @@ __all__ = [
     "LeastSquaresClassifier",
     "MarginalizedNetwork",
     "Model",
+    "MultitaskGP",
     "NetworkMixture",
     "NumericalError",
     "PrecisionWarning",

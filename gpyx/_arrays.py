@@ -155,9 +155,9 @@ def require(
     raise ValueError(f"{argument} must be {expected}, but is {values[index].item():g}{place}. {advice}".strip())
 
 
-def require_finite(table: Tensor, argument: str, names: Names | None = None) -> None:
-    """Raise unless every entry of ``table``, (..., n, c), is finite."""
-    advice = f"Drop or fill such rows first.{_ENCODER_ADVICE if argument == 'x' else ''}"
+def require_finite(table: Tensor, argument: str, names: Names | None = None, more: str = "") -> None:
+    """Raise unless every entry of ``table``, (..., n, c), is finite. The message ends with any ``more`` advice."""
+    advice = f"Drop or fill such rows first.{_ENCODER_ADVICE if argument == 'x' else more}"
     require(table.isfinite(), table, argument, "finite", has_columns=True, names=names, advice=advice)
 
 

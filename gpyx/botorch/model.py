@@ -18,7 +18,7 @@ from torch import Tensor
 from .._arrays import as_float64, require, require_finite
 from .._checks import check_flag
 from ..data.rows import Rows
-from ..distributions.joint import GaussianJoint, Joint
+from ..distributions.joint import Joint
 from ..linalg.chunks import broadcast_shapes
 from ..models.base import Model
 from ..observation.gaussian import GaussianObservation
@@ -135,9 +135,9 @@ class Surrogate(BoTorchModel, FantasizeMixin):
         if not (self._gaussian or given or seen):
             return model._get_joint_distribution(model._mark_encoded(x), keywords)
         if seen is None:
-            latent = GaussianJoint.of(model(model._mark_encoded(x)))
+            latent = model._get_latent_joint(model._mark_encoded(x))
         else:
-            latent = GaussianJoint.of(model(model._mark_encoded(_stacked(seen.x, x)))).given(seen.values, seen.noise)
+            latent = model._get_latent_joint(model._mark_encoded(_stacked(seen.x, x))).given(seen.values, seen.noise)
         if given:
             return latent.plus_noise(self._given_noise(noise, x, columns))
         if not self._gaussian:
@@ -154,7 +154,7 @@ class Surrogate(BoTorchModel, FantasizeMixin):
         """The known noise or exposure of new rows: as in BoTorch, the mean of the training rows'."""
         known = self.model._rows.at_hand().per_row
         names = [name for name in ("noise", "exposure") if name in known and known[name].numel()]
-        return {name: known[name].mean(-2).expand(x.shape[:-1]) for name in names}
+        return {name: known[name].mean(-2, keepdim=True).expand(*x.shape[:-1], -1).squeeze(-1) for name in names}
 
     def _own_noise(self, x: Tensor) -> Tensor:
         if not self.model._has_additive_noise():
@@ -201,7 +201,10 @@ class Surrogate(BoTorchModel, FantasizeMixin):
             and x.shape[:-2] == Y.shape[:-2] == rows.batch_shape
             and not (X.requires_grad or Y.requires_grad)
             and not (self._gaussian and (model.transform is not None or not model._has_additive_noise()))
-            and (noise is None or ("noise" in rows.per_row and noise.shape == (*x.shape[:-1], 1)))
+            and (
+                noise is None
+                or ("noise" in rows.per_row and noise.shape == (*x.shape[:-1], rows.per_row["noise"].shape[-1]))
+            )
         )
         if ordinary:
             keywords = self._typical(x) if noise is None else {"noise": noise}

@@ -9,10 +9,12 @@ import torch
 from botorch.exceptions import UnsupportedError
 from botorch.sampling.pathwise import SamplePath, gen_kernel_features
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from ..kernels import botorch_paths  # noqa: F401
 from ..kernels.lowrank import is_low_rank
+from ..kernels.tasks import TaskKernel
 from ..linalg.chunks import broadcast_shapes
 from .model import Surrogate
 
@@ -45,13 +47,18 @@ class _Paths(SamplePath):
         return values.movedim(-1, 2)[draw, member, column].to(x)
 
 
+def _kernels(model: Any) -> list[Kernel]:
+    kernels = [part.kernel for part in model._get_components()]
+    return kernels[0].parts() if isinstance(kernels[0], TaskKernel) else kernels
+
+
 @DrawMatheronPaths.register(Surrogate)
 def draw_paths(view: Surrogate, *, sample_shape: torch.Size, **_: Any) -> SamplePath:
     """Exact paths for a feature kernel, and nearly exact ones for an RBF or Matérn kernel under Gaussian noise."""
     model, shape = view.model, torch.Size(sample_shape)
     if view._seen is not None or view.batch_shape:
         raise UnsupportedError("Paths cannot be drawn from fantasies or a batch of models. Wrap a single model.")
-    if hasattr(model, "sample_functions") and all(is_low_rank(part.kernel) for part in model._get_components()):
+    if hasattr(model, "sample_functions") and all(map(is_low_rank, _kernels(model))):
         seed = int(torch.randint(2**31, (), device="cpu"))  # BoTorch seeds its paths through the global generator
         return _Paths(view, model.sample_functions(shape.numel(), seed=seed), shape)
     num_inputs = model._x_units.scale.shape[-1]

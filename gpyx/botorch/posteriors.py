@@ -12,8 +12,6 @@ from botorch.exceptions import UnsupportedError
 from botorch.posteriors import GPyTorchPosterior, Posterior, TransformedPosterior
 from botorch.sampling import IIDNormalSampler, MCSampler, SobolQMCNormalSampler
 from botorch.sampling.get_sampler import GetSampler
-from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
-from linear_operator.operators import BlockInterleavedLinearOperator
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
@@ -31,7 +29,7 @@ def posterior_of(joint: Joint, columns: list[int], like: Tensor) -> Posterior:
     if not isinstance(joint, GaussianJoint):
         return SampledPosterior(joint, columns, like)
     if columns != list(range(joint.shape[-1])) or (joint.mean.dtype, joint.mean.device) != (like.dtype, like.device):
-        joint = GaussianJoint.of_blocks(joint.mean[..., columns].to(like), joint.blocks()[..., columns, :, :].to(like))
+        joint = joint.of_columns(columns, like)
     return GaussianPosterior(joint)
 
 
@@ -71,10 +69,7 @@ class GaussianPosterior(_Draws, GPyTorchPosterior):
 
     def __init__(self, joint: GaussianJoint) -> None:
         self._joint = joint
-        if joint.shape[-1] == 1:
-            super().__init__(MultivariateNormal(joint.mean.squeeze(-1), joint.covariance))
-        else:
-            super().__init__(MultitaskMultivariateNormal(joint.mean, BlockInterleavedLinearOperator(joint.covariance)))
+        super().__init__(joint.distribution())
 
     @property
     def variance(self) -> Tensor:

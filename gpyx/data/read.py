@@ -92,7 +92,8 @@ def read_y(y: Any, x: Tensor, names: Names | None = None, *, in_place: bool = Fa
     """Real, finite targets as (..., n, k)."""
     y = match_columns(y, names, "y")
     tensor = shape_y((as_table if in_place else as_float64)(y, "y", x.device).detach(), x)
-    _check_rows(tensor, partial(require_finite, argument="y", names=column_names(y)))
+    advice = " gpyx.MultitaskGP takes columns with gaps." if tensor.shape[-1] > 1 else ""
+    _check_rows(tensor, partial(require_finite, argument="y", names=column_names(y), more=advice))
     return tensor
 
 

@@ -31,12 +31,14 @@ _TINY = 1e-150
 _GATHERED_ELEMENTS = 2**22
 
 
-def _root(covariance: Tensor) -> Tensor:
-    """The Cholesky factor, with jitter in proportion to the entries, and no warning.
+def _root(covariance: Tensor, columns: int = 1) -> Tensor:
+    """The Cholesky factor, with no warning, and with jitter in proportion to the entries of each of the ``columns``.
 
     A singular posterior is no fault: points may repeat, lie on exact data, or outnumber the features.
     """
-    jitter = 1e-12 * covariance.detach().abs().amax((-2, -1), keepdim=True).clamp_min(_TINY)
+    own = covariance.detach().abs().unflatten(-1, (-1, columns)).unflatten(-3, (-1, columns)).diagonal(0, -3, -1)
+    sizes = own.amax((-3, -2), keepdim=True).expand(*own.shape[:-2], 1, columns)
+    jitter = 1e-12 * sizes.flatten(-3).unsqueeze(-1).clamp_min(_TINY)
     for _ in range(9):  # until the diagonal dominates even a matrix that is all rounding error
         factor, failed = try_cholesky(add_diagonal(covariance, jitter))
         if not failed.any():
@@ -82,8 +84,10 @@ class Joint(ABC):
 class GaussianJoint(Joint):
     """Independent columns with a ``mean``, (..., m, k), and a ``covariance``, (..., k, m, m) or for one (..., m, m)."""
 
-    def __init__(self, mean: Tensor, covariance: LinearOperator | Tensor) -> None:
+    def __init__(self, mean: Tensor, covariance: LinearOperator | Tensor, interleaved: int = 1) -> None:
         self.mean, self.covariance = mean, to_linear_operator(covariance)
+        self._interleaved = interleaved
+        """How many quantities, each in its own units, take turns in the rows."""
         self.shape, self.base_shape, self.device = mean.shape, (mean.shape[-2], mean.shape[-1]), mean.device
 
     @classmethod
@@ -118,7 +122,7 @@ class GaussianJoint(Joint):
         return Normal(self.mean.double().squeeze(-1), self.variance.double().clamp_min(_TINY).squeeze(-1))
 
     def draw(self, normals: Tensor) -> Tensor:
-        return self.mean + torch.einsum("...kij,n...jk->n...ik", _root(self.blocks()), normals)
+        return self.mean + torch.einsum("...kij,n...jk->n...ik", _root(self.blocks(), self._interleaved), normals)
 
     def plus_noise(self, variance: Tensor) -> "GaussianJoint":
         """The distribution with independent noise, whose variance broadcasts against the mean."""
@@ -130,11 +134,62 @@ class GaussianJoint(Joint):
         q, blocks = values.shape[-2], self.blocks()
         if q == 0:
             return self.of_blocks(self.mean + values.sum(-2, keepdim=True), blocks)  # with the batch of the values
-        factor = _root(add_diagonal(blocks[..., :q, :q], noise.mT.unsqueeze(-1)))
+        factor = _root(add_diagonal(blocks[..., :q, :q], noise.mT.unsqueeze(-1)), self._interleaved)
         gain = torch.linalg.solve_triangular(factor, blocks[..., :q, q:], upper=False)
         scores = torch.linalg.solve_triangular(factor, (values - self.mean[..., :q, :]).mT.unsqueeze(-1), upper=False)
         mean = self.mean[..., q:, :] + (gain.mT @ scores).squeeze(-1).mT
         return self.of_blocks(mean, blocks[..., q:, q:] - gain.mT @ gain)
+
+    def of_columns(self, columns: list[int], like: Tensor) -> "GaussianJoint":
+        """The distribution of these columns, with the dtype and device of ``like``."""
+        return self.of_blocks(self.mean[..., columns].to(like), self.blocks()[..., columns, :, :].to(like))
+
+    def distribution(self) -> MultivariateNormal:
+        """The same as GPyTorch's distribution."""
+        if self.shape[-1] == 1:
+            return MultivariateNormal(self.mean.squeeze(-1), self.covariance)
+        return MultitaskMultivariateNormal(self.mean, BlockInterleavedLinearOperator(self.covariance))
+
+
+class CorrelatedJoint(GaussianJoint):
+    """Several columns whose ``covariance``, (..., mk, mk), is that of all entries, with the column changing fastest."""
+
+    def _flat(self) -> GaussianJoint:
+        return GaussianJoint(self._as_one_column(self.mean), self.covariance, self.shape[-1])
+
+    def _as_one_column(self, table: Tensor) -> Tensor:
+        return table.expand(*table.shape[:-1], self.shape[-1]).flatten(-2).unsqueeze(-1)
+
+    def _from_flat(self, flat: GaussianJoint) -> "CorrelatedJoint":
+        return CorrelatedJoint(flat.mean.squeeze(-1).unflatten(-1, (-1, self.shape[-1])), flat.covariance)
+
+    def _entries(self) -> Tensor:
+        return self.covariance.to_dense().double().unflatten(-1, self.shape[-2:]).unflatten(-3, self.shape[-2:])
+
+    def blocks(self) -> Tensor:
+        return self._entries().diagonal(dim1=-3, dim2=-1).movedim(-1, -3)
+
+    @property
+    def variance(self) -> Tensor:
+        return self._flat().variance.view(self.shape)
+
+    def draw(self, normals: Tensor) -> Tensor:
+        return self._flat().draw(self._as_one_column(normals)).squeeze(-1).unflatten(-1, self.shape[-2:])
+
+    def plus_noise(self, variance: Tensor) -> GaussianJoint:
+        return self._from_flat(self._flat().plus_noise(self._as_one_column(variance.expand(self.shape))))
+
+    def given(self, values: Tensor, noise: Tensor) -> GaussianJoint:
+        return self._from_flat(self._flat().given(self._as_one_column(values), self._as_one_column(noise)))
+
+    def of_columns(self, columns: list[int], like: Tensor) -> GaussianJoint:
+        covariance = self._entries()[..., columns, :, :][..., columns].flatten(-4, -3).flatten(-2)
+        return (CorrelatedJoint if len(columns) > 1 else GaussianJoint)(
+            self.mean[..., columns].to(like), covariance.to(like)
+        )
+
+    def distribution(self) -> MultivariateNormal:
+        return MultitaskMultivariateNormal(self.mean, self.covariance)
 
 
 class CompoundJoint(Joint):

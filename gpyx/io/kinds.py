@@ -19,6 +19,7 @@ from ..encoding.encoding import Encoding
 from ..inducing.base import TabulatedFeatures
 from ..kernels.additive import _log_weights, _softmax
 from ..kernels.additive_features import AdditiveFeatureKernel, ApproximatelyAdditiveFeatureKernel
+from ..kernels.tasks import TaskCovariance, TaskKernel
 from ..observation.link import SoftmaxLink
 from .file import Record
 
@@ -219,6 +220,10 @@ def _of_gpyx() -> list[Kind]:
             "jitter",
             first=lambda children: [children["base_kernel"], _spare(children["inducing"])],
         ),
+        _kernel(
+            TaskKernel, first=lambda children: [children[key] for key in ("kernels", "covariances", "own_kernels")]
+        ),
+        _kind(TaskCovariance, "num_tasks", "rank", "diagonal"),
         *map(_features, (inducing.Points, inducing.Multiscale, inducing.Frequency)),
         _features(inducing.TimeFrequency, 2),
         *(_kind(cls, "num_dims", seed=0) for cls in (warping.InputWarp, warping.WarpLayer)),

@@ -26,7 +26,9 @@ from ..observation import ObservationModel
 from ..observation.approximate import AdditiveObservation, ApproximateObservation, LabelObservation
 from ..observation.classes import ClassObservation
 from ..observation.gaussian import GaussianObservation
+from ..observation.tasks import TaskObservation
 from ..observation.transformed import TransformedObservation, _Sketch
+from ..observation.transformed_tasks import TransformedTasks
 from ..training import History
 from .file import Record
 from .reader import Reader, require_known
@@ -38,6 +40,7 @@ _KINDS: dict[str, type] = {
     "additive": AdditiveObservation,
     "labels": LabelObservation,
     "classes": ClassObservation,
+    "tasks": TaskObservation,
     "link": ApproximateObservation,
 }
 _METHODS: dict[str, tuple[type, tuple[str, ...]]] = {
@@ -163,15 +166,14 @@ def read_observation(stored: Record, likelihood: Any, reader: Reader) -> Any:
         observation = cls()
         observation.classes, observation._y_units = Classes(stored["classes"]), read_units(stored["y_units"], reader)
         return observation
-    observation = (
-        _read_gaussian(stored, reader) if cls is GaussianObservation else _read_other(cls, stored, likelihood, reader)
-    )
+    is_gaussian = issubclass(cls, GaussianObservation)
+    observation = _read_gaussian(cls, stored, reader) if is_gaussian else _read_other(cls, stored, likelihood, reader)
     if observation.is_additive:
         observation._y_units = read_units(stored["y_units"], reader)
     transform, statistics = reader.argument(stored["transform"]), reader.value(stored["order_statistics"])
     if transform is None:
         return observation
-    observation = TransformedObservation(observation, transform)
+    observation = (TransformedTasks if cls is TaskObservation else TransformedObservation)(observation, transform)
     observation._sketch = None
     if statistics is not None:
         observation._sketch = sketch = _Sketch(statistics["values"])
@@ -179,8 +181,8 @@ def read_observation(stored: Record, likelihood: Any, reader: Reader) -> Any:
     return observation
 
 
-def _read_gaussian(stored: Record, reader: Reader) -> GaussianObservation:
-    observation = GaussianObservation(None, noise=None, min_noise=stored["min_noise"])
+def _read_gaussian(cls: type[GaussianObservation], stored: Record, reader: Reader) -> GaussianObservation:
+    observation = cls(None, noise=None, min_noise=stored["min_noise"])
     observation._y_names = read_columns(stored["y_columns"], reader)
     observation._has_default_floor = stored["floor_variance"] is not None
     if observation._has_default_floor:

@@ -17,7 +17,7 @@ from ..linalg import FeatureOperator
 from ..linalg.exact import ExactSum
 from .callers import Sides, enclosing_calls, first_new_row, is_in_exact_objective, is_one_view, relate
 from .flaws import warn_of_flaws
-from .lowrank import LowRankKernel, _behaves_as, dense_matrix, is_low_rank, is_wide, may_be_dense
+from .lowrank import LowRankKernel, _behaves_as, dense_matrix, is_low_rank, may_be_dense, needs_matrix
 from .own_rows import NEW_ROWS, LazyFeatures, OwnRows
 
 _OTHER_ROWS = "gpyx_other_rows"
@@ -74,7 +74,7 @@ class LeafKernel(LowRankKernel):
         return operator._diagonal() if diag else operator
 
     def _operator(self, x1: Tensor, x2: Tensor | None = None, *, penalized: bool = True) -> LinearOperator:
-        if is_wide(self, x1, max(x1.shape[-2], 0 if x2 is None else x2.shape[-2]), selected=True):
+        if needs_matrix(self, x1, max(x1.shape[-2], 0 if x2 is None else x2.shape[-2]), selected=True):
             return to_linear_operator(dense_matrix(self, x1, x2, selected=True))
         features = self._feature_map() if penalized else self._feature_map().without_penalty()
         return FeatureOperator.from_map(features, x1, x2, batch=self.batch_shape)

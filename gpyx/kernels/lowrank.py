@@ -10,7 +10,7 @@ import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ProductStructureKernel, ScaleKernel
 from gpytorch.lazy import LazyEvaluatedKernelTensor
-from linear_operator import LinearOperator, to_linear_operator
+from linear_operator import LinearOperator, to_dense, to_linear_operator
 from linear_operator.operators import SumLinearOperator
 from torch import Tensor
 
@@ -149,11 +149,6 @@ def count_features(kernel: Kernel, x: Tensor, *, selected: bool = False) -> int:
     return math.prod(counts) if isinstance(kernel, ProductKernel) else sum(counts)
 
 
-def is_wide(kernel: Kernel, x: Tensor, num_rows: int, *, selected: bool = False) -> bool:
-    """Whether a kernel that :func:`may_be_dense` has more features than so many rows, and a dense form."""
-    return may_be_dense(kernel) and not has_penalty(kernel) and count_features(kernel, x, selected=selected) > num_rows
-
-
 @torch.no_grad()
 def _is_sound(kernel: Kernel, x: Tensor, selected: bool) -> bool:
     """Whether no variance in it may be negative, and any features of a user's are deterministic and row by row."""
@@ -168,21 +163,29 @@ def _is_sound(kernel: Kernel, x: Tensor, selected: bool) -> bool:
     return is_own or flaw_in_features(kernel, feature_map(kernel, selected=True), x) is None
 
 
-def uses_features(kernel: Kernel, x: Tensor, num_rows: int | None = None, *, selected: bool = False) -> bool:
-    """Whether the covariance of the rows ``x``, or of ``num_rows`` like them, is to be taken through features."""
-    if not is_low_rank(kernel):
-        return False
+def needs_matrix(kernel: Kernel, x: Tensor, num_rows: int, *, selected: bool = False) -> bool:
+    """Whether a kernel that :func:`may_be_dense` has to be, for so many rows like ``x``.
+
+    That is so if its features would be wrong, or would outnumber the rows.
+    """
     if not may_be_dense(kernel) or has_penalty(kernel):
-        return True
+        return False
     verdicts = _IS_SOUND.setdefault(kernel, {})
     if kernel.training not in verdicts and not is_transformed():
         verdicts[kernel.training] = _is_sound(kernel, x, selected)
-    return verdicts.get(kernel.training, True) and not is_wide(kernel, x, num_rows or x.shape[-2], selected=selected)
+    return not verdicts.get(kernel.training, True) or count_features(kernel, x, selected=selected) > num_rows
+
+
+def uses_features(kernel: Kernel, x: Tensor, num_rows: int | None = None, *, selected: bool = False) -> bool:
+    """Whether the covariance of the rows ``x``, or of ``num_rows`` like them, is to be taken through features."""
+    return is_low_rank(kernel) and not needs_matrix(kernel, x, num_rows or x.shape[-2], selected=selected)
 
 
 def dense_matrix(kernel: Kernel, x1: Tensor, x2: Tensor | None, *, selected: bool = False) -> Tensor:
     """A low-rank kernel's matrix from those of its leaves. Without ``x2`` it is the training covariance of ``x1``."""
     x1, x2 = _seen_by(kernel, x1, selected), None if x2 is None else _seen_by(kernel, x2, selected)
+    if type(kernel) in STOCK_FEATURES:
+        return to_dense(kernel.forward(x1, x1 if x2 is None else x2))
     if not (branches := _branches(kernel)):
         features = feature_map(kernel, selected=True)
         return FeatureOperator.from_map(features, x1, x2, batch=kernel.batch_shape).to_dense()

@@ -112,6 +112,14 @@ def dense_terms(matrix: Tensor, sites: Sites) -> Terms:
     return Terms(quadratic, logdet, torch.zeros_like(logdet))
 
 
+def cross_covariance(kernel: CovarianceFunction, x: Tensor, training: Tensor) -> Tensor:
+    """The covariance of new rows with the training rows, in float64."""
+    batch, count = broadcast_shapes(x.shape[:-2], training.shape[:-2]), x.shape[-2]
+    if count == training.shape[-2]:  # with a spare row no kernel takes one for the other, and adds FITC's diagonal
+        x = torch.cat([x, x[..., :1, :]], -2)
+    return evaluated(kernel, x.expand(*batch, -1, -1), training.expand(*batch, -1, -1))[..., :count, :].double()
+
+
 @dataclass(frozen=True)
 class DensePosterior:
     """Mean k(x, X) α and covariance k(x, x') − k(x, X) (L Lᵀ)⁻¹ k(X, x'), with L and α in float64.
@@ -128,17 +136,9 @@ class DensePosterior:
     new_kernel: CovarianceFunction | None = None
     """The covariance of new rows with each other, if that is not ``kernel``."""
 
-    def _cross(self, x: Tensor) -> Tensor:
-        """k(x, X), in float64."""
-        batch, count = broadcast_shapes(x.shape[:-2], self.x.shape[:-2]), x.shape[-2]
-        if count == self.x.shape[-2]:  # with a spare row no kernel takes x for X, and adds FITC's diagonal
-            x = torch.cat([x, x[..., :1, :]], -2)
-        cross = evaluated(self.kernel, x.expand(*batch, -1, -1), self.x.expand(*batch, -1, -1))
-        return cross[..., :count, :].double()
-
     def _mean_and_roots(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
         """The mean, a root of what the data takes from the prior covariance, and one of what it adds, if anything."""
-        cross = self._cross(x)
+        cross = cross_covariance(self.kernel, x, self.x)
         mean, added = (cross @ self.alpha).to(x.dtype), None if self.widening is None else cross @ self.widening.mT
         if self.scale is not None:
             cross = cross * self.scale.mT

@@ -28,8 +28,8 @@ from .features import FeatureFunction, Features, Inputs, State
 from .interface import Terms
 from .lazy import LazyTable
 from .precision import product_rounding, rounded
-from .sites import HeldSites, LazyObservations, Sensitivity, Sites, rebuilder, sites_at
 from .products import product_like, triangular_product
+from .sites import HeldSites, LazyObservations, Sensitivity, Sites, rebuilder, sites_at
 from .solve import Layout, solve_system
 from .sums import System
 from .whitened import Whitened, whiten

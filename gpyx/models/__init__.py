@@ -9,6 +9,7 @@ from .btg import BTG
 from .classes import LeastSquaresClassifier
 from .gp import GP
 from .inducing import InducingGP
+from .multitask import MultitaskGP
 from .networks import SSGP, MarginalizedNetwork, NetworkMixture
 from .sswim import SSWIM
 from .vecchia import VecchiaGP
@@ -23,6 +24,7 @@ __all__ = [
     "InducingGP",
     "LeastSquaresClassifier",
     "MarginalizedNetwork",
+    "MultitaskGP",
     "NetworkMixture",
     "VecchiaGP",
 ]

@@ -403,7 +403,11 @@ class Model(
         has the scale of the link.
         """
         x = self._read_x(x)
-        return self._get_joint_given_latent(GaussianJoint.of(self(self._mark_encoded(x))), x, keywords)
+        return self._get_joint_given_latent(self._get_latent_joint(self._mark_encoded(x)), x, keywords)
+
+    def _get_latent_joint(self, x: Any) -> GaussianJoint:
+        """``model(x)`` as the adapters take it."""
+        return GaussianJoint.of(self(x))
 
     def _get_joint_given_latent(self, latent: GaussianJoint, x: Tensor, keywords: Keywords | None) -> Joint:
         """What :meth:`_get_joint_distribution` would be if the latent function at ``x`` had this distribution."""

@@ -4,6 +4,7 @@ A model that predicts a constant explains the targets just as well when they are
 any kernel, mean, likelihood and transform, and takes two evaluations to find out.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -51,7 +52,7 @@ def _has_found_one_rate(model: Any, rows: Rows) -> bool:
 def _is_within_chance(model: Any, rows: Rows) -> bool:
     # By Akaike's argument a parameter gains about a nat from noise, and loses it again when the targets are shuffled.
     chance = min(2 * (1 + rows.x.shape[-1]), _GAIN_PER_TARGET * len(rows) * rows.y.shape[-1])
-    varies = (rows.y.amax(-2) > rows.y.amin(-2)).any(-1)
+    varies = (rows.y.nan_to_num(-math.inf).amax(-2) > rows.y.nan_to_num(math.inf).amin(-2)).any(-1)
     with trying():
         gain: Tensor = model._on_rows(rows).log_evidence() - model._on_rows(_shuffled(rows)).log_evidence()
         return bool(((gain < chance) & varies).any())

@@ -17,11 +17,10 @@ from ..linalg import LowRankPosterior
 from ..linalg.sums import Sums, System
 
 
-class StoredPosterior:
-    """The weights' posterior N(``mean``, (L Lᵀ)⁻¹), where L is ``factor``, with the model state that it holds for."""
+class StoredState:
+    """The state of the model for which a posterior was stored. Copies of the model share it."""
 
-    def __init__(self, model: gpytorch.Module, mean: Tensor, factor: Tensor, num_rows: int) -> None:
-        self.mean, self.factor, self.num_rows = mean, factor, num_rows
+    def __init__(self, model: gpytorch.Module) -> None:
         self._state = [value.to("cpu", copy=True) for value in model.state_dict().values()]
 
     def check(self, model: gpytorch.Module) -> None:
@@ -35,6 +34,17 @@ class StoredPosterior:
                 "This model was saved with prediction_only=True, and its parameters or its precision have changed "
                 "since. Without the training rows its posterior cannot follow. Make the change before saving."
             )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+
+class StoredPosterior(StoredState):
+    """The weights' posterior N(``mean``, (L Lᵀ)⁻¹), where L is ``factor``."""
+
+    def __init__(self, model: gpytorch.Module, mean: Tensor, factor: Tensor, num_rows: int) -> None:
+        super().__init__(model)
+        self.mean, self.factor, self.num_rows = mean, factor, num_rows
 
     def for_snapshot(self, model: gpytorch.Module) -> LowRankPosterior:
         """The posterior on the model's features and device."""
@@ -56,9 +66,6 @@ class StoredPosterior:
         lower = _lower(mean)
         factor = triangle.new_zeros(*triangle.shape[:-1], *lower.shape).masked_scatter_(lower, triangle)
         return cls(model, mean, factor, record["num_rows"])
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> "StoredPosterior":
-        return self
 
 
 def _lower(mean: Tensor) -> Tensor:

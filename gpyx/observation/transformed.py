@@ -125,8 +125,11 @@ class TransformedObservation(ObservationModel):
         refuse_known_noise(None, per_row.get("noise"), None)
         rows = self.inner.read(x, y, per_row, earlier)
         if earlier is not None and rows.y.shape[-1] == earlier.y.shape[-1]:
-            check_domain(self.transform, rows)
+            self._check_domain(rows)
         return rows
+
+    def _check_domain(self, rows: Rows) -> None:
+        check_domain(self.transform, rows)
 
     def read_per_row(self, x: Tensor, per_row: Mapping[str, Any], training: Rows) -> PerRow:
         refuse_known_noise(None, per_row.get("noise"), None)
@@ -158,8 +161,7 @@ class TransformedObservation(ObservationModel):
             raise NumericalError("The transformed targets are not finite. Check the transform's parameters.")
         return warped
 
-    @staticmethod
-    def _unchecked(rows: Rows, warp: _Standardized) -> Rows:
+    def _unchecked(self, rows: Rows, warp: _Standardized) -> Rows:
         return Rows(rows.x, warp(rows.y.squeeze(-1)).reshape(rows.y.shape), rows.per_row)
 
     def units(self, rows: Rows) -> Units:
@@ -177,13 +179,15 @@ class TransformedObservation(ObservationModel):
     def log_jacobian(self, rows: Rows) -> Tensor:
         return self._log_derivatives(rows, self._map(rows)) + self.inner.log_jacobian(rows)
 
-    @staticmethod
-    def _log_derivatives(rows: Rows, warp: _Standardized) -> Tensor:
+    def _log_derivatives(self, rows: Rows, warp: _Standardized) -> Tensor:
         """The sum over the targets of the log derivative of the standardised transform, (...)."""
         return warp.log_derivative(rows.y.squeeze(-1)).reshape(rows.y.shape).sum((-2, -1))
 
+    def _may_spike(self) -> bool:
+        return self.transform._can_spike and any(part.requires_grad for part in self.transform.parameters())
+
     def penalty(self, rows: Rows) -> Tensor | float:
-        if not self.transform._can_spike or not any(part.requires_grad for part in self.transform.parameters()):
+        if not self._may_spike():
             return 0.0
         y, arranged = rows.sample().y, partial(_rows_last, batch_dims=len(rows.batch_shape))
         rounding = Rounding.of(y, self.transform)

@@ -14,6 +14,7 @@ with needs_extra("matplotlib", "plots"):
     from ._maps import transform, warp
     from ._predictions import fit, surface
     from ._spectrum import spectrum
+    from ._tasks import task_correlation
 
 __all__ = [
     "calibration",
@@ -25,6 +26,7 @@ __all__ = [
     "main_effects",
     "spectrum",
     "surface",
+    "task_correlation",
     "transform",
     "warp",
 ]

@@ -13,6 +13,7 @@ from ..data.rows import Rows
 from ..data.streaming import StreamedRows
 from ..distributions import Binary, Prediction
 from ..distributions.categorical import ClassPrediction
+from ..distributions.selected import select
 from ..knots.history import KnotHistory
 from ..metrics.regression import aligned
 from ..models.base import Model
@@ -86,6 +87,9 @@ def _left_out(model: Any) -> tuple[Prediction, torch.Tensor]:
     if isinstance(rows, StreamedRows):
         rows = rows.take(slice(None), lambda part: Rows(part.x[..., :0], part.y))
     y = rows.y.squeeze(-1)
+    if (gaps := y.isnan()).any():  # of several tasks, whose long form predicts one for each row
+        seen = (~gaps).flatten().nonzero().squeeze(-1)
+        return select(prediction, seen) if prediction.shape == y.shape else prediction, y.flatten()[seen]
     return prediction, prediction._to_numbers(y) if isinstance(prediction, ClassPrediction) else y
 
 

@@ -256,7 +256,7 @@ def surface(
         if probability.min() < 0.5 < probability.max():
             ax.contour(*mesh, probability, [0.5], colors="black", linewidths=1.5)
     if view.num_dims == 2 and len(x):
-        sampled = view.data_label(len(x)) if len(x) < len(model._rows) else None
+        sampled = view.data_label(len(x)) if len(x) < view.num_rows else None
         style = {"s": 1.5 * dots(len(x))["s"], "edgecolors": "white", "linewidths": 0.4}
         if classes is not None:
             for code, (each, marker) in enumerate(zip(classes, "o^", strict=True)):

@@ -14,11 +14,13 @@ from torch import Tensor
 
 from .._arrays import as_float64, require
 from .._checks import check_count, suggest
-from ..data.rows import choose_rows
+from ..data.rows import Rows, choose_rows
 from ..distributions import Binary, Normal, Prediction
 from ..encoding.classes import Classes
+from ..models import MultitaskGP
 from ..models.base import Model
 from ..observation.classes import ClassObservation
+from ..observation.tasks import entries_of
 from ._drawing import literal, to_array
 
 
@@ -45,6 +47,12 @@ def _member(member: Any, batch: torch.Size) -> tuple[int, ...]:
     return tuple(position(key, None, size, "member") for key, size in zip(index, batch, strict=True))
 
 
+def _rows_of_task(rows: Rows, task: int) -> Rows:
+    """Those at which it was observed, with any known noise of its own."""
+    own = Rows(rows.x, rows.y, {name: table[:, task, None] for name, table in rows.per_row.items()})
+    return own.take(entries_of(rows).rows[task]) if len(rows) else own
+
+
 class View:
     """What a plot shows of a model. Rows and grids are arrays in raw units, without the batch."""
 
@@ -56,6 +64,8 @@ class View:
         """The models that have a kernel and a likelihood: those of a mixture, or else the model itself."""
         self.rows = model._rows.sample()
         """The rows that may be shown, and that give ranges and medians. A model saved for prediction has none."""
+        self._inputs = self.rows.x
+        """Those that give the ranges, which for one of several tasks are also those of the others."""
         self.member = _member(member, self.rows.batch_shape)
         self.num_dims, self.num_outputs = self.rows.x.shape[-1], self.rows.y.shape[-1]
         if output is None and self.num_outputs > 1:
@@ -66,7 +76,12 @@ class View:
         self.shown_class: int | None = None
         if len(self.classes) > 2 and output is not None:
             self.shown_class, output = self.classes.index(output) if output in self.classes else -1, None
-        self.output = 0 if output is None else position(output, model._y_labels, self.num_outputs, "output")
+        names = model.tasks if isinstance(model, MultitaskGP) else model._y_labels
+        self.output = 0 if output is None else position(output, names, self.num_outputs, "output")
+        self.num_rows = len(model._rows)
+        if isinstance(model, MultitaskGP):
+            own = _rows_of_task(model._rows, self.output)
+            self.rows, self.num_rows = own.sample(), len(own)
 
     def predict(self, grid: np.ndarray, latent: bool, per_row: Mapping[str, float]) -> Prediction:
         """The model's prediction at a grid. Of more than two classes, it is that of the one that is shown."""
@@ -164,7 +179,7 @@ class View:
         return self.take(self.rows.x, rows), y if self.shown_class is None else (y == self.shown_class).astype(float)
 
     def data_label(self, shown: int) -> str:
-        return "data" if shown == len(self.model._rows) else f"{shown:,} of {len(self.model._rows):,} rows"
+        return "data" if shown == self.num_rows else f"{shown:,} of {self.num_rows:,} rows"
 
     def require_rows(self, need: str) -> None:
         if not len(self.rows):
@@ -183,7 +198,7 @@ class View:
         """The lower and the upper end of these inputs, (2, c): ``bounds``, or their range and a margin."""
         if bounds is None:
             self.require_rows("Give the plot's bounds=.")
-            return widened(to_array(torch.stack(self.rows.x[self.member].aminmax(dim=0)))[:, columns], margin)
+            return widened(to_array(torch.stack(self._inputs[self.member].aminmax(dim=0)))[:, columns], margin)
         return read_bounds(bounds, len(columns))
 
     def slice(self, columns: Sequence[int], values: Sequence[np.ndarray], at: Any) -> np.ndarray:

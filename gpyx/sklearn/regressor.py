@@ -1,14 +1,17 @@
 """:class:`GPRegressor`: any gpyx model behind scikit-learn's interface for regression."""
 
 import math
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 import torch
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from sklearn.base import RegressorMixin
+from sklearn.metrics import r2_score
 from torch import Tensor
 
+from .._arrays import as_float64
 from .._checks import check_choice, check_count
 from .._random import RandomStream
 from ..distributions import Prediction
@@ -79,18 +82,31 @@ class GPRegressor(RegressorMixin, Estimator):
 
         Args:
             X: The training inputs, shape (n, d): an array or a data frame.
-            y: The training targets, shape (n,), or (n, k) for k columns.
+            y: The training targets, shape (n,), or (n, k) for k columns. For :class:`gpyx.MultitaskGP` those may
+                have NaN for gaps.
             noise, exposure, x_variance: The known quantities of these rows, as for :class:`gpyx.GP`. Given here and not
                 to the estimator, they are split with the rows in cross-validation.
         """
         check_choice("statistic", self.statistic, ("auto", "mean", "median"))
         several = self.__sklearn_tags__().target_tags.multi_output
+        y, gaps = _without_gaps(y)
         x, y = self._training_data(X, y, multi_output=several, y_numeric=not self._is_auto())
+        if gaps is not None:  # which only a model of several tasks takes
+            y[gaps] = np.nan
         if self._is_auto():
             y = _as_numbers(y)
         model = self._build(x, y, present(noise=noise, exposure=exposure, x_variance=x_variance))
         self.n_iter_, self.model_ = self._fit(model), model
         return self
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The coefficient of determination R², averaged over the columns of y. Gaps in them are left out."""
+        y, gaps = _without_gaps(y)
+        if gaps is None:
+            return super().score(X, y, sample_weight)
+        weights = ~gaps * (1.0 if sample_weight is None else np.asarray(sample_weight)[:, None])
+        columns = zip(y.T, np.asarray(self.predict(X)).T, weights.T, strict=True)
+        return float(np.mean([r2_score(true, found, sample_weight=own) for true, found, own in columns if own.any()]))
 
     @torch.no_grad()
     def predict(
@@ -162,6 +178,15 @@ class GPRegressor(RegressorMixin, Estimator):
         random: RandomStream = self.model_._random.unless(seed_of(random_state))
         normals = random.normal((count, *values.base_shape), self.model_._anchor.double())
         return to_array(values.draw(normals).squeeze(-1).movedim(0, -1))
+
+
+def _without_gaps(y: Any) -> tuple[Any, np.ndarray | None]:
+    """Several columns with zeros for their NaN, which scikit-learn refuses; and where those are, if anywhere."""
+    with suppress(ValueError, TypeError):
+        table = as_float64(y, "y").cpu().numpy()
+        if table.ndim == 2 and table.shape[1] > 1 and (gaps := np.isnan(table)).any():
+            return np.where(gaps, 0.0, table), gaps
+    return y, None
 
 
 def _as_numbers(y: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from gpytorch import kernels as stock
 
 from .. import kernels as own
 from ..inducing import Points
+from ..kernels.tasks import TaskKernel
 
 _STOCK_OF_UNIT_VARIANCE = (
     *(stock.RBFKernel, stock.MaternKernel, stock.RQKernel, stock.PeriodicKernel, stock.CosineKernel, stock.RFFKernel),
@@ -40,6 +41,9 @@ def parts_of(kernel: Any, columns: list[int], *, is_term: bool = True, scale: An
     elif type(kernel) is own.VecchiaKernel:
         for part in filter(None, (kernel.local_kernel, kernel.global_kernel)):
             yield from parts_of(part, seen, is_term=is_term)
+    elif type(kernel) is TaskKernel:
+        for part in kernel.kernels:
+            yield from parts_of(part, seen, is_term=False)
     elif type(kernel) in _JOINS:
         is_term = is_term and not isinstance(kernel, stock.ProductKernel)
         for index, part in enumerate(kernel.kernels):
@@ -68,6 +72,10 @@ def formula(kernel: Any) -> str:
     if type(kernel) is own.VecchiaKernel:
         parts = {"local": kernel.local_kernel, "global": kernel.global_kernel}
         return " + ".join(f"{name} {formula(part)}" for name, part in parts.items() if part is not None)
+    if type(kernel) is TaskKernel:
+        pairs = zip(kernel.kernels, kernel.covariances, strict=True)
+        shared = [f"({formula(part)}) * tasks of rank {covariance.rank}" for part, covariance in pairs]
+        return " + ".join([*shared, *(f"each task's own {formula(part)}" for part in kernel.own_kernels[:1])])
     if type(kernel) is own.InducingFeatureKernel:
         inducing = kernel.inducing
         count = f"{len(inducing)} " if hasattr(inducing, "__len__") else ""

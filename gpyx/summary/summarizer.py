@@ -17,6 +17,7 @@ from ..kernels import AdditiveCorrelationKernel, MaternMixtureKernel, RankMatern
 from ..likelihoods import HeteroskedasticLikelihood
 from ..observation.classes import ClassObservation
 from ..observation.link import SoftmaxLink
+from ..observation.tasks import TaskObservation
 from ..transforms import Compose
 from ..transforms.parametric import Parametric
 from .kernel import Part, formula, has_unit_variance, parts_of
@@ -31,6 +32,7 @@ _STOCK_NOISES = {
 _WITHOUT_UNITS = ("alpha", "concentration", "deg_free", "dispersion", "interaction")
 _TABLES = ("raw_unit_frequencies", "raw_unit_weights", "raw_unit_biases", "raw_projection", "warp.")
 """What the kernel's formula stands for."""
+_OF_EACH_TASK = ("kernel.own_kernels.", "kernel.covariances.")
 
 
 class Summarizer:
@@ -163,12 +165,14 @@ class Summarizer:
         yield Line("likelihood", ", ".join([name, *([] if observation is None else observation.describe())]))
         known = self._model._rows.head().per_row.get("noise")
         if known is not None and known.shape[-2] == 1:
-            yield Line("noise sd", "units of y, known", table(known.sqrt(), 1))
+            yield Line("noise sd", "units of y, known", table(known.sqrt(), known.shape[-1]))
         elif known is not None:
             yield Line("noise", "known for each row")
         elif label := _STOCK_NOISES.get(type(likelihood), vars(type(likelihood)).get("_noise_label")):
             noise = self._value(getattr(likelihood, "noise_covar", likelihood), "noise")
-            if self._units is not None:
+            if self._units is not None and isinstance(observation, TaskObservation):
+                yield self._for_each_target(label, noise.sqrt().view(1, -1) * self._units.scale)
+            elif self._units is not None:
                 yield self._for_each_target(label, noise.sqrt().unsqueeze(-1) * self._units.scale)
             else:
                 yield Line("noise", "a variance, on the scale of the kernel", table(noise, 1))
@@ -193,7 +197,7 @@ class Summarizer:
             if id(raw) in self._shown or isinstance(owner, TabulatedFeatures):
                 continue
             models = batch.numel() if raw.shape[: len(batch)] == batch else 1
-            if not (room and 0 < raw.numel() <= MOST * models):
+            if path.startswith(_OF_EACH_TASK) or not (room and 0 < raw.numel() <= MOST * models):
                 left_out += raw.numel()
                 continue
             value, room = getattr(owner, name, None), room - 1

@@ -196,6 +196,23 @@ def varying_noise(n):
     return gpyx.VecchiaGP(*data(n), local, global_kernel=trend, num_neighbors=3, seed=0, **parts)
 
 
+def tasks(n, **options):
+    x, y = frames(n)
+    return gpyx.MultitaskGP(x, y.mask(np.arange(2 * n).reshape(n, 2) % 5 == 4), seed=0, **options)
+
+
+def long_tasks(n):
+    options = {"task": ["b", "a"] * (n // 2), "num_inducing": 3, "transform": transforms.BoxCox(), "seed": 0}
+    return gpyx.MultitaskGP(*data(n), [stock.RBFKernel(), stock.LinearKernel()], **options)
+
+
+def product(n, **options):
+    """Where it was dense, the same expression gave a ``ProductKernel`` in an ``AdditiveKernel``."""
+    spectrum = kernels.SparseSpectrumKernel(2, 2, seed=0)
+    kernel = spectrum * stock.LinearKernel() + stock.ConstantKernel() + stock.RFFKernel(8 if options else 2, 2)
+    return gpyx.GP(*data(n), kernel, seed=0, **options)
+
+
 def chosen():
     """What ``gpyx.fit`` returns, with its reasons."""
     table, y = every_column(40)
@@ -221,6 +238,9 @@ SPARSE = {
     "inducing_counts": poisson,
     "inducing_mapped": mapped,
     "sswim": sswim,
+    "tasks_inducing": lambda n: tasks(n, max_exact=0, num_terms=1),
+    "tasks_long": long_tasks,
+    "gp_product": product,
     "ssgp_encoded": lambda n: gpyx.SSGP(*with_gaps(n), num_frequencies=4, encoder=gpyx.Encoder(), seed=0),
     "tag_features": lambda n: gpyx.TAG(*data(n), nu=1.5, num_features=8, seed=0),
     "taag_features": lambda n: gpyx.TAAG(frames(n)[0], data(n)[1], nugget=True, num_features=12, seed=0),
@@ -235,6 +255,9 @@ DENSE = {
     "taag": lambda n: gpyx.TAAG(frames(n)[0], data(n)[1], seed=0),
     "classes": lambda n: gpyx.LeastSquaresClassifier(*labels(n), seed=0),
     "classes_approximated": three_classes,
+    "tasks": tasks,
+    "gp_product_from_dense": product,
+    "gp_product_without_noise": lambda n: product(n, noise=0.0),
     "vecchia": vecchia,
     "vecchia_frequencies": vecchia_frequencies,
     "vecchia_inducing": vecchia_inducing,

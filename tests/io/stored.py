@@ -19,7 +19,7 @@ from .cases import CASES, NEW_ROWS, NEW_TABLES, TABLES
 from .tools import NEW_X, summary
 
 FOLDER = Path(__file__).parent / "files"
-FOR_PREDICTION = ("ssgp", "mixture_warped", "inducing_labels", "sswim", "taag_features")
+FOR_PREDICTION = ("ssgp", "mixture_warped", "inducing_labels", "sswim", "taag_features", "tasks_inducing")
 
 
 def figures(model, name):

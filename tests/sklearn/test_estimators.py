@@ -36,6 +36,7 @@ SMALL = {
     "TAAG": {},
     "BTG": {"num_nodes": 8},
     "VecchiaGP": {"num_neighbors": 4},
+    "MultitaskGP": {},
 }
 
 
@@ -74,7 +75,7 @@ def test_every_model_regresses_and_pickles(name):
     same((abs(draws - centre[:, None]) < std[:, None]).mean(-1), np.full(4, 0.68), 0.05)
 
 
-@pytest.mark.parametrize("name", [name for name in SMALL if name not in ("BTG", "VecchiaGP")])
+@pytest.mark.parametrize("name", [name for name in SMALL if name not in ("BTG", "VecchiaGP", "MultitaskGP")])
 def test_every_model_with_other_likelihoods_classifies(name):
     classifier = GPClassifier(name, max_iter=1, random_state=0, inference="laplace", **SMALL[name]).fit(X, X[:, 0] > 0)
     assert classifier.score(X, X[:, 0] > 0) > 0.8

@@ -84,6 +84,7 @@ def test_many_inputs_and_models_stay_short():
         (lambda: gpyx.SSWIM(X, Y, num_frequencies=3, depth=1), "depth=1(.|\n)*after the warps"),
         (lambda: gpyx.VecchiaGP(X, Y, num_neighbors=3), "3, and 30 for a prediction"),
         (lambda: gpyx.LeastSquaresClassifier(X, [1, 2, 5] * 10), "link +slope=4(.|\n)*classes +1, 2, 5"),
+        (lambda: gpyx.MultitaskGP(X, X), "rank 1(.|\n)*noise sd +y0=.*, y1=(.|\n)*tasks +2;"),
         (lambda: gpyx.TAG(FRAME, TARGET), "weights +depth=0.5, age=0.5"),
         (lambda: gpyx.TAAG(X, Y), "interaction +0.1\n"),
         (lambda: gpyx.BTG(X, Y, num_nodes=1).fit(max_iter=0), "integrated out(.|\n)*nodes +1 "),

@@ -40,6 +40,8 @@ MODELS = {
     "TAG": functools.partial(gpyx.TAG, nu=2.5),
     "TAAG": gpyx.TAAG,
     "Vecchia": functools.partial(gpyx.VecchiaGP, num_neighbors=4),
+    "tasks": functools.partial(gpyx.MultitaskGP, num_terms=1),
+    "sparse tasks": functools.partial(gpyx.MultitaskGP, num_terms=1, num_inducing=4),
     "classes": lambda x, y, **options: gpyx.LeastSquaresClassifier(x, y > 0, **options),
 }
 

@@ -4,6 +4,8 @@ A twin's inputs have one more column, which numbers the rows. FITC's diagonal li
 with a number of 1000 or more is new, and between two such rows DTC and VFE have the whole kernel.
 """
 
+import math
+
 import gpytorch
 import torch
 from gpytorch.kernels import MaternKernel
@@ -79,8 +81,7 @@ def dense(kernel, x1, x2, selected=False):
     if isinstance(kernel, gpytorch.kernels.AdditiveKernel):
         return sum(dense(part, x1, x2) for part in kernel.kernels)
     if isinstance(kernel, gpytorch.kernels.ProductKernel):
-        first, second = (dense(part, x1, x2) for part in kernel.kernels)
-        return first * second
+        return math.prod(dense(part, x1, x2) for part in kernel.kernels)
     return _of_leaf(kernel, x1, x2)
 
 

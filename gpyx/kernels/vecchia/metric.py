@@ -7,6 +7,7 @@ from gpytorch.kernels import AdditiveKernel, Kernel, PeriodicKernel, ProductKern
 from torch import Tensor
 
 from ..inducing import InducingFeatureKernel
+from ..tasks import TaskKernel
 
 
 def _leaves(kernel: Kernel, path: tuple[Tensor, ...] = (), *, selected: bool = False) -> Iterator[tuple[Kernel, tuple]]:
@@ -19,7 +20,7 @@ def _leaves(kernel: Kernel, path: tuple[Tensor, ...] = (), *, selected: bool = F
         yield from _leaves(kernel.base_kernel, path)
     elif hasattr(kernel, "local_kernel"):
         yield from _leaves(kernel.local_kernel, path)
-    elif isinstance(kernel, AdditiveKernel | ProductKernel):
+    elif isinstance(kernel, AdditiveKernel | ProductKernel | TaskKernel):
         for part in kernel.kernels:
             yield from _leaves(part, path)
     else:
