@@ -33,6 +33,7 @@ from ...linalg.elementwise import Hadamard
 from ...linalg.exact import ExactSum
 from ...linalg.tasks import TaskPosterior
 from ...observation import ObservationModel
+from ...observation.noise import noise_module
 from ...observation.tasks import TaskObservation, entries_of, has_exact_entries, refuse_exact_entries
 from ...observation.transformed import refuse_known_noise
 from ...observation.transformed_tasks import TransformedTasks
@@ -225,18 +226,22 @@ class MultitaskGP(
         call_hook(self, "_optimize", run=run)
 
     def _initialize(self, run: Run, kernel: Kernel) -> None:
-        start_from_tasks_alone(self)
+        starts_noise = is_unset(self, noise_module(self.likelihood), "noise")
+        is_rough = start_from_tasks_alone(self, run)
         if not self.kernel.own_kernels:
             rescue_lengthscales(self, run.subrun(run.max_iter))
-        points.place(self, run)
+        points.place(self, run, generously=is_rough)
+        if starts_noise:
+            points.add_missed_to_noise(self)
 
     def _optimize(self, run: Run) -> None:
+        """The points are held at first. Under a rough kernel their gradients jump, which stalls all other parameters."""
+        if self._approximated:
+            run.minimize(self, frozen=points.parameters(self))
+            if run.early_stop and run.checkpointed_step("points", lambda: points.add_if_too_few(self, run)):
+                run.minimize(self, frozen=points.parameters(self))
         run.minimize(self)
-        if run.early_stop is None:
-            return
-        if run.checkpointed_step("points", lambda: points.add_if_too_few(self, run)):
-            run.minimize(self)
-        if run.checkpointed_step("detach", lambda: detach_unrelated(self, run)):
+        if run.early_stop and run.checkpointed_step("detach", lambda: detach_unrelated(self, run)):
             run.history.losses.append(self.loss().item())
 
     def _may_stop_early(self) -> bool:

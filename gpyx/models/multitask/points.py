@@ -20,6 +20,7 @@ from ...kernels.lowrank import is_low_rank
 from ...kernels.tasks import TaskKernel
 from ...observation.tasks import entries_of
 from ...training import Run
+from ..starts import take_start
 
 _FEWEST_POINTS, _MOST_POINTS = 16, 256
 _MOST_SHARED_WEIGHTS = 2048
@@ -93,21 +94,39 @@ def _needs(model: Any, share: float) -> list[tuple[_Need, int]]:
     return [(need, min(max(size, _FEWEST_POINTS), _most_points(kernel))) for need, size in wanted]
 
 
+def parameters(model: Any) -> list[Tensor]:
+    """The points that the model has given to its kernels."""
+    return [model.kernel.parts()[index].inducing.raw_z for index in model._approximated]
+
+
 def _may_resize(model: Any, run: Run) -> bool:
     """An optimiser that is built already holds the present points."""
-    are_free = all(model.kernel.parts()[index].inducing.raw_z.requires_grad for index in model._approximated)
+    are_free = all(raw.requires_grad for raw in parameters(model))
     return model.num_inducing is None and isinstance(run.optimizer, str | type) and are_free
 
 
 @torch.no_grad()
-def place(model: Any, run: Run) -> None:
-    """Place the points that the user has neither moved nor frozen, to suit the starting values."""
+def place(model: Any, run: Run, *, generously: bool) -> None:
+    """Place the points that the user has neither moved nor frozen: as many as the start needs, or ``generously``.
+
+    Rough data gets the most at once. With fewer, VFE would take the detail for noise, and then see no need of more.
+    """
     needs = _needs(model, _MISSED_AT_START) if model._approximated else []
     unset = [model._defaults.untouched(need.kernel.inducing.raw_z) for need, _ in needs]
     resize = all(unset) and _may_resize(model, run)
     for (need, count), is_unset in zip(needs, unset, strict=True):
         if is_unset:
+            count = min(_most_points(model.kernel), len(model._rows)) if generously else count
             need.meet(count if resize else len(need.kernel.inducing), model._placement_seed)
+
+
+@torch.no_grad()
+def add_missed_to_noise(model: Any) -> None:
+    """Start each task's noise above what the points miss. Far below, VFE's penalty would swamp the first steps."""
+    x = model._standardize_x(thinned(model._rows.x, _ROWS))
+    if model._takes_features(x) and (missed := model.kernel.features(x)(x).penalized) is not None:
+        holder = model.likelihood.noise_covar
+        take_start(model, {(holder, "noise"): holder.noise + missed.mean(-2)})
 
 
 @torch.no_grad()

@@ -4,33 +4,33 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.kernels import Kernel, RBFKernel
+from gpytorch.kernels import Kernel
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from ..._arrays import Names
 from ..._checks import check_count
 from ..._modules import evaluated
-from ...data.spacing import spread, thinned
-from ...kernels import MaternMixtureKernel
+from ...data.spacing import thinned
 from ...kernels.lowrank import at_new_rows
 from ...kernels.tasks import TaskCovariance, TaskKernel
-from ...linalg import DenseCovariance, Observations
-from ...observation.tasks import entries_of
+from ...observation.noise import noise_module
+from ...training import Run
 from ..initialization import Initializer
-from ..optima import FEW_INPUTS, best_optima
 from ..starts import take_start
+from .alone import Tasks, default_kernel
 from .points import exact_kernel
 
 _MOST_RANK = 10
-SAMPLE_ROWS = 256
 _COMPARED_ROWS = 1000
 _SHARED_SHARE = 0.7
 """Of each task's signal variance at the start."""
 _RATIO = 2.0
 """Of the starting lengthscales of one shared term and the next."""
-_LEAST_NOISE = 1e-3
-_NEARLY_SMOOTH = (0.01, 0.2, 1.0)
-"""The starting weights of the rough, the middling and the smooth part of a default kernel."""
+_ROUGH_SHARE = 0.02
+"""Of a task's variance, in the part of its kernel that has no derivative."""
+_LEAST_SIGNAL, _MOST_SIGNAL = 0.05, 2.0
+"""As a multiple of a task's variance. A nearly straight line can fit any."""
 
 
 class Request(NamedTuple):
@@ -62,10 +62,10 @@ def build_kernel(initializer: Initializer, request: Request) -> TaskKernel:
         raise ValueError(f"rank must be at most the number of tasks, {num_tasks}, got {rank}.")
     shared, own = list(request.kernels), []
     if not shared:
-        shared = [_default_kernel(initializer).base_kernel for _ in range(count)]
+        shared = [default_kernel(initializer).base_kernel for _ in range(count)]
         for kernel, factor in zip(shared, _factors(count), strict=True):
             kernel.lengthscale = factor * kernel.lengthscale.detach()
-        own = [_default_kernel(initializer) for _ in range(num_tasks if num_tasks > 1 else 0)]
+        own = [default_kernel(initializer) for _ in range(num_tasks if num_tasks > 1 else 0)]
     covariances = [TaskCovariance(num_tasks, rank, bool(request.kernels)) for _ in shared]
     built = TaskKernel(shared, covariances, own).to(initializer.x.device, initializer.dtype)
     variances = initializer.latent.var(0, correction=0)
@@ -73,13 +73,6 @@ def build_kernel(initializer: Initializer, request: Request) -> TaskKernel:
     for (module, name), value in _shares(built, unrelated, variances.where(variances > 0, 1.0), [1.0] * count).items():
         setattr(module, name, value.to(initializer.dtype))
     return built
-
-
-def _default_kernel(initializer: Initializer) -> Any:
-    kernel = initializer.scaled(MaternMixtureKernel(**initializer.kernel_options()))
-    kernel.base_kernel.weights, kernel.base_kernel.rates = _NEARLY_SMOOTH, (1.0, 1.0)
-    kernel.base_kernel.raw_rates.requires_grad_(False)  # which would trade against the lengthscales, and slow a fit
-    return kernel
 
 
 def _factors(num_terms: int) -> list[float]:
@@ -109,66 +102,35 @@ def _principal_directions(correlation: Tensor, rank: int) -> Tensor:
     return torch.stack(columns, -1)
 
 
-class _Alone(NamedTuple):
-    """What an exact GP with an RBF kernel finds for one task."""
+def start_from_tasks_alone(model: Any, run: Run) -> bool:
+    """Start whatever the user has neither set nor frozen, and say whether most tasks are rough.
 
-    lengthscale: Tensor
-    signal: Tensor
-    noise: Tensor
-    fitted: Tensor
-    """Its posterior mean, less the level, at rows that are the same for all tasks."""
-
-
-def _fit_alone(x: Tensor, y: Tensor, compared: Tensor, dtype: torch.dtype) -> _Alone:
-    unit, variance = spread(compared), y.var(0, correction=0)
-    if len(x) < 3 or not variance > 0:
-        variance = variance + _LEAST_NOISE**2
-        return _Alone(unit, variance, variance, torch.zeros_like(compared[:, 0]))
-    by_chance = min(x.shape[-1] / len(x), 1.0) / 4 if x.shape[-1] > FEW_INPUTS else 0.0
-    least, y = torch.full_like(variance, max(_LEAST_NOISE, by_chance)), y / variance.sqrt()
-    length, signal, noise, level = next(best_optima(x / unit, y, least, torch.full_like(least, 2), dtype, shared=False))
-    prior, length = RBFKernel().to(x).initialize(lengthscale=1.0), unit * length
-    posterior = DenseCovariance(prior, x / length).condition(Observations(y - level, (noise / signal)[:, None]))
-    fitted = posterior.marginals(compared / length).mean[:, 0]
-    return _Alone(length, signal.clamp(0.05, 2) * variance, noise * variance, fitted)
-
-
-@torch.no_grad()
-def start_alone(kernel: Any, x: Tensor, y: Tensor, dtype: torch.dtype) -> Tensor:
-    """Start a task's own kernel for a fit to a sample of that task alone. It returns the start of the noise."""
-    alone, base = _fit_alone(x, y, x, dtype), kernel.base_kernel
-    kernel.outputscale, base.lengthscale = alone.signal[0].to(dtype), alone.lengthscale.to(dtype)
-    base.weights = _NEARLY_SMOOTH
-    return alone.noise
-
-
-@torch.no_grad()
-def start_from_tasks_alone(model: Any) -> None:
-    """Start whatever the user has neither set nor frozen.
-
-    Each task's own kernel and noise start as in a fit to it alone. The tasks' correlation starts as that of those fits,
-    which needs no row in common, and the shared lengthscales start on either side of the tasks' typical ones.
+    Each task's own kernel and noise start at the optimum for it alone. The tasks' correlation starts as that of their
+    separate fits, which needs no row in common, and the shared lengthscales on either side of the tasks' typical ones.
     """
-    kernel, rows = model.kernel, model._rows
-    x, y = model._x_units().standardize(rows.x), model._response.initial_latent(rows)
-    compared, samples = (
-        thinned(x, _COMPARED_ROWS),
-        (thinned(own[:, None], SAMPLE_ROWS)[:, 0] for own in entries_of(rows).rows),
-    )
-    alone = [_fit_alone(x[own], y[own, task, None], compared, model.dtype) for task, own in enumerate(samples)]
-    lengthscales, signals, noises, fitted = map(torch.stack, zip(*alone, strict=True))
-    directions = fitted / fitted.norm(dim=-1, keepdim=True).clamp_min(1e-100)
-    shared = [exact_kernel(part) for part in kernel.kernels]
-    sizes = [
-        evaluated(at_new_rows(part), compared.to(model.dtype), diag=True).mean().clamp_min(1e-12) for part in shared
-    ]
-    start = _shares(kernel, (directions @ directions.mT).fill_diagonal_(1.0), signals[:, 0], sizes)
-    for part, factor in zip(shared, _factors(len(shared)), strict=True):
-        start[part, "lengthscale"] = factor * lengthscales.log().mean(0).exp()
-    for part, lengthscale in zip(kernel.own_kernels, lengthscales, strict=False):
-        start[exact_kernel(part).base_kernel, "lengthscale"] = lengthscale
-    start[getattr(model.likelihood, "noise_covar", None), "noise"] = noises
-    take_start(model, {key: value for key, value in start.items() if is_unset(model, *key)})
+    tasks, kernel = Tasks(model, run), model.kernel
+    optima = [tasks.optimum(task) for task in range(kernel.num_tasks)]
+    alone = [tasks.alone(task, optimum) for task, optimum in enumerate(optima)]
+    lengthscales, signals, noises = map(torch.stack, zip(*optima, strict=True))
+    with torch.no_grad():
+        x, shared = thinned(tasks.x, _COMPARED_ROWS), [exact_kernel(part) for part in kernel.kernels]
+        directions = normalize(torch.stack([each.predict(x, latent=True).mean.double() for each in alone]), dim=-1)
+        variances = torch.stack([each._rows.y.var(0, correction=0) for each in alone]).maximum(noises)
+        signals = signals.clamp(_LEAST_SIGNAL * variances, _MOST_SIGNAL * variances)[:, 0]
+        sizes = [evaluated(at_new_rows(part), x.to(model.dtype), diag=True).mean().clamp_min(1e-12) for part in shared]
+        start = _shares(kernel, (directions @ directions.mT).fill_diagonal_(1.0), signals, sizes)
+        for part, factor in zip(shared, _factors(len(shared)), strict=True):
+            start[part, "lengthscale"] = factor * lengthscales.log().mean(0).exp()
+        for part, lengthscale in zip(kernel.own_kernels, lengthscales, strict=False):
+            start[exact_kernel(part).base_kernel, "lengthscale"] = lengthscale
+        start[noise_module(model.likelihood), "noise"] = noises
+        take_start(model, {key: value for key, value in start.items() if is_unset(model, *key)})
+        print(
+            "smooth",
+            [round(each.kernel.base_kernel.weights[-1].item(), 2) for each in alone],
+            [round(each.kernel.base_kernel.weights[0].item(), 2) for each in alone],
+        )
+        return bool(torch.stack([each.kernel.base_kernel.weights[0] for each in alone]).median() > _ROUGH_SHARE)
 
 
 def is_unset(model: Any, module: Any, name: str) -> bool:
