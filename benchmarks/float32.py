@@ -12,6 +12,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,24 +28,24 @@ from . import harness
 CASES = [(50_000, 100, 1e-4), (50_000, 500, 1e-2), (50_000, 500, 1e-4), (500_000, 100, 1e-3)]
 """Rows, features and the noise variance as a share of the target's."""
 DIMS = 4
+SOLVES = {"linalg_cholesky_ex": 1 / 3, "linalg_solve_triangular": 1, "cholesky_solve": 2, "cholesky_inverse": 2}
+"""The flops for each entry of the result, in units of the matrix's order."""
 
 
 class Flops(TorchDispatchMode):
     """Counts the flops of products, Cholesky factors and triangular solves, by their precision."""
 
-    SOLVES = {"linalg_cholesky_ex": 1 / 3, "linalg_solve_triangular": 1, "cholesky_solve": 2, "cholesky_inverse": 2}  # noqa: RUF012
-
     def __init__(self) -> None:
         super().__init__()
         self.counts: Counter[torch.dtype] = Counter()
 
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__.strip("_")
         if name in ("mm", "bmm", "mv", "addmm", "baddbmm"):
             self.counts[result.dtype] += 2 * result.numel() * args["add" in name].shape[-1]
-        elif name in self.SOLVES:
+        elif name in SOLVES:
             first = result[0] if isinstance(result, tuple) else result
-            self.counts[first.dtype] += self.SOLVES[name] * first.numel() * args[name == "cholesky_solve"].shape[-1]
+            self.counts[first.dtype] += SOLVES[name] * first.numel() * args[name == "cholesky_solve"].shape[-1]
         return result
 
     @property

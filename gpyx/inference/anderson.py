@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from .._group import ALONE, Group
-from ..linalg.cholesky import add_diagonal
 
 _DEPTH = 5
 _RIDGE = 1e-8
@@ -16,7 +15,7 @@ _RIDGE = 1e-8
 class Anderson:
     """Remembers the last few steps of an iteration on tensors (..., a, b), for each batch member on its own.
 
-    Each rank of ``group`` holds a part of the last dimension.
+    Each rank of ``group`` holds a part of the last dimension. A shallow copy goes on independently.
     """
 
     def __init__(self, group: Group = ALONE) -> None:
@@ -35,8 +34,8 @@ class Anderson:
             return proposal.view(shape)
         proposals, residuals = (torch.stack(parts, -2) for parts in zip(*self._differences, strict=True))
         gram, overlap = self._group.sums([residuals @ residuals.mT, residuals @ residual.unsqueeze(-1)])
-        ridge = _RIDGE * gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-1) + 1e-200
-        weights = torch.linalg.solve_ex(add_diagonal(gram, ridge), overlap).result
+        gram.diagonal(dim1=-2, dim2=-1).mul_(1 + _RIDGE).add_(1e-200)
+        weights = torch.linalg.solve_ex(gram, overlap).result
         return (proposal - (weights.mT @ proposals).squeeze(-2)).view(shape)
 
     def forget(self) -> bool:

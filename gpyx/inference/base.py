@@ -13,6 +13,9 @@ from .._warn import warn
 from ..exceptions import ConvergenceWarning, NumericalError
 from ..likelihoods.pointwise import Pointwise
 from ..linalg import Covariance, LowRankCovariance, NaturalSites, Solver
+from ..linalg.solve import warn_of_float64
+
+_STALLED = 0.1
 
 
 class Problem(NamedTuple):
@@ -33,6 +36,8 @@ class Outcome(NamedTuple):
     """The distance from convergence, on the scale of the tolerance."""
     surrogate: Callable[[Problem], Tensor]
     """Gives something with the gradient of the log evidence, whatever its value."""
+    holds: bool
+    """Whether the products were fine enough for these sites."""
 
 
 class WarmStart:
@@ -118,21 +123,35 @@ class Approximation(ABC):
     def _run(self, problem: Problem, warm: WarmStart) -> Outcome:
         self.check(problem.likelihood, problem.covariance)
         problem = problem._replace(y=problem.y.detach(), mean=problem.mean.detach())
-        solve, outcome = problem.covariance.solver(), None
         # A posterior with several modes would remember where its search began, so it always begins at the prior.
         start = warm.recall(problem.mean) if problem.likelihood.log_concave else None
-        group = problem.covariance.group
-        if group.all(start is not None) and start is not None:
-            with suppress(NumericalError), group.agreement():
-                outcome = self._iterate(solve, problem, start)
-        if outcome is None or not outcome.error <= self.tolerance:
-            outcome = self._iterate(solve, problem, None)
+        covariance, outcome = problem.covariance, None
+        start = start if covariance.group.all(start is not None) else None
+        dtype = covariance.first_row.phi.dtype if isinstance(covariance, LowRankCovariance) else torch.float64
+        if dtype != torch.float64:
+            with suppress(NumericalError), covariance.group.agreement():
+                outcome = self._search(covariance.solver(), problem, start)
+        # An iteration that stalls close to its end may have met the rounding. One that is far from it has not.
+        if outcome is None or not outcome.holds or self.tolerance < outcome.error < _STALLED:
+            coarse = outcome is not None and not outcome.holds
+            outcome = self._search(covariance.solver(in_float64=True), problem, start)
+            if dtype != torch.float64 and (coarse or outcome.error <= self.tolerance):
+                warn_of_float64(dtype, problem.y.device)
         if outcome.error <= self.tolerance:
             warm.keep(outcome.sites, problem.mean)
         else:
             message = f"{self._advice()} Its error is {outcome.error:.2g}, and the tolerance {self.tolerance:g}."
             warn(message, ConvergenceWarning)
         return outcome
+
+    def _search(self, solve: Solver, problem: Problem, start: NaturalSites | None) -> Outcome:
+        """Iterate from any ``start``, and from the prior if that does not converge."""
+        if start is not None:
+            with suppress(NumericalError), problem.covariance.group.agreement():
+                outcome = self._iterate(solve, problem, start)
+                if outcome.error <= self.tolerance:
+                    return outcome
+        return self._iterate(solve, problem, None)
 
 
 def _in_float64(problem: Problem) -> Problem:

@@ -1,6 +1,9 @@
 """Expectation propagation, with all sites updated at once."""
 
+import copy
 import math
+from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -12,13 +15,14 @@ from .._checks import check_count, check_positive
 from ..exceptions import NumericalError
 from ..likelihoods.pointwise import LEAST_VARIANCE
 from ..linalg import NaturalSites, Solver
+from .ahead import run_ahead
 from .anderson import Anderson
 from .base import Approximation, Outcome, Problem, natural
 
 _LEAST_DAMPING = 0.02
 _MAX_GROWTH = 1.5
-# Nearly noiseless sites leave a mismatch of about this much times their strength, which is rounding and is excused.
-_ROUNDING = 1e-14
+_MOST_AHEAD = 4
+# Nearly noiseless sites leave a mismatch that is rounding, and is excused up to this much.
 _MAX_EXCUSED = 1e-2
 
 
@@ -30,9 +34,19 @@ class _Sweep(NamedTuple):
     """What would make each marginal match its tilted moments, if the other sites stayed."""
     residual: Tensor
     """That change as a share of the marginal's precision, and in its standard deviations."""
-    error: float
+    error: Tensor
+    """One number, which is NaN if the sites are of no use."""
     cavity: tuple[Tensor, Tensor]
     log_evidence: Tensor
+    holds: Callable[[], bool] | None
+    """That of the solution, where its products were not in float64."""
+
+
+class _State(NamedTuple):
+    """What the next sweep starts from. There is no ``sweep`` before the first, or after one that raised an error."""
+
+    sweep: _Sweep | None
+    history: Anderson
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,21 +93,39 @@ class EP(Approximation):
 
     def _iterate(self, solve: Solver, problem: Problem, start: NaturalSites | None) -> Outcome:
         sites = torch.stack([torch.zeros_like(problem.y)] * 2, -2) if start is None else torch.cat(start, -1).mT
-        group = problem.covariance.group
-        best = now = _sweep(solve, problem, sites)
-        damping, least, history = self.damping, _LEAST_DAMPING * self.damping, Anderson(group)
-        for _ in range(self.max_sweeps):
-            if best.error <= self.tolerance:
-                break
-            sites = history.extrapolate(now.sites + damping * now.change, now.residual)
-            if problem.likelihood.log_concave:
-                sites = _without_negative_precision(sites, now.cavity[0])
+        group, history = problem.covariance.group, Anderson(problem.covariance.group)
+        damping, least = self.damping, _LEAST_DAMPING * self.damping
+
+        def step(state: _State, checked: bool) -> tuple[_State, Tensor]:
+            last, history = state.sweep, copy.copy(state.history)
+            proposed = sites
+            if last is not None:
+                proposed = history.extrapolate(last.sites.add(last.change, alpha=damping), last.residual)
+                if problem.likelihood.log_concave:
+                    proposed = _without_negative_precision(proposed, last.cavity[0])
             try:
                 with group.agreement():
-                    following = _sweep(solve, problem, sites)
+                    sweep = _sweep(solve, problem, proposed, checked)
             except NumericalError:
-                following = None
-            if following is None or following.error > _MAX_GROWTH * now.error:
+                if last is None or not checked:
+                    raise
+                return _State(None, history), proposed.new_full((1,), math.nan)
+            return _State(sweep, history), sweep.error
+
+        (now, _), (error,) = run_ahead(problem, step, _State(None, history), 1).pop()
+        if now is None or not math.isfinite(error):
+            raise NumericalError("EP met a cavity or moments that are not finite. Check the kernel and the likelihood.")
+        best, least_error, queue = now, error, deque[tuple[_State, list[float]]]()
+        for left in range(self.max_sweeps, 0, -1):
+            if least_error <= self.tolerance:
+                break
+            # A sweep seldom gains more than a digit, so few of these come after convergence.
+            count = min(max(math.ceil(math.log10(error / self.tolerance)), 2), _MOST_AHEAD, left)
+            queue = queue or run_ahead(problem, step, _State(now, history), count)
+            (following, history), (its_error,) = queue.popleft()
+            following = following if math.isfinite(its_error) else None
+            if following is None or its_error > _MAX_GROWTH * error:
+                queue.clear()
                 extrapolated = history.forget()
                 if not extrapolated:
                     if following is None and damping == least:
@@ -101,43 +133,43 @@ class EP(Approximation):
                     damping = max(damping / 2, least)
                 if following is None or extrapolated:
                     continue
-            now = following
-            best = now if now.error < best.error else best
+            now, error = following, its_error
+            if error < least_error:
+                best, least_error = now, error
         found = natural(*best.sites.unbind(-2))
-        return Outcome(found, best.log_evidence, best.error, partial(_surrogate, found, *best.cavity))
+        surrogate = partial(_surrogate, found, *best.cavity)
+        return Outcome(found, best.log_evidence, least_error, surrogate, best.holds is None or best.holds())
 
 
 def _without_negative_precision(sites: Tensor, at: Tensor) -> Tensor:
     """The sites with such precisions raised to zero, and with the same slope ``at`` those latent values."""
     precision, shift = sites.unbind(-2)
     excess = precision.clamp_max(0)
-    return torch.stack([precision - excess, shift - excess * at], -2)
+    return torch.stack([precision - excess, shift.addcmul(excess, at, value=-1)], -2)
 
 
-def _sweep(solve: Solver, problem: Problem, sites: Tensor) -> _Sweep:
+def _sweep(solve: Solver, problem: Problem, sites: Tensor, checked: bool) -> _Sweep:
     precision, shift = sites.unbind(-2)
-    solution = solve(natural(precision, shift))
+    solution = solve(natural(precision, shift), checked)
     variance = solution.variance.squeeze(-1)
     alpha, remaining = solution.alpha.squeeze(-1), 1 - precision * variance
     cavity_variance = (variance / remaining).clamp_min(LEAST_VARIANCE)
-    cavity_mean = solution.mean.squeeze(-1) - cavity_variance * alpha
+    cavity_mean = solution.mean.squeeze(-1).addcmul(cavity_variance, alpha, value=-1)
 
     log_mass, mean, variance = problem.likelihood.tilted(problem.y, cavity_mean + problem.mean, cavity_variance)
     mean = mean - problem.mean
-    of_precision = 1 / variance - 1 / cavity_variance - precision
-    of_slope = (mean - cavity_mean) / cavity_variance - (shift - precision * mean)
-    change = torch.stack([of_precision, of_slope + of_precision * mean], -2)
+    of_precision = variance.reciprocal() - cavity_variance.reciprocal() - precision
+    of_slope = (precision * mean - shift).addcdiv(mean - cavity_mean, cavity_variance)
+    change = torch.stack([of_precision, of_slope.addcmul(of_precision, mean)], -2)
     residual = torch.stack([of_precision * variance, of_slope * variance.sqrt()], -2)
 
     # Each site is scaled to have its row's tilted mass. Written with α, the large terms of that cancel exactly.
-    of_rows = (log_mass - 0.5 * (remaining.log() + cavity_mean * alpha)).sum(-1)
+    of_rows = log_mass.sub(remaining.log().addcmul(cavity_mean, alpha), alpha=0.5).sum(-1)
     of_rows, squares = problem.covariance.group.sums([of_rows, residual.square().sum((-2, -1))])
-    log_evidence = of_rows - 0.5 * solution.logdet
-    mismatch = squares.sqrt() - (_ROUNDING * solution.strength).clamp(0, _MAX_EXCUSED)
-    error = float(mismatch.clamp_min(0).where(log_evidence.isfinite(), math.inf).max())
-    if not math.isfinite(error):
-        raise NumericalError("EP met a cavity or moments that are not finite. Check the kernel and the likelihood.")
-    return _Sweep(sites, change, residual, error, (cavity_mean, cavity_variance), log_evidence)
+    log_evidence = of_rows.sub(solution.logdet, alpha=0.5)
+    mismatch = (squares.sqrt() - solution.rounding.clamp(0, _MAX_EXCUSED)).clamp_min(0)
+    error = (mismatch + (log_evidence - log_evidence)).max().view(1)  # the difference is NaN unless it is finite
+    return _Sweep(sites, change, residual, error, (cavity_mean, cavity_variance), log_evidence, solution.holds)
 
 
 def _surrogate(sites: NaturalSites, cavity_mean: Tensor, cavity_variance: Tensor, problem: Problem) -> Tensor:

@@ -1,6 +1,7 @@
 """Laplace's approximation: Newton's method for the posterior mode, and the gradient of the evidence there."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -12,9 +13,11 @@ from .._checks import check_count, check_positive
 from ..exceptions import NumericalError
 from ..likelihoods.pointwise import Pointwise
 from ..linalg import Covariance, NaturalSites, Solution, Solver
+from .ahead import run_ahead, waits_are_costly
 from .base import Approximation, Outcome, Problem, natural
 
 _MAX_HALVINGS = 60
+_MOST_AHEAD = 3
 _SUFFICIENT_RISE = 1e-4
 # A Newton step that promises less than this is taken unchecked: rounding could hide its rise, and it cannot go far.
 _SAFE_RISE = 1e-5
@@ -34,6 +37,21 @@ class _Point(NamedTuple):
 
     def where(self, keep: Tensor, other: "_Point") -> "_Point":
         return _Point(*(own.where(keep, theirs) for own, theirs in zip(self, other, strict=True)))
+
+
+class _Step(NamedTuple):
+    """A whole Newton step, which changes ``f`` and ``alpha`` by so much. Its slope at the start is ``rise``."""
+
+    end: _Point
+    start: _Point
+    f: Tensor
+    alpha: Tensor
+    rise: Tensor
+
+    @classmethod
+    def staying(cls, point: _Point) -> "_Step":
+        """What stands before the next step from ``point``, which reads only its end."""
+        return cls(point, point, *point)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,26 +99,40 @@ class Laplace(Approximation):
         )
 
     def _iterate(self, solve: Solver, problem: Problem, start: NaturalSites | None) -> Outcome:
+        def step(last: _Step, checked: bool) -> tuple[_Step, Tensor]:
+            point = last.end
+            solution, _, gradient, _ = _newton(solve, problem, point, checked)
+            f, alpha = solution.mean.squeeze(-1), solution.alpha.squeeze(-1)
+            rise = _total(problem, gradient * f)
+            end = _Point.at(problem, point.f + f, point.alpha + alpha)
+            squared_error = (rise.squeeze(-1).abs() + (solution.logdet - solution.logdet)).max()  # NaN if it failed
+            return _Step(end, point, f, alpha, rise), torch.stack([squared_error, _climbs(point, end, rise).all()])
+
         point = _Point.at(problem, torch.zeros_like(problem.y), torch.zeros_like(problem.y))
         if start is not None:
-            solution = solve(start)
+            solution = solve(start, not waits_are_costly(problem))  # if it fails unchecked, its point is the lower
             warm = _Point.at(problem, solution.mean.squeeze(-1), solution.alpha.squeeze(-1))
             point = warm.where(warm.height > point.height, point)
-        error = math.inf
-        for _ in range(self.max_steps):
-            step, _, gradient, _ = _newton(solve, problem, point)
-            rise = _total(problem, gradient * step.mean.squeeze(-1))
-            error = float(rise.abs().max().sqrt())
-            if not math.isfinite(error):
+        error, queue = math.inf, deque[tuple[_Step, list[float]]]()
+        for left in range(self.max_steps, 0, -1):
+            # Near the mode each step squares the error.
+            count = min(1 if error**2 < self.tolerance else _MOST_AHEAD, left)
+            queue = queue or run_ahead(problem, step, _Step.staying(point), count)
+            taken, (squared_error, climbs) = queue.popleft()
+            if not math.isfinite(squared_error):
                 raise NumericalError("Laplace's method met derivatives that are not finite. Check the mean's level.")
-            point, climbed = _climb(problem, point, step, rise)
+            point, climbed, error = taken.end, True, math.sqrt(squared_error)
+            if not climbs:
+                queue.clear()
+                point, climbed = _shortened(problem, taken)
             if error <= self.tolerance or not climbed:
                 break
-        solution, curvature, _, is_peak = _newton(solve, problem, point)
+        solution, curvature, _, is_peak = _newton(solve, problem, point, True)
         sites = natural(curvature, point.alpha + curvature * point.f)
         log_evidence = point.height.squeeze(-1) - 0.5 * solution.logdet
         surrogate = partial(_surrogate, solve, solution, sites, point.f)
-        return Outcome(sites, log_evidence, error if is_peak else math.inf, surrogate)
+        holds = solution.holds is None or solution.holds()
+        return Outcome(sites, log_evidence, error if is_peak else math.inf, surrogate, holds)
 
 
 def _total(problem: Problem, values: Tensor) -> Tensor:
@@ -108,7 +140,7 @@ def _total(problem: Problem, values: Tensor) -> Tensor:
     return problem.covariance.group.sum(values.sum(-1, keepdim=True))
 
 
-def _newton(solve: Solver, problem: Problem, point: _Point) -> tuple[Solution, Tensor, Tensor, bool]:
+def _newton(solve: Solver, problem: Problem, point: _Point, checked: bool) -> tuple[Solution, Tensor, Tensor, bool]:
     """The Newton step as a solution's mean, the curvature that it used, the gradient, and whether that was exact.
 
     Where the posterior is not concave, rows of negative curvature count as flat, so that the step still climbs.
@@ -116,7 +148,7 @@ def _newton(solve: Solver, problem: Problem, point: _Point) -> tuple[Solution, T
     _, slope, curvature = problem.likelihood.derivatives(problem.y, point.f + problem.mean)
     gradient = slope - point.alpha
     try:
-        return solve(natural(curvature, gradient)), curvature, gradient, True
+        return solve(natural(curvature, gradient), checked), curvature, gradient, True
     except NumericalError:
         if problem.likelihood.log_concave:
             raise
@@ -124,16 +156,21 @@ def _newton(solve: Solver, problem: Problem, point: _Point) -> tuple[Solution, T
     return solve(natural(curvature, gradient)), curvature, gradient, False
 
 
-def _climb(problem: Problem, point: _Point, step: Solution, rise: Tensor) -> tuple[_Point, bool]:
+def _climbs(start: _Point, end: _Point, rise: Tensor, length: Tensor | float = 1.0) -> Tensor:
+    """For each batch member, whether this ``length`` of a step that promised that ``rise`` is to be taken."""
+    return (end.height >= start.height + _SUFFICIENT_RISE * length * rise) | (rise < _SAFE_RISE)
+
+
+def _shortened(problem: Problem, step: _Step) -> tuple[_Point, bool]:
     """Halve each batch member's step until it climbs, and tell whether all did."""
-    length = torch.ones_like(rise)
-    for _ in range(_MAX_HALVINGS):
-        f, alpha = point.f + length * step.mean.squeeze(-1), point.alpha + length * step.alpha.squeeze(-1)
-        trial = _Point.at(problem, f, alpha)
-        good = (trial.height >= point.height + _SUFFICIENT_RISE * length * rise) | (rise < _SAFE_RISE)
+    trial, point, f, alpha, rise = step
+    length, good = torch.ones_like(rise), _climbs(point, trial, rise)
+    for _ in range(1, _MAX_HALVINGS):
+        length = length.where(good, length / 2)
+        trial = _Point.at(problem, point.f + length * f, point.alpha + length * alpha)
+        good = _climbs(point, trial, rise, length)
         if good.all():
             return trial, True
-        length = length.where(good, length / 2)
     return trial.where(good, point), False
 
 

@@ -1,5 +1,7 @@
 """Cholesky factorisation that adds the least jitter that works, warns when it does, and otherwise says what failed."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -24,6 +26,12 @@ def try_cholesky(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """The lower factor, and for each batch member whether it is invalid. Nothing is read back to the host."""
     factor, info = torch.linalg.cholesky_ex(matrix)
     return factor, (info != 0) | ~factor.diagonal(dim1=-2, dim2=-1).isfinite().all(-1)
+
+
+def cholesky_or_nan(matrix: Tensor) -> Tensor:
+    """The lower factor of a constant matrix, or NaN for a batch member that has none. Nothing is read back."""
+    factor, info = torch.linalg.cholesky_ex(matrix)
+    return factor.masked_fill_(info.bool()[..., None, None], math.nan)
 
 
 def cholesky(matrix: Tensor, name: str = "The covariance matrix") -> Tensor:

@@ -198,7 +198,7 @@ class DenseCovariance:
         return DensePosterior(self.kernel, self.x, factor, alpha, new_kernel=self.new_kernel)
 
     @torch.no_grad()
-    def solver(self) -> Solver:
+    def solver(self, *, in_float64: bool = False) -> Solver:
         return partial(DenseSolution, self.matrix().detach().double())
 
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:

@@ -28,8 +28,8 @@ from .features import FeatureFunction, Features, Inputs, State
 from .interface import Terms
 from .lazy import LazyTable
 from .precision import product_rounding, rounded
-from .sites import HeldSites, LazyObservations, Sensitivity, Sites, rebuilder, sites_at
 from .products import product_like, triangular_product
+from .sites import HeldSites, LazyObservations, Sensitivity, Sites, rebuilder, sites_at
 from .solve import Layout, solve_system
 from .sums import System
 from .whitened import Whitened, whiten
@@ -258,7 +258,16 @@ def _broadcast_terms(system: System) -> tuple[Tensor, ...]:
     return quadratic.expand(*batch, -1).clone(), logdet.expand(batch).clone(), penalty.expand(batch).clone()
 
 
-def streamed_terms(function: FeatureFunction, state: State, inputs: Inputs, sites: Sites, layout: Layout, *, keep_graphs: bool, one_weight: bool) -> Terms:
+def streamed_terms(
+    function: FeatureFunction,
+    state: State,
+    inputs: Inputs,
+    sites: Sites,
+    layout: Layout,
+    *,
+    keep_graphs: bool,
+    one_weight: bool,
+) -> Terms:
     """The parts of the evidence for the features ``function(state, inputs)`` and float64 ``sites``.
 
     They are those of all ranks' rows, and their gradients those through this rank's.

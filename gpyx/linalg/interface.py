@@ -48,8 +48,12 @@ class Solution(Protocol):
         """The determinant term of the evidence, log|I + T K| for the site precisions T, shape (...)."""
 
     @property
-    def strength(self) -> Tensor:
-        """Σ τᵢ Kᵢᵢ, (...), or nearly: it bounds how much the factorisation magnifies rounding."""
+    def rounding(self) -> Tensor:
+        """About how far rounding moves the marginals, (...): relative to each, and as a norm over all rows."""
+
+    @property
+    def holds(self) -> Callable[[], bool] | None:
+        """Tells whether products below float64 were fine enough for these sites, for which it waits for the device."""
 
     @property
     def mean(self) -> Tensor:
@@ -64,8 +68,14 @@ class Solution(Protocol):
         """The posterior variance, shape (..., n, 1). It costs as much as all the rest, so it is computed on demand."""
 
 
-Solver = Callable[[NaturalSites], Solution]
-"""Raises :class:`NumericalError` for sites that give no posterior."""
+class Solver(Protocol):
+    """Finds the posterior under one covariance for any natural sites."""
+
+    def __call__(self, sites: NaturalSites, checked: bool = True) -> Solution:
+        """Raises :class:`NumericalError` for sites that give no posterior.
+
+        Unless it is ``checked`` it reads nothing back. Its ``logdet`` is then NaN wherever the result is in doubt.
+        """
 
 
 class Covariance(Protocol):
@@ -85,8 +95,11 @@ class Covariance(Protocol):
     def condition(self, sites: Sites, earlier: Posterior | None = None) -> Posterior:
         """The posterior. ``earlier``, that of the first rows under the same kernel and sites, may save work."""
 
-    def solver(self) -> Solver:
-        """For trying many sites on this covariance as it is now. It keeps whatever is worth keeping between them."""
+    def solver(self, *, in_float64: bool = False) -> Solver:
+        """For trying many sites on this covariance as it is now. It keeps whatever is worth keeping between them.
+
+        Its products with any features are in their own precision, unless ``in_float64``.
+        """
 
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
         """The prediction at each training row from all sites but its own."""

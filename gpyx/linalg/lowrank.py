@@ -1,6 +1,6 @@
 """The covariance Φ Φᵀ + diag(d), whose n × m features exist only a chunk at a time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 
@@ -8,18 +8,22 @@ import torch
 from torch import Tensor
 
 from .._group import ALONE, Group
-from ..exceptions import NumericalError
-from .cholesky import add_diagonal, inverse_factor
+from .cholesky import add_diagonal
 from .chunks import map_rows, row_slices, take_rows, worth_keeping
 from .dense import dense_terms
 from .evidence import streamed_terms
 from .features import FeatureMap, Features, Inputs
 from .interface import Marginals, Posterior, Solver, Terms
-from .natural import IMPROPER, DenseSolution
+from .natural import DenseSolution
 from .posterior import LowRankPosterior
+from .precision import product_rounding
 from .sites import NaturalSites, Sites, share_variance, sites_at, widened
-from .solve import Layout, sample_slices, solve_system
+from .solve import Layout, sample_slices, solve_system, warn_of_float64
 from .sums import outer_square
+from .sweeps import LowRankSolver
+
+_LEAST_REMAINING = 1e3
+"""In units of the products' rounding, the least share of a marginal's precision that its cavity may keep."""
 
 
 @dataclass(frozen=True)
@@ -108,80 +112,41 @@ class LowRankCovariance:
         return LowRankPosterior.of(self.feature_map, system, num_rows)
 
     @torch.no_grad()
-    def solver(self) -> Solver:
-        slices = self.slices()
+    def solver(self, *, in_float64: bool = False) -> Solver:
         if self._is_wide():
             return partial(DenseSolution, self._matrix())
+        layout = self._layout()._replace(dtype=torch.float64) if in_float64 else self._layout()
 
         @torch.no_grad()
         def features(rows: slice) -> Features:
-            phi, diagonal, _, _ = self.feature_map(*take_rows(self.inputs, rows))
-            return Features(phi.detach().double(), None if diagonal is None else diagonal.detach().double())
+            phi, diagonal, _, _ = self._features(rows)
+            return Features(phi.detach().to(layout.dtype), None if diagonal is None else diagonal.detach().double())
 
-        if not self._worth_keeping():
-            return partial(_LowRankSolution, features, slices, self.group)
-        kept = {rows.start: features(rows) for rows in slices}
-        return partial(_LowRankSolution, lambda rows: kept[rows.start], slices, self.group)
+        return LowRankSolver(features, layout, keep=self._worth_keeping())
 
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
         assert isinstance(posterior, LowRankPosterior)
         sites = widened(sites)
 
-        def at(rows: slice) -> tuple[Tensor, Tensor]:
-            features = self.feature_map(*take_rows(self.inputs, rows))
+        def at(rows: slice) -> tuple[Tensor, ...]:
+            features = self._features(rows)
             weight, target, _, _ = sites_at(sites, rows).absorb(features.diagonal)
             mean, root = posterior.project(features.phi.to(posterior.system.product_dtype))
             variance = root.square().sum(-1, keepdim=True)
             remaining = (1 - weight * variance).clamp_min(torch.finfo(torch.float64).eps)
+            least.append(remaining.detach().min())
             mean, variance, residual = (mean - variance * target) / remaining, variance / remaining, features.residual()
             dtype = features.phi.dtype
             return mean.to(dtype), (variance if residual is None else variance + residual).to(dtype)
 
-        return Marginals(*map_rows(at, self.slices()))
-
-
-class _LowRankSolution:
-    """The posterior of f = φᵀw + e at the training rows, where e has the variance of the features' diagonal."""
-
-    def __init__(
-        self, features: Callable[[slice], Features], slices: list[slice], group: Group, sites: NaturalSites
-    ) -> None:
-        self._features, self._slices, self._sites = features, slices, sites
-        self._system = solve_system(features, sites, Layout(slices, torch.float64, slices[-1].stop, group))
-        self.logdet = self._system.terms().logdet
-        if not self.logdet.isfinite().all():
-            raise NumericalError(IMPROPER)
-        self.strength = self._system.sums.gram.diagonal(dim1=-2, dim2=-1).sum(-1)
-        self._moments: tuple[Tensor, ...] = ()
-
-    def _project(self, root: Tensor | None) -> tuple[Tensor, ...]:
-        """The mean, α and, given a ``root`` of the weights' covariance, the variance, in one pass over the rows."""
-
-        def at(rows: slice) -> tuple[Tensor, ...]:
-            phi, diagonal, _, _ = self._features(rows)
-            precision, shift = take_rows(self._sites, rows)
-            mean = phi @ self._system.mean
-            alpha = shift - precision * mean
-            spread = [] if root is None else [torch.linalg.vector_norm(phi @ root, dim=-1, keepdim=True).square()]
-            if diagonal is None:
-                return mean, alpha, *spread
-            total = 1 + diagonal * precision
-            alpha = alpha / total
-            return mean + diagonal * alpha, alpha, *((diagonal + part / total) / total for part in spread)
-
-        return map_rows(at, self._slices)
-
-    @property
-    def mean(self) -> Tensor:
-        self._moments = self._moments or self._project(None)
-        return self._moments[0]
-
-    @property
-    def alpha(self) -> Tensor:
-        self._moments = self._moments or self._project(None)
-        return self._moments[1]
-
-    @cached_property
-    def variance(self) -> Tensor:
-        self._moments = self._project(inverse_factor(self._system.factor).mT)
-        return self._moments[2]
+        least: list[Tensor] = []
+        cavities = Marginals(*map_rows(at, self.slices()))
+        if not posterior.system.preconditioned:
+            return cavities
+        # A row that alone pins its own value leaves a cavity that is a small difference.
+        dtype, device = posterior.system.product_dtype, cavities.mean.device
+        if not self.group.any(bool(torch.stack(least).min() < _LEAST_REMAINING * product_rounding(dtype, device))):
+            return cavities
+        warn_of_float64(dtype, device)
+        system = solve_system(self._features, sites, self._layout()._replace(dtype=torch.float64))
+        return self.cavities(sites, LowRankPosterior.of(self.feature_map, system, self.num_rows))

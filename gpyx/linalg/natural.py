@@ -4,38 +4,46 @@ With S = √τ over the positive precisions, B = I + S K S has no eigenvalue bel
 3.4.3). Negative precisions come in a second step, whose factor exists exactly if the posterior does.
 """
 
+import math
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from ..exceptions import NumericalError
-from .cholesky import add_diagonal, cholesky, log_determinant, try_cholesky
+from .cholesky import add_diagonal, cholesky, cholesky_or_nan, log_determinant, try_cholesky
 from .interface import Terms
 from .sites import NaturalSites
 
 # Any precision above zero can be divided by. This one is far too small to matter, and too large to underflow.
 _LEAST_PRECISION = 1e-60
+FLOAT64_ROUNDING = 1e-14
+"""Times Σ τᵢ Kᵢᵢ, which bounds how much a factorisation magnifies rounding, it is a solution's ``rounding``."""
 IMPROPER = "The sites' negative precisions outweigh the prior, so they give no posterior."
 
 
 class DenseSolution:
     """The posterior whose covariance is K − K R K, where R = (K + T⁻¹)⁻¹ = S B⁻¹ S − QᵀQ and Q is ``widening``."""
 
-    def __init__(self, matrix: Tensor, sites: NaturalSites) -> None:
+    holds = None
+
+    def __init__(self, matrix: Tensor, sites: NaturalSites, checked: bool = True) -> None:
         self._matrix = matrix
         self.scale = sites.precision.clamp_min(_LEAST_PRECISION).sqrt()
         self._scaled = self.scale * matrix * self.scale.mT
-        self.factor = cholesky(add_diagonal(self._scaled, 1.0))
+        raised = add_diagonal(self._scaled, 1.0)
+        self.factor = cholesky(raised) if checked else cholesky_or_nan(raised)
         self.logdet = log_determinant(self.factor)
         strengths = self._scaled.diagonal(dim1=-2, dim2=-1)
-        self.strength = strengths.sum(-1)
+        self.rounding = FLOAT64_ROUNDING * strengths.sum(-1)
         # α = (I + T K)⁻¹ h has two forms. One cancels for strong sites; the other divides by the scale of weak ones.
         weak = sites.shift.where(strengths.unsqueeze(-1) < 1, 0.0)
-        values = (sites.shift - weak) / self.scale - self.scale * (matrix @ weak)
-        self.alpha = weak + self.scale * torch.cholesky_solve(values, self.factor)
+        values = torch.addcmul((sites.shift - weak) / self.scale, self.scale, matrix @ weak, value=-1)
+        self.alpha = weak.addcmul(self.scale, torch.cholesky_solve(values, self.factor))
         self.widening: Tensor | None = None
-        if (sites.precision < 0).any():
+        if not checked:
+            self.logdet = self.logdet.masked_fill(sites.precision.amin((-2, -1)) < 0, math.nan)
+        elif (sites.precision < 0).any():
             self._widen((-sites.precision).clamp_min(0).sqrt())
         self.mean = matrix @ self.alpha
 

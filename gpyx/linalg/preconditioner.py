@@ -11,6 +11,7 @@ That is exact for any L₀ and μ₀. They are constants to autograd, and a poor
 :meth:`Preconditioner.holds` estimates.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -68,7 +69,7 @@ class Preconditioner(NamedTuple):
         """Ψ, (..., n, m)."""
         return triangular_product(self.whitening, phi.mT, upper=False).mT
 
-    def __call__(self, chunk: Weighted) -> Weighted:
+    def applied(self, chunk: Weighted) -> Weighted:
         """The chunk with Ψ for its features, and with sites on what Φμ₀ leaves of the latent function."""
         weight, target, logdet, quadratic = chunk.sites
         rough = (chunk.phi @ self.centre).double()
@@ -76,29 +77,28 @@ class Preconditioner(NamedTuple):
         sites = Absorbed(weight, left, logdet, torch.addcmul(quadratic, rough, target + left, value=-1))
         return Weighted(self.whiten(chunk.phi), sites, chunk.penalized)
 
-    def restored_gram(self, gram: Tensor) -> Tensor:
-        """The Gram matrix of Φ, from that of Ψ."""
-        whitening = self.whitening.double()
-        half = torch.linalg.solve_triangular(whitening, gram, upper=False)
-        return torch.linalg.solve_triangular(whitening, half.mT, upper=False)
+    def restored_products(self, gram: Tensor, projection: Tensor) -> tuple[Tensor, Tensor]:
+        """ΦᵀWΦ and Φᵀb, from ΨᵀWΨ and Ψᵀb."""
+        restore = partial(torch.linalg.solve_triangular, self.whitening.double(), upper=False)
+        return restore(restore(gram).mT), restore(projection)
 
     def restored(self, sums: Sums) -> Sums:
         """The sums of the chunks as they were given, from those of the chunks that this made of them."""
-        gram, centre = self.restored_gram(sums.gram), self.centre.double()
-        left = torch.linalg.solve_triangular(self.whitening.double(), sums.projection, upper=False)
+        (gram, left), centre = self.restored_products(sums.gram, sums.projection), self.centre.double()
         projection = left + gram @ centre
         quadratic = sums.quadratic + (centre * (projection + left)).sum(-2)
         return Sums(gram, projection, quadratic, sums.logdet, sums.penalty)
 
     @torch.no_grad()
-    def holds(self, whitened: Tensor, gram: Tensor, root: Tensor, mean: Tensor, num_rows: int) -> Tensor:
+    def holds(self, whitened: Tensor, gram: Tensor, root: Tensor, mean: Tensor, step: Tensor, num_rows: int) -> Tensor:
         """For each batch member, whether the products were fine enough for the weights N(``mean``, rootᵀ ``root``).
 
-        ``whitened`` and ``gram`` are the Gram matrices of Ψ and Φ. Both the sums of Ψ and Ψ itself are rounded.
+        ``whitened`` and ``gram`` are the Gram matrices of Ψ and Φ, and ``step`` is the part of the mean that came from
+        the sums. Both those sums and Ψ itself are rounded.
         """
         rounding, whitening = product_rounding(self.whitening.dtype, gram.device), self.whitening.double()
         own_root = torch.linalg.solve_triangular(whitening, root, upper=False, left=False)
-        own_mean = torch.linalg.solve_triangular(whitening.mT, mean - self.centre, upper=True)
+        own_mean = torch.linalg.solve_triangular(whitening.mT, step, upper=True)
         of_sums, of_features = _magnification(whitened, own_root, own_mean), _magnification(gram, root, mean)
         relative = rounding * (of_sums[0] + of_features[0].sqrt())
         return _small(relative, rounding * (of_sums[1] + rounding * of_features[1]), num_rows)

@@ -48,7 +48,11 @@ def sample_slices(slices: Sequence[slice], num_rows: int, num_features: int, *, 
 
     Rows that can be read only in ranges are sampled ``in_runs``. No chunk is longer than the first of ``slices``.
     """
-    stride, end, most = num_rows // max(_SAMPLE_PER_FEATURE * num_features, _LEAST_SAMPLE), slices[-1].stop, slices[0].stop
+    stride, end, most = (
+        num_rows // max(_SAMPLE_PER_FEATURE * num_features, _LEAST_SAMPLE),
+        slices[-1].stop,
+        slices[0].stop,
+    )
     if stride < _LEAST_STRIDE:
         return []
     if not in_runs:
@@ -110,10 +114,13 @@ def _in_low_precision(
             return system
     for _ in range(attempts):
         preconditioner = Preconditioner.of(rough.gram, rough.projection, dtype)
-        whitened = accumulate(map(preconditioner, weighted(features, slices, sites, dtype))).over(group)
+        whitened = accumulate(map(preconditioner.applied, weighted(features, slices, sites, dtype))).over(group)
         rough = preconditioner.restored(whitened).plus(earlier)
         system, factored = _attempt(rough, dtype, preconditioned=True)
-        if agreed(factored & preconditioner.holds(whitened.gram, rough.gram, system.whitening, system.mean, num_rows)):
+        step = system.mean - preconditioner.centre
+        if agreed(
+            factored & preconditioner.holds(whitened.gram, rough.gram, system.whitening, system.mean, step, num_rows)
+        ):
             return system
     return None
 

@@ -138,7 +138,7 @@ class VecchiaCovariance:
         row = torch.ones_like(residuals.values[:1])
         return Whitened(self.basis.whitened(row, row), Observations(row, row[:, :1]))
 
-    def solver(self) -> Solver:
+    def solver(self, *, in_float64: bool = False) -> Solver:
         raise TypeError(NOT_GAUSSIAN)
 
     def cavities(self, sites: Sites, posterior: Posterior, rows: Tensor | None = None) -> Marginals:
