@@ -2,7 +2,8 @@
 
 Features in float32 are whitened once for all sites, by their own Gram matrix, so a solution depends on its sites alone
 and no route has to be chosen on the host. No rough mean is known beforehand. The mean is corrected once instead, by the
-residuals that it leaves.
+residuals that it leaves. Those take only O(nm) flops and are in float64, or the end of an iteration would depend on the
+rounding along its way.
 """
 
 from collections.abc import Callable, Iterable
@@ -96,7 +97,7 @@ class LowRankSolution:
             self.logdet = _total([*of_rows, log_determinant(self._factor)])
             if not self.logdet.isfinite().all():
                 raise NumericalError(IMPROPER)
-        self._weights = torch.cholesky_solve(projection, self._factor).to(solver.layout.dtype)
+        self._weights = torch.cholesky_solve(projection, self._factor)
 
     def _identity(self, like: Tensor) -> Tensor:
         if self._solver.identity is None:
@@ -128,14 +129,14 @@ class LowRankSolution:
 
     @cached_property
     def _correction(self) -> tuple[Tensor, Tensor]:
-        """Φμ for the rounded mean μ of the weights, and the step from μ that its residuals ask for."""
+        """Φμ for the first mean μ of the weights, and the step from μ that its residuals ask for."""
         solver, pulls = self._solver, []
 
         def at(rows: slice) -> list[Tensor]:
             index = solver.numbers[rows.start]
-            phi, (weight, target, _) = solver.features(index).phi, self._sites[index]
-            rough = (phi @ self._weights).double()
-            pulls.append((phi.mT @ torch.addcmul(target, weight, rough, value=-1).to(phi.dtype)).double())
+            phi, (weight, target, _) = solver.features(index).phi.double(), self._sites[index]
+            rough = phi @ self._weights
+            pulls.append(phi.mT @ torch.addcmul(target, weight, rough, value=-1))
             return [rough]
 
         (rough,) = map_rows(at, solver.layout.slices)
