@@ -85,7 +85,11 @@ class LowRankCovariance:
         if isinstance(sites, NaturalSites) and isinstance(feature_map.scale, Tensor):
             feature_map = FeatureMap.sum([feature_map])  # the scale joins the state, as these sites pass no gradient on
         scale = feature_map.scale  # a number is filled in on the device, since a copy from the host would wait for it
-        scale = scale.to(phi.device, torch.float64) if isinstance(scale, Tensor) else phi.new_full((), scale, dtype=torch.float64)
+        scale = (
+            scale.to(phi.device, torch.float64)
+            if isinstance(scale, Tensor)
+            else phi.new_full((), scale, dtype=torch.float64)
+        )
         sites, log_scale = widened(sites).rescaled(torch.atleast_2d(scale))
         one_weight = share_variance(sites) and self.first_row.diagonal is None
         function, state, keep = feature_map.function, feature_map.state, self._worth_keeping()

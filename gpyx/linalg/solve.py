@@ -134,5 +134,10 @@ def solve_system(
     sums = accumulate(weighted(features, layout.slices, sites, torch.float64)).over(layout.group).plus(earlier)
     if layout.dtype != torch.float64:
         warn_of_float64(layout.dtype, sums.gram.device)
+    return float64_system(sums)
+
+
+def float64_system(sums: Sums) -> System:
+    """The system of sums whose products were in float64."""
     factor = cholesky(add_diagonal(sums.gram, 1.0), PRECISION_MATRIX)
     return System(sums, factor, torch.cholesky_solve(sums.projection, factor), torch.float64)
