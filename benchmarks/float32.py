@@ -62,16 +62,23 @@ def fall_backs() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
 
 
-def ssgp(n: int, m: int, noise: float, device: str) -> gpyx.SSGP:
-    """A float32 model of a smooth function of unit variance, with that noise in its data and as its start."""
+def ssgp(n: int, m: int, noise: float, device: str, *, drawn: bool = True) -> gpyx.SSGP:
+    """A float32 model of unit variance with that noise, whose targets may be ``drawn`` from its own prior."""
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(n, DIMS, generator=generator)
+
+    def build(y: Tensor) -> gpyx.SSGP:
+        options = {"num_frequencies": m // 2, "min_noise": noise / 10, "standardize": False, "seed": 0}
+        model = gpyx.SSGP(x, y, dtype=torch.float32, device=device, **options)
+        model.likelihood.noise, model.kernel.outputscale, model.kernel.base_kernel.lengthscale = noise, 1.0, 2.5
+        return model
+
     f = (x[:, 0] + 0.5 * x[:, 1]).sin() + 0.5 * (x[:, 2] - 0.5 * x[:, 3]).cos()
-    y = (f - f.mean()) / f.std() + noise**0.5 * torch.randn(n, generator=generator)
-    options = {"num_frequencies": m // 2, "min_noise": noise / 10, "standardize": False, "seed": 0}
-    model = gpyx.SSGP(x, y, dtype=torch.float32, device=device, **options)
-    model.likelihood.noise, model.kernel.base_kernel.lengthscale = noise, 2.5
-    return model
+    if drawn:
+        with torch.no_grad():
+            features, weights = build(f).kernel.base_kernel.features, torch.randn(m, generator=generator)
+            f = torch.cat([features(rows.to(device)).cpu() @ weights for rows in x.split(10_000)])
+    return build((f - f.mean()) / f.std() + noise**0.5 * torch.randn(n, generator=generator))
 
 
 def evidence_and_gradient(model: gpyx.GP) -> tuple[float, Tensor]:
@@ -94,14 +101,16 @@ def work(device: str, rounds: int) -> None:
 
 def errors(device: str, rounds: int) -> None:
     print("float32 against float64 at the same parameters and inputs")
-    print(f"{'n':>8} {'m':>4} {'noise':>7} {'2 log evidence':>15} {'gradient':>9} {'fall backs':>11}")
-    for n, m, noise in CASES:
-        model = ssgp(n, m, noise, device)
-        with fall_backs() as caught:
-            value, gradient = evidence_and_gradient(model)
-        exact, exact_gradient = evidence_and_gradient(copy.deepcopy(model).double())
-        relative = (gradient - exact_gradient).norm() / exact_gradient.norm()
-        print(f"{n:8,} {m:4} {noise:7.0e} {2 * abs(value - exact):15.2g} {relative:9.1e} {len(caught):11}")
+    for drawn in (True, False):
+        print("Targets from the model's prior" if drawn else "Targets from another function")
+        print(f"{'n':>8} {'m':>4} {'noise':>7} {'2 log evidence':>15} {'its error':>10} {'gradient':>9} fall backs")
+        for n, m, noise in CASES:
+            model = ssgp(n, m, noise, device, drawn=drawn)
+            with fall_backs() as caught:
+                value, gradient = evidence_and_gradient(model)
+            exact, exact_gradient = evidence_and_gradient(copy.deepcopy(model).double())
+            error, relative = 2 * abs(value - exact), (gradient - exact_gradient).norm() / exact_gradient.norm()
+            print(f"{n:8,} {m:4} {noise:7.0e} {2 * exact:15,.0f} {error:10.2g} {relative:9.1e} {len(caught):10}")
     print()
 
 

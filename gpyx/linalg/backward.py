@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .features import Features
 from .precision import rounded
-from .products import product_like, triangular_product
+from .products import product_like, row_products, triangular_product
 from .sites import HeldSites, Sensitivity
 from .sums import System
 
@@ -60,7 +60,7 @@ class Backward:
             leverage = self.logdet * self.mean_leverage
         else:
             gradient = self._times(phi, self.matrix)
-            leverage = 0.5 * weight * (gradient * phi).sum(-1, keepdim=True)
+            leverage = 0.5 * weight * row_products(gradient, phi)
             gradient *= weight.to(self.dtype)
         gradient = _add_product(gradient, alpha.to(self.dtype), self.scaled_mean.mT)
         diagonal = weight * (self.logdet - leverage) - (self.quadratic * alpha.square()).sum(-1, keepdim=True)

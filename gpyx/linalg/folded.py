@@ -14,7 +14,7 @@ from torch import Tensor
 from .backward import Backward
 from .cholesky import add_diagonal
 from .features import FeatureFunction, Features
-from .products import add_lower_gram, mirrored, product_like, triangular_product
+from .products import add_lower_gram, mirrored, product_like, row_products, triangular_product
 from .sites import HeldSites, Sites, share_variance, sites_at
 from .solve import Layout, float64_system, solve_system
 from .sums import System, accumulate, weighted
@@ -93,7 +93,7 @@ class FoldedBackward(Backward):
             return super().__call__(features, sites)
         # FITC's diagonal is k(x, x) − K_xu K_uu⁻¹ K_ux. One product gives both it and its gradient for K_xu.
         solved = product_like(cross, self._precision)
-        diagonal = (whole - (solved * cross).sum(-1, keepdim=True)).clamp_min(0)
+        diagonal = (whole - row_products(solved, cross)).clamp_min(0)
         gradients, of_sites = super().__call__(Features(cross, diagonal), sites)
         assert gradients.diagonal is not None
         gradients.phi.addcmul_(solved, gradients.diagonal, value=-2)

@@ -32,8 +32,16 @@ class DenseSolution:
         self.scale = sites.precision.clamp_min(_LEAST_PRECISION).sqrt()
         self._scaled = self.scale * matrix * self.scale.mT
         raised = add_diagonal(self._scaled, 1.0)
-        self.factor = cholesky(raised) if checked else cholesky_or_nan(raised)
-        self.logdet = log_determinant(self.factor)
+        self.factor = cholesky_or_nan(raised)
+        self.logdet, negative = log_determinant(self.factor), sites.precision.amin((-2, -1)) < 0
+        widens = False
+        if checked:
+            factored, widens = torch.stack([self.logdet.isfinite().all(), negative.any()]).tolist()
+            if not factored:
+                self.factor = cholesky(raised)
+                self.logdet = log_determinant(self.factor)
+        else:
+            self.logdet = self.logdet.masked_fill(negative, math.nan)
         strengths = self._scaled.diagonal(dim1=-2, dim2=-1)
         self.rounding = FLOAT64_ROUNDING * strengths.sum(-1)
         # α = (I + T K)⁻¹ h has two forms. One cancels for strong sites; the other divides by the scale of weak ones.
@@ -41,9 +49,7 @@ class DenseSolution:
         values = torch.addcmul((sites.shift - weak) / self.scale, self.scale, matrix @ weak, value=-1)
         self.alpha = weak.addcmul(self.scale, torch.cholesky_solve(values, self.factor))
         self.widening: Tensor | None = None
-        if not checked:
-            self.logdet = self.logdet.masked_fill(sites.precision.amin((-2, -1)) < 0, math.nan)
-        elif (sites.precision < 0).any():
+        if widens:
             self._widen((-sites.precision).clamp_min(0).sqrt())
         self.mean = matrix @ self.alpha
 

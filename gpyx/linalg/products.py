@@ -10,6 +10,7 @@ from .._modes import is_transformed
 from .chunks import broadcast_shapes, even_slices
 
 _BLOCK = 128
+_CACHED_ELEMENTS, _CACHED_COLUMNS = 2**19, 32
 
 
 def strips(size: int) -> list[slice]:
@@ -58,3 +59,14 @@ def triangular_product(triangle: Tensor, columns: Tensor, *, upper: bool) -> Ten
 def product_like(phi: Tensor, symmetric: Tensor) -> Tensor:
     """``phi @ symmetric``, laid out in memory as ``phi`` is, so that later elementwise steps run along both."""
     return (symmetric @ phi.mT).mT if phi.stride(-2) == 1 else phi @ symmetric
+
+
+def row_products(first: Tensor, second: Tensor) -> Tensor:
+    """Σⱼ firstᵢⱼ secondᵢⱼ, (..., n, 1), for constants. On a CPU the terms are added up within its cache."""
+    if not first.is_cpu or first.stride(-2) != 1 or first.numel() < _CACHED_ELEMENTS:
+        return (first * second).sum(-1, keepdim=True)
+    pairs = zip(first.split(_CACHED_COLUMNS, -1), second.split(_CACHED_COLUMNS, -1), strict=True)
+    total = torch.mul(*next(pairs))
+    for left, right in pairs:
+        total[..., : left.shape[-1]].addcmul_(left, right)
+    return total.sum(-1, keepdim=True)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._derivatives import Fused
 from .features import FeatureFunction, Features, Inputs, State
-from .products import strips, triangular_product
+from .products import row_products, strips, triangular_product
 
 _FUSED_ELEMENTS = 2**14
 
@@ -28,7 +28,7 @@ class _Whiten(Fused):
     def forward(ctx: Any, inverse: Tensor, cross: Tensor) -> tuple[Tensor, Tensor]:
         phi = triangular_product(inverse, cross, upper=False)
         ctx.save_for_backward(inverse, cross, phi)
-        return phi, phi.square().sum(-2, keepdim=True)
+        return phi, row_products(phi.mT, phi.mT).mT
 
     @staticmethod
     def backward(ctx: Any, of_phi: Tensor, of_norms: Tensor) -> tuple[Tensor | None, Tensor | None]:

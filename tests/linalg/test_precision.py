@@ -39,11 +39,11 @@ def test_float32_serves_where_the_noise_is_large():
     assert_close(evidence.double(), ssgp(0.1, torch.float64).log_evidence(), rtol=1e-4, atol=0)
 
 
-def test_products_move_to_float64_where_it_is_small():
-    model = ssgp(1e-6, torch.float32)
+def test_products_move_to_float64_where_even_whitening_is_too_coarse():
+    model = ssgp(1e-8, torch.float32)
     with pytest.warns(gpyx.PrecisionWarning, match="again in float64"):
         evidence, variance = model.log_evidence(), model.predict(torch.linspace(0, 6, 50), latent=True).variance
-    assert_close(evidence.double(), ssgp(1e-6, torch.float64).log_evidence(), rtol=1e-3, atol=0)
+    assert_close(evidence.double(), ssgp(1e-8, torch.float64).log_evidence(), rtol=1e-3, atol=0)
     assert (variance > 0).all()
 
 
