@@ -83,7 +83,7 @@ def test_too_few_steps_are_reported_alike(name, inference, monkeypatch):
 def test_a_sweep_without_a_posterior_is_taken_again_with_its_checks(monkeypatch):
     def spoiled(sites, at):
         seen.append(sites)
-        return sites - 1e3 if len(seen) > 2 and torch.equal(sites, seen[2]) else original(sites, at)
+        return sites - 1e3 if len(seen) > 1 and torch.equal(sites, seen[1]) else original(sites, at)
 
     expected, original, seen = hard("ep").loss(), ep._without_negative_precision, []
     monkeypatch.setattr(ep, "_without_negative_precision", spoiled)
