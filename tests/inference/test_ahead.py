@@ -85,11 +85,13 @@ def test_a_sweep_without_a_posterior_is_taken_again_with_its_checks(monkeypatch)
         seen.append(sites)
         return sites - 1e3 if len(seen) > 1 and torch.equal(sites, seen[1]) else original(sites, at)
 
-    expected, original, seen = hard("ep").loss(), ep._without_negative_precision, []
+    x, f = regression(40)
+    first, second = (gpyx.GP(x, f > 0, likelihood=ProbitLikelihood()) for _ in range(2))
+    expected, original, seen = first.loss(), ep._without_negative_precision, []
     monkeypatch.setattr(ep, "_without_negative_precision", spoiled)
     sweeps = calls_of(monkeypatch, ep, "_sweep")
     run_ahead_on_the_cpu(monkeypatch)
-    close(hard("ep").loss(), expected, 1e-8)
+    close(second.loss(), expected, 1e-8)
     assert sum(checked for *_, checked in sweeps) == 1
 
 
