@@ -22,6 +22,7 @@ from .preconditioner import Preconditioner
 from .products import add_lower_gram, mirrored, triangular_product
 from .sites import NaturalSites
 from .solve import PRECISION_MATRIX, Layout
+from .sums import Sums, System
 
 
 def _total(parts: Iterable[Tensor]) -> Tensor:
@@ -97,7 +98,7 @@ class LowRankSolution:
             self.logdet = _total([*of_rows, log_determinant(self._factor)])
             if not self.logdet.isfinite().all():
                 raise NumericalError(IMPROPER)
-        self._weights = torch.cholesky_solve(projection, self._factor)
+        self._projection, self._weights = projection, torch.cholesky_solve(projection, self._factor)
 
     def _identity(self, like: Tensor) -> Tensor:
         if self._solver.identity is None:
@@ -107,6 +108,13 @@ class LowRankSolution:
     @cached_property
     def _whitening(self) -> Tensor:
         return torch.linalg.solve_triangular(self._factor, self._identity(self._factor), upper=False)
+
+    def system(self) -> System:
+        """The weights' posterior, for a backward pass. Of the sums, only those of the features are filled in."""
+        whitened, nothing = self._solver.preconditioner is not None, torch.zeros_like(self.logdet)
+        mean = self._weights + self._correction[1] if whitened else self._weights
+        sums = Sums(mirrored(self._gram), self._projection, nothing.unsqueeze(-1), nothing, nothing)
+        return System(sums, self._factor, mean, self._solver.layout.dtype, whitened)
 
     @property
     def rounding(self) -> Tensor:
