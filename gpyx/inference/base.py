@@ -12,7 +12,7 @@ from .._derivatives import Fused, first_order_only
 from .._warn import warn
 from ..exceptions import ConvergenceWarning, NumericalError
 from ..likelihoods.pointwise import Pointwise
-from ..linalg import Covariance, LowRankCovariance, NaturalSites, Solver
+from ..linalg import Covariance, LowRankCovariance, LowRankSolution, NaturalSites, Solution, Solver, Terms
 from ..linalg.solve import warn_of_float64
 
 _STALLED = 0.1
@@ -157,6 +157,13 @@ class Approximation(ABC):
 def _in_float64(problem: Problem) -> Problem:
     y, mean = torch.broadcast_tensors(problem.y.double(), problem.mean.double())
     return problem._replace(y=y, mean=mean)
+
+
+def gradient_terms(covariance: Covariance, sites: NaturalSites, solution: Solution | None) -> Terms:
+    """Something with the gradients of the covariance's terms. The ``solution`` for these sites may save a pass."""
+    if isinstance(covariance, LowRankCovariance) and isinstance(solution, LowRankSolution):
+        return covariance.terms(sites, solution)
+    return covariance.terms(sites)
 
 
 def natural(precision: Tensor, shift: Tensor) -> NaturalSites:

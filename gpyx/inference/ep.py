@@ -2,8 +2,6 @@
 
 import copy
 import math
-from collections import deque
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -14,14 +12,15 @@ from torch import Tensor
 from .._checks import check_count, check_positive
 from ..exceptions import NumericalError
 from ..likelihoods.pointwise import LEAST_VARIANCE
-from ..linalg import NaturalSites, Solver
+from ..linalg import LowRankSolution, NaturalSites, Solver
 from .ahead import run_ahead
 from .anderson import Anderson
-from .base import Approximation, Outcome, Problem, natural
+from .base import Approximation, Outcome, Problem, gradient_terms, natural
 
 _LEAST_DAMPING = 0.02
 _MAX_GROWTH = 1.5
-_MOST_AHEAD = 4
+# The most sweeps that are queued at once: at the start or once one has been rejected, and otherwise.
+_FIRST_AHEAD, _MOST_AHEAD = 4, 8
 # Nearly noiseless sites leave a mismatch that is rounding, and is excused up to this much.
 _MAX_EXCUSED = 1e-2
 
@@ -38,8 +37,8 @@ class _Sweep(NamedTuple):
     """One number, which is NaN if the sites are of no use."""
     cavity: tuple[Tensor, Tensor]
     log_evidence: Tensor
-    holds: Callable[[], bool] | None
-    """That of the solution, where its products were not in float64."""
+    solution: LowRankSolution | None
+    """A dense one is not kept, for its n × n matrices."""
 
 
 class _State(NamedTuple):
@@ -112,21 +111,21 @@ class EP(Approximation):
                 return _State(None, history), proposed.new_full((1,), math.nan)
             return _State(sweep, history), sweep.error
 
-        (now, _), (error,) = run_ahead(problem, step, _State(None, history), 1).pop()
+        queue = run_ahead(problem, step, _State(None, history), min(_FIRST_AHEAD, 1 + self.max_sweeps))
+        (now, history), (error,) = queue.popleft()
         if now is None or not math.isfinite(error):
             raise NumericalError("EP met a cavity or moments that are not finite. Check the kernel and the likelihood.")
-        best, least_error, queue = now, error, deque[tuple[_State, list[float]]]()
-        for left in range(self.max_sweeps, 0, -1):
+        best, first_error, least_error, most = now, error, error, _MOST_AHEAD
+        for done in range(self.max_sweeps):
             if least_error <= self.tolerance:
                 break
-            # A sweep seldom gains more than a digit, so few of these come after convergence.
-            count = min(max(math.ceil(math.log10(error / self.tolerance)), 2), _MOST_AHEAD, left)
+            count = min(_sweeps_to_go(first_error, error, done, self.tolerance), most, self.max_sweeps - done)
             queue = queue or run_ahead(problem, step, _State(now, history), count)
             (following, history), (its_error,) = queue.popleft()
             following = following if math.isfinite(its_error) else None
             if following is None or its_error > _MAX_GROWTH * error:
                 queue.clear()
-                extrapolated = history.forget()
+                extrapolated, most = history.forget(), _FIRST_AHEAD
                 if not extrapolated:
                     if following is None and damping == least:
                         break  # even the shortest step leaves a cavity that is no distribution
@@ -137,8 +136,14 @@ class EP(Approximation):
             if error < least_error:
                 best, least_error = now, error
         found = natural(*best.sites.unbind(-2))
-        surrogate = partial(_surrogate, found, *best.cavity)
-        return Outcome(found, best.log_evidence, least_error, surrogate, best.holds is None or best.holds())
+        holds = best.solution is None or best.solution.holds()
+        return Outcome(found, best.log_evidence, least_error, partial(_surrogate, found, best), holds)
+
+
+def _sweeps_to_go(first_error: float, error: float, sweeps: int, tolerance: float) -> int:
+    """How many more it takes at the rate at which those ``sweeps`` have lowered the error, and at least two."""
+    gain = math.log(first_error / error) / max(sweeps, 1)
+    return max(math.ceil(math.log(error / tolerance) / gain), 2) if gain > 0 else 2
 
 
 def _without_negative_precision(sites: Tensor, at: Tensor) -> Tensor:
@@ -169,11 +174,13 @@ def _sweep(solve: Solver, problem: Problem, sites: Tensor, checked: bool) -> _Sw
     log_evidence = of_rows.sub(solution.logdet, alpha=0.5)
     mismatch = (squares.sqrt() - solution.rounding.clamp(0, _MAX_EXCUSED)).clamp_min(0)
     error = (mismatch + (log_evidence - log_evidence)).max().view(1)  # the difference is NaN unless it is finite
-    return _Sweep(sites, change, residual, error, (cavity_mean, cavity_variance), log_evidence, solution.holds)
+    kept = solution if isinstance(solution, LowRankSolution) else None
+    return _Sweep(sites, change, residual, error, (cavity_mean, cavity_variance), log_evidence, kept)
 
 
-def _surrogate(sites: NaturalSites, cavity_mean: Tensor, cavity_variance: Tensor, problem: Problem) -> Tensor:
+def _surrogate(sites: NaturalSites, sweep: _Sweep, problem: Problem) -> Tensor:
     """At a fixed point the evidence is stationary in the sites and the cavities, so they count as constants."""
-    quadratic, logdet, _ = problem.covariance.terms(sites)
+    quadratic, logdet, _ = gradient_terms(problem.covariance, sites, sweep.solution)
+    cavity_mean, cavity_variance = sweep.cavity
     log_mass = problem.likelihood.tilted(problem.y, cavity_mean + problem.mean, cavity_variance).log_mass
     return log_mass.sum(-1) - 0.5 * (quadratic.squeeze(-1) + logdet)

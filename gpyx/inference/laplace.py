@@ -12,9 +12,9 @@ from torch import Tensor
 from .._checks import check_count, check_positive
 from ..exceptions import NumericalError
 from ..likelihoods.pointwise import Pointwise
-from ..linalg import Covariance, NaturalSites, Solution, Solver
+from ..linalg import Covariance, LowRankSolution, NaturalSites, Solution, Solver
 from .ahead import run_ahead, waits_are_costly
-from .base import Approximation, Outcome, Problem, natural
+from .base import Approximation, Outcome, Problem, gradient_terms, natural
 
 _MAX_HALVINGS = 60
 _MOST_AHEAD = 3
@@ -131,7 +131,7 @@ class Laplace(Approximation):
         sites = natural(curvature, point.alpha + curvature * point.f)
         log_evidence = point.height.squeeze(-1) - 0.5 * solution.logdet
         surrogate = partial(_surrogate, solve, solution, sites, point.f)
-        holds = solution.holds is None or solution.holds()
+        holds = not isinstance(solution, LowRankSolution) or solution.holds()
         return Outcome(sites, log_evidence, error if is_peak else math.inf, surrogate, holds)
 
 
@@ -187,10 +187,10 @@ def _surrogate(solve: Solver, solution: Solution, sites: NaturalSites, mode: Ten
     if curvature.requires_grad:
         (pull,) = torch.autograd.grad(curvature, latent, -0.5 * variance, materialize_grads=True)
     pull = pull.unsqueeze(-1)
-    movement = solve(NaturalSites(sites.precision, pull)).mean.squeeze(-1)
-    quadratic, logdet, _ = problem.covariance.terms(
-        NaturalSites(sites.precision, torch.cat([sites.shift + pull, pull], -1))
-    )
+    both = NaturalSites(sites.precision, torch.cat([sites.shift + pull, pull], -1))
+    pulled = solve(both)
+    movement = pulled.mean[..., 1]
+    quadratic, logdet, _ = gradient_terms(problem.covariance, both, pulled)
     value, slope, curvature = problem.likelihood.derivatives(problem.y, mode + problem.mean)
     of_rows = (value + movement * slope - 0.5 * variance * curvature).sum(-1)
     return of_rows - 0.5 * (quadratic[..., 0] - quadratic[..., 1] + logdet)

@@ -11,6 +11,7 @@ from .lowrank import LowRankCovariance
 from .operator import FeatureOperator
 from .posterior import LowRankPosterior
 from .sites import LazyObservations, NaturalSites, Observations, Sites
+from .sweeps import LowRankSolution
 
 __all__ = [
     "Covariance",
@@ -23,6 +24,7 @@ __all__ = [
     "LazyObservations",
     "LowRankCovariance",
     "LowRankPosterior",
+    "LowRankSolution",
     "Marginals",
     "NaturalSites",
     "Observations",

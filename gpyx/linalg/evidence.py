@@ -46,6 +46,8 @@ class _Plan:
     one_weight: bool
     """Whether all rows, on all ranks, have the same weight w."""
     fold: Fold | None
+    solved: System | None
+    """The system, if it is known already."""
 
     def split(self, tensors: Sequence[Tensor]) -> tuple[State, Inputs, Sites]:
         end = self.num_state + self.num_inputs
@@ -94,7 +96,7 @@ class _StreamedTerms(Fused):
         ctx.state = as_leaves(state)
         kept = plan.layout.slices if plan.keep_graphs else []
         ctx.kept = [plan.recorded(ctx.state, inputs, rows) for rows in kept]
-        ctx.system = plan.solve(*tensors, kept=ctx.kept)
+        ctx.system = plan.solved or plan.solve(*tensors, kept=ctx.kept)
         return _broadcast_terms(ctx.system)
 
     @staticmethod
@@ -145,13 +147,15 @@ def streamed_terms(
     *,
     keep_graphs: bool,
     one_weight: bool,
+    solved: System | None,
 ) -> Terms:
     """The parts of the evidence for the features ``function(state, inputs)`` and float64 ``sites``.
 
-    They are those of all ranks' rows, and their gradients those through this rank's.
+    They are those of all ranks' rows, and their gradients those through this rank's. A ``solved`` system spares
+    the forward pass its sums.
     """
     differentiated = torch.is_grad_enabled()
     fold, keep_graphs = Fold.of(function, state, sites, layout, differentiated), keep_graphs and differentiated
     held, lazy = ((), inputs) if isinstance(inputs[0], LazyTable) else (inputs, ())
-    plan = _Plan(function, len(state), len(held), lazy, rebuilder(sites), layout, keep_graphs, one_weight, fold)
+    plan = _Plan(function, len(state), len(held), lazy, rebuilder(sites), layout, keep_graphs, one_weight, fold, solved)
     return Terms(*_StreamedTerms.apply(plan, *state, *held, *sites))

@@ -4,7 +4,6 @@ A :class:`Covariance` is the prior at the training rows. Given Gaussian sites, o
 the evidence, a :class:`Posterior` for new rows, and the leave-one-out marginals.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -50,10 +49,6 @@ class Solution(Protocol):
     @property
     def rounding(self) -> Tensor:
         """About how far rounding moves the marginals, (...): relative to each, and as a norm over all rows."""
-
-    @property
-    def holds(self) -> Callable[[], bool] | None:
-        """Tells whether products below float64 were fine enough for these sites, for which it waits for the device."""
 
     @property
     def mean(self) -> Tensor:

@@ -20,7 +20,7 @@ from .precision import product_rounding
 from .sites import NaturalSites, Sites, share_variance, sites_at, widened
 from .solve import Layout, sample_slices, solve_system, warn_of_float64
 from .sums import outer_square
-from .sweeps import LowRankSolver
+from .sweeps import LowRankSolution, LowRankSolver
 
 _LEAST_REMAINING = 1e3
 """In units of the products' rounding, the least share of a marginal's precision that its cavity may keep."""
@@ -77,13 +77,15 @@ class LowRankCovariance:
         for rows in self.slices():
             yield rows, self._features(rows)
 
-    def terms(self, sites: Sites) -> Terms:
+    def terms(self, sites: Sites, solution: LowRankSolution | None = None) -> Terms:
+        """With the solver's ``solution`` for these sites, no sums are taken, and only the gradients are right."""
         phi = self.first_row.phi
         if self._is_wide() and self.first_row.penalized is None:
             return dense_terms(self._matrix(), sites)
         feature_map = self.feature_map
-        if isinstance(sites, NaturalSites) and isinstance(feature_map.scale, Tensor):
-            feature_map = FeatureMap.sum([feature_map])  # the scale joins the state, as these sites pass no gradient on
+        if solution is not None or (isinstance(sites, NaturalSites) and isinstance(feature_map.scale, Tensor)):
+            # The scale joins the features, as these sites pass no gradient on, and the solver has rounded them so.
+            feature_map = FeatureMap.sum([feature_map])
         scale = feature_map.scale  # a number is filled in on the device, since a copy from the host would wait for it
         scale = (
             scale.to(phi.device, torch.float64)
@@ -92,9 +94,10 @@ class LowRankCovariance:
         )
         sites, log_scale = widened(sites).rescaled(torch.atleast_2d(scale))
         one_weight = share_variance(sites) and self.first_row.diagonal is None
+        solved = None if solution is None else solution.system()
         function, state, keep = feature_map.function, feature_map.state, self._worth_keeping()
         quadratic, logdet, penalty = streamed_terms(
-            function, state, self.inputs, sites, self._layout(), keep_graphs=keep, one_weight=one_weight
+            function, state, self.inputs, sites, self._layout(), keep_graphs=keep, one_weight=one_weight, solved=solved
         )
         return Terms(quadratic, logdet + self.num_rows * self.group.once(log_scale[..., 0, 0]), penalty)
 

@@ -25,8 +25,6 @@ IMPROPER = "The sites' negative precisions outweigh the prior, so they give no p
 class DenseSolution:
     """The posterior whose covariance is K − K R K, where R = (K + T⁻¹)⁻¹ = S B⁻¹ S − QᵀQ and Q is ``widening``."""
 
-    holds = None
-
     def __init__(self, matrix: Tensor, sites: NaturalSites, checked: bool = True) -> None:
         self._matrix = matrix
         self.scale = sites.precision.clamp_min(_LEAST_PRECISION).sqrt()

@@ -7,7 +7,7 @@ rounding along its way.
 """
 
 from collections.abc import Callable, Iterable
-from functools import cache, cached_property, partial, reduce
+from functools import cache, cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -123,12 +123,10 @@ class LowRankSolution:
             return FLOAT64_ROUNDING * strength
         return product_rounding(self._solver.layout.dtype, strength.device) * strength.abs().sqrt()
 
-    @property
-    def holds(self) -> Callable[[], bool] | None:
-        preconditioner = self._solver.preconditioner
-        return None if preconditioner is None else partial(self._holds, preconditioner)
-
-    def _holds(self, preconditioner: Preconditioner) -> bool:
+    def holds(self) -> bool:
+        """Whether the products were fine enough for these sites. Below float64 it waits for the device."""
+        if (preconditioner := self._solver.preconditioner) is None:
+            return True
         step, layout = self._correction[1], self._solver.layout
         sound = preconditioner.holds(
             self._whitened_gram, self._gram, self._whitening, self._weights + step, step, layout.num_rows
