@@ -188,7 +188,7 @@ def _surrogate(solve: Solver, solution: Solution, sites: NaturalSites, mode: Ten
         (pull,) = torch.autograd.grad(curvature, latent, -0.5 * variance, materialize_grads=True)
     pull = pull.unsqueeze(-1)
     both = NaturalSites(sites.precision, torch.cat([sites.shift + pull, pull], -1))
-    pulled = solve(both)
+    pulled = solution.with_shift(both.shift) if isinstance(solution, LowRankSolution) else solve(both)
     movement = pulled.mean[..., 1]
     quadratic, logdet, _ = gradient_terms(problem.covariance, both, pulled)
     value, slope, curvature = problem.likelihood.derivatives(problem.y, mode + problem.mean)

@@ -6,6 +6,7 @@ residuals that it leaves. Those take only O(nm) flops and are in float64, or the
 rounding along its way.
 """
 
+import copy
 from collections.abc import Callable, Iterable
 from functools import cache, cached_property, reduce
 
@@ -108,6 +109,19 @@ class LowRankSolution:
     @cached_property
     def _whitening(self) -> Tensor:
         return torch.linalg.solve_triangular(self._factor, self._identity(self._factor), upper=False)
+
+    def with_shift(self, shift: Tensor) -> "LowRankSolution":
+        """That of the same precisions with another ``shift``, in O(nm)."""
+        other, solver = copy.copy(self), self._solver
+        vars(other).pop("_correction", None)
+        other._moments, other._sites, projections = (), [], []
+        for index, (rows, (weight, _, total)) in enumerate(zip(solver.layout.slices, self._sites, strict=True)):
+            target = shift[..., rows, :] if total is None else shift[..., rows, :] / total
+            other._sites.append((weight, target, total))
+            projections.append(solver.features(index).phi.double().mT @ target)
+        other._projection = solver.layout.group.sum(_total(projections))
+        other._weights = torch.cholesky_solve(other._projection, self._factor)
+        return other
 
     def system(self) -> System:
         """The weights' posterior, for a backward pass. Of the sums, only those of the features are filled in."""
