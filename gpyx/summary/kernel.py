@@ -11,13 +11,14 @@ from gpytorch import kernels as stock
 
 from .. import kernels as own
 from ..inducing import Points
+from ..kernels.tasks import TaskKernel
 
 _STOCK_OF_UNIT_VARIANCE = (
     *(stock.RBFKernel, stock.MaternKernel, stock.RQKernel, stock.PeriodicKernel, stock.CosineKernel, stock.RFFKernel),
     stock.PiecewisePolynomialKernel,
 )
 _SIZES = ("num_frequencies", "num_units", "num_features", "num_steps", "projection_dims", "nu")
-_JOINS = {stock.AdditiveKernel: " + ", own.FeatureSum: " + ", stock.ProductKernel: " * "}
+_JOINS = {stock.AdditiveKernel: " + ", own.FeatureSum: " + ", stock.ProductKernel: " * ", own.FeatureProduct: " * "}
 
 
 class Part(NamedTuple):
@@ -40,8 +41,11 @@ def parts_of(kernel: Any, columns: list[int], *, is_term: bool = True, scale: An
     elif type(kernel) is own.VecchiaKernel:
         for part in filter(None, (kernel.local_kernel, kernel.global_kernel)):
             yield from parts_of(part, seen, is_term=is_term)
+    elif type(kernel) is TaskKernel:
+        for part in kernel.kernels:
+            yield from parts_of(part, seen, is_term=False)
     elif type(kernel) in _JOINS:
-        is_term = is_term and type(kernel) is not stock.ProductKernel
+        is_term = is_term and not isinstance(kernel, stock.ProductKernel)
         for index, part in enumerate(kernel.kernels):
             yield from parts_of(part, seen, is_term=is_term, scale=None if index else scale)
     else:
@@ -53,7 +57,7 @@ def has_unit_variance(kernel: Any) -> bool | None:
 
     gpyx's kernels declare it as ``_has_unit_variance``. A subclass does not inherit that.
     """
-    if type(kernel) is stock.ProductKernel:
+    if type(kernel) in (stock.ProductKernel, own.FeatureProduct):
         return all(map(has_unit_variance, kernel.kernels))
     return type(kernel) in _STOCK_OF_UNIT_VARIANCE or vars(type(kernel)).get("_has_unit_variance")
 
@@ -68,6 +72,10 @@ def formula(kernel: Any) -> str:
     if type(kernel) is own.VecchiaKernel:
         parts = {"local": kernel.local_kernel, "global": kernel.global_kernel}
         return " + ".join(f"{name} {formula(part)}" for name, part in parts.items() if part is not None)
+    if type(kernel) is TaskKernel:
+        pairs = zip(kernel.kernels, kernel.covariances, strict=True)
+        shared = [f"({formula(part)}) * tasks of rank {covariance.rank}" for part, covariance in pairs]
+        return " + ".join([*shared, *(f"each task's own {formula(part)}" for part in kernel.own_kernels[:1])])
     if type(kernel) is own.InducingFeatureKernel:
         inducing = kernel.inducing
         count = f"{len(inducing)} " if hasattr(inducing, "__len__") else ""
