@@ -13,9 +13,9 @@ _BLOCK = 128
 _CACHED_ELEMENTS, _CACHED_COLUMNS = 2**19, 32
 
 
-def strips(size: int) -> list[slice]:
-    """The strips of rows of a matrix of that order."""
-    return even_slices(size, _BLOCK, 8)
+def strips(size: int, *, narrow: bool = False) -> list[slice]:
+    """The strips of rows of a matrix of that order. Some products on a CPU gain from ``narrow`` ones."""
+    return even_slices(size, _BLOCK // 2 if narrow and size > _BLOCK else _BLOCK, 8)
 
 
 def add_lower_gram(total: Tensor | None, phi: Tensor, weight: Tensor) -> Tensor:
@@ -23,14 +23,13 @@ def add_lower_gram(total: Tensor | None, phi: Tensor, weight: Tensor) -> Tensor:
     size = phi.shape[-1]
     if total is None:
         total = weight.new_zeros(*broadcast_shapes(phi.shape[:-2], weight.shape[:-2]), size, size)
-    shared = weight.shape[-2] == 1
-    left = (phi if shared else phi * weight.to(phi.dtype)).mT
-    for rows in strips(size):
-        strip = left[..., rows, :] @ phi[..., : rows.stop]
-        if shared:
-            total[..., rows, : rows.stop].addcmul_(strip, weight)
-        else:
-            total[..., rows, : rows.stop].add_(strip)
+    if weight.shape[-2] == 1:
+        for rows in strips(size):
+            total[..., rows, : rows.stop].addcmul_(phi[..., rows].mT @ phi[..., : rows.stop], weight)
+        return total
+    weight = weight.to(phi.dtype)
+    for rows in strips(size, narrow=phi.is_cpu):
+        total[..., rows, : rows.stop].add_((phi[..., rows] * weight).mT @ phi[..., : rows.stop])
     return total
 
 
@@ -41,18 +40,22 @@ def mirrored(lower: Tensor) -> Tensor:
 
 def triangular_product(triangle: Tensor, columns: Tensor, *, upper: bool) -> Tensor:
     """``triangle @ columns``. Where autograd follows it, it is a plain product."""
-    parts = strips(triangle.shape[-1])
     followed = is_transformed() or (torch.is_grad_enabled() and (triangle.requires_grad or columns.requires_grad))
-    if followed or len(parts) == 1:
+    if followed or triangle.shape[-1] <= _BLOCK:
         return triangle @ columns
     batch = broadcast_shapes(triangle.shape[:-2], columns.shape[:-2])
     result = columns.new_empty(*batch, *columns.shape[-2:])
-    for rows in parts:
-        inner = slice(rows.start, None) if upper else slice(rows.stop)
-        if batch:
+    if batch or not columns.is_cpu:
+        for rows in strips(triangle.shape[-1]):
+            inner = slice(rows.start, None) if upper else slice(rows.stop)
             result[..., rows, :] = triangle[..., rows, inner] @ columns[..., inner, :]
-        else:
-            torch.mm(triangle[rows, inner], columns[inner], out=result[rows])
+        return result
+    # A CPU repacks the operands of each product. By strips of the triangle's columns it does so once for each entry.
+    first, *others = strips(triangle.shape[-1], narrow=True)[:: -1 if upper else 1]
+    torch.mm(triangle[:, first], columns[first], out=result)
+    for inner in others:
+        rows = slice(inner.stop) if upper else slice(inner.start, None)
+        result[rows].addmm_(triangle[rows, inner], columns[inner])
     return result
 
 
