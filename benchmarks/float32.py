@@ -12,6 +12,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -27,24 +28,24 @@ from . import harness
 CASES = [(50_000, 100, 1e-4), (50_000, 500, 1e-2), (50_000, 500, 1e-4), (500_000, 100, 1e-3)]
 """Rows, features and the noise variance as a share of the target's."""
 DIMS = 4
+SOLVES = {"linalg_cholesky_ex": 1 / 3, "linalg_solve_triangular": 1, "cholesky_solve": 2, "cholesky_inverse": 2}
+"""The flops for each entry of the result, in units of the matrix's order."""
 
 
 class Flops(TorchDispatchMode):
     """Counts the flops of products, Cholesky factors and triangular solves, by their precision."""
 
-    SOLVES = {"linalg_cholesky_ex": 1 / 3, "linalg_solve_triangular": 1, "cholesky_solve": 2, "cholesky_inverse": 2}  # noqa: RUF012
-
     def __init__(self) -> None:
         super().__init__()
         self.counts: Counter[torch.dtype] = Counter()
 
-    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__.strip("_")
         if name in ("mm", "bmm", "mv", "addmm", "baddbmm"):
             self.counts[result.dtype] += 2 * result.numel() * args["add" in name].shape[-1]
-        elif name in self.SOLVES:
+        elif name in SOLVES:
             first = result[0] if isinstance(result, tuple) else result
-            self.counts[first.dtype] += self.SOLVES[name] * first.numel() * args[name == "cholesky_solve"].shape[-1]
+            self.counts[first.dtype] += SOLVES[name] * first.numel() * args[name == "cholesky_solve"].shape[-1]
         return result
 
     @property
@@ -61,16 +62,23 @@ def fall_backs() -> Iterator[list[warnings.WarningMessage]]:
         yield caught
 
 
-def ssgp(n: int, m: int, noise: float, device: str) -> gpyx.SSGP:
-    """A float32 model of a smooth function of unit variance, with that noise in its data and as its start."""
+def ssgp(n: int, m: int, noise: float, device: str, *, drawn: bool = True) -> gpyx.SSGP:
+    """A float32 model of unit variance with that noise, whose targets may be ``drawn`` from its own prior."""
     generator = torch.Generator().manual_seed(0)
     x = torch.randn(n, DIMS, generator=generator)
+
+    def build(y: Tensor) -> gpyx.SSGP:
+        options = {"num_frequencies": m // 2, "min_noise": noise / 10, "standardize": False, "seed": 0}
+        model = gpyx.SSGP(x, y, dtype=torch.float32, device=device, **options)
+        model.likelihood.noise, model.kernel.outputscale, model.kernel.base_kernel.lengthscale = noise, 1.0, 2.5
+        return model
+
     f = (x[:, 0] + 0.5 * x[:, 1]).sin() + 0.5 * (x[:, 2] - 0.5 * x[:, 3]).cos()
-    y = (f - f.mean()) / f.std() + noise**0.5 * torch.randn(n, generator=generator)
-    options = {"num_frequencies": m // 2, "min_noise": noise / 10, "standardize": False, "seed": 0}
-    model = gpyx.SSGP(x, y, dtype=torch.float32, device=device, **options)
-    model.likelihood.noise, model.kernel.base_kernel.lengthscale = noise, 2.5
-    return model
+    if drawn:
+        with torch.no_grad():
+            features, weights = build(f).kernel.base_kernel.features, torch.randn(m, generator=generator)
+            f = torch.cat([features(rows.to(device)).cpu() @ weights for rows in x.split(10_000)])
+    return build((f - f.mean()) / f.std() + noise**0.5 * torch.randn(n, generator=generator))
 
 
 def evidence_and_gradient(model: gpyx.GP) -> tuple[float, Tensor]:
@@ -93,14 +101,16 @@ def work(device: str, rounds: int) -> None:
 
 def errors(device: str, rounds: int) -> None:
     print("float32 against float64 at the same parameters and inputs")
-    print(f"{'n':>8} {'m':>4} {'noise':>7} {'2 log evidence':>15} {'gradient':>9} {'fall backs':>11}")
-    for n, m, noise in CASES:
-        model = ssgp(n, m, noise, device)
-        with fall_backs() as caught:
-            value, gradient = evidence_and_gradient(model)
-        exact, exact_gradient = evidence_and_gradient(copy.deepcopy(model).double())
-        relative = (gradient - exact_gradient).norm() / exact_gradient.norm()
-        print(f"{n:8,} {m:4} {noise:7.0e} {2 * abs(value - exact):15.2g} {relative:9.1e} {len(caught):11}")
+    for drawn in (True, False):
+        print("Targets from the model's prior" if drawn else "Targets from another function")
+        print(f"{'n':>8} {'m':>4} {'noise':>7} {'2 log evidence':>15} {'its error':>10} {'gradient':>9} fall backs")
+        for n, m, noise in CASES:
+            model = ssgp(n, m, noise, device, drawn=drawn)
+            with fall_backs() as caught:
+                value, gradient = evidence_and_gradient(model)
+            exact, exact_gradient = evidence_and_gradient(copy.deepcopy(model).double())
+            error, relative = 2 * abs(value - exact), (gradient - exact_gradient).norm() / exact_gradient.norm()
+            print(f"{n:8,} {m:4} {noise:7.0e} {2 * exact:15,.0f} {error:10.2g} {relative:9.1e} {len(caught):10}")
     print()
 
 
