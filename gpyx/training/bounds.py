@@ -5,7 +5,7 @@ not. Nor does the support of a prior, whose edge would be a wall that stops a li
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,6 +39,10 @@ class Box(NamedTuple):
         low, high = (_MARGIN_IN_EPSILONS * precision.eps * end.nan_to_num(0, 0, 0).abs() for end in self)
         return raw.clamp(lower + low + precision.tiny, upper - high - precision.tiny)
 
+    def moved(self, free: Tensor, start: Tensor, value: Tensor) -> Tensor:
+        """:meth:`raw`, but what is still at its ``start`` gets its ``value`` back exactly, and so its known loss."""
+        return value.where(free == start, self.raw(free))
+
     def slope(self, raw: Tensor) -> Tensor:
         """The derivative of :meth:`raw`, at these values."""
         below, above = (gap.expm1().reciprocal() for gap in self._gaps(raw))
@@ -46,6 +50,30 @@ class Box(NamedTuple):
 
     def _gaps(self, value: Tensor) -> tuple[Tensor, Tensor]:
         return value.double() - self.lower_bound, self.upper_bound - value.double()
+
+
+class Chart:
+    """Coordinates for a vector of values about ``point``. They are the values themselves but in the ``spans``."""
+
+    def __init__(self, spans: Sequence[tuple[slice, Box]], point: Tensor) -> None:
+        self._spans, self._values = spans, point
+        self.origin = self._changed(point, lambda span, box, raw: box.free(raw))
+        """The coordinates of ``point``."""
+
+    def point(self, coordinates: Tensor) -> Tensor:
+        """The values at these coordinates."""
+        origin, values = self.origin, self._values
+        return self._changed(coordinates, lambda span, box, free: box.moved(free, origin[span], values[span]))
+
+    def gradient(self, point: Tensor, of_values: Tensor) -> Tensor:
+        """The gradient of the coordinates at ``point``, from that of the values."""
+        return self._changed(of_values, lambda span, box, part: part * box.slope(point[span]))
+
+    def _changed(self, vector: Tensor, change: Callable[[slice, Box, Tensor], Tensor]) -> Tensor:
+        result = vector.clone() if self._spans else vector
+        for span, box in self._spans:  # each in the precision of its parameter
+            result[span] = change(span, box, vector[span].to(box.lower_bound.dtype))
+        return result
 
 
 class Bounds:
@@ -106,6 +134,15 @@ class Bounds:
                 moved[raw] = further.where(is_stuck, raw)
         return moved
 
+    def chart(self, parameters: Sequence[Tensor], point: Tensor) -> Chart:
+        """Coordinates about ``point``, which holds the values of these ``parameters`` one after another."""
+        spans, start = [], 0
+        for raw in parameters:
+            if raw in self._boxes:
+                spans.append((slice(start, start + raw.numel()), Box(*(end.reshape(-1) for end in self._boxes[raw]))))
+            start += raw.numel()
+        return Chart(spans, point)
+
     def step(self, optimizer: Optimizer, closure: Callable[[], float]) -> None:
         """Take one step, in which the optimiser sees coordinates and their gradients, and ``closure`` sees values."""
         boxes = self._boxes
@@ -120,10 +157,7 @@ class Bounds:
             return old
 
         def to_values() -> dict[Tensor, Tensor]:
-            """What has not moved gets its value back exactly, so that its loss is not computed again."""
-            return swap(
-                {raw: values[raw].where(raw == starts[raw], box.raw(raw.detach())) for raw, box in boxes.items()}
-            )
+            return swap({raw: box.moved(raw.detach(), starts[raw], values[raw]) for raw, box in boxes.items()})
 
         def in_coordinates() -> float:
             coordinates = to_values()

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch.optim import LBFGS, Optimizer
+from torch.optim import Optimizer
 
+from .._files import on_device
 from .bounds import Bounds
 from .history import StopReason
+from .lbfgs import LBFGS
 from .objective import Objective
 from .values import storable
 
@@ -17,7 +19,10 @@ _MAX_FAILURES = 8
 
 
 class Descent:
-    """Steps of ``optimizer`` on ``objective``. ``until`` is asked after each whether the descent has converged."""
+    """Steps of ``optimizer`` on ``objective``. ``until`` is asked after each whether the descent has converged.
+
+    Nothing else may move the parameters between two steps.
+    """
 
     def __init__(
         self,
@@ -34,11 +39,17 @@ class Descent:
     def step(self, report: Callable[[float], None]) -> StopReason | None:
         """Take one step, ``report`` its loss unless it was rejected, and give the reason to stop if there is one."""
         optimizer, objective, losses = self._optimizer, self.objective, self.losses
-        self._bounds.step(optimizer, objective)
-        stepped_back, quasi_newton = objective.failed, isinstance(optimizer, LBFGS)
-        loss = objective(set_gradients=not quasi_newton)  # which asks for them itself
+        quasi_newton = isinstance(optimizer, torch.optim.LBFGS)
+        if isinstance(optimizer, LBFGS):  # which always ends on a point that it has evaluated
+            optimizer.iterate(objective, self._bounds)
+            stepped_back, loss, is_rejected = objective.failed, objective.last.loss, False
+        else:
+            self._bounds.step(optimizer, objective)
+            stepped_back = objective.failed
+            loss = objective(set_gradients=not quasi_newton)  # which asks for them itself
+            is_rejected = objective.failed
         self.iterations += 1
-        if objective.failed:
+        if is_rejected:
             self._failures += 1
             objective.restore_best()
             _restart(optimizer, shrink=0.5)
@@ -77,8 +88,11 @@ def _restart(optimizer: Optimizer, shrink: float = 1.0) -> None:
             group["lr"] = group["lr"] * shrink
 
 
-def keep_only_curvature(optimizer: LBFGS) -> None:
+def keep_only_curvature(optimizer: torch.optim.LBFGS) -> None:
     """Ready L-BFGS for a similar loss. It would take the change of the gradient between the two for curvature."""
+    if isinstance(optimizer, LBFGS):
+        optimizer.state.pop("pair", None)
+        return
     for state in optimizer.state.values():
         if state.get("d") is not None:
             state["d"] = torch.zeros_like(state["d"])
@@ -88,7 +102,9 @@ def optimizer_state(optimizer: Optimizer) -> dict[str, Any]:
     """A copy of what can be stored of the ``state_dict``. It lacks ``"state"`` if that holds other objects."""
     state = optimizer.state_dict()
     groups = [storable(group) for group in state.pop("param_groups")]
-    if type(optimizer) is not LBFGS or not state["state"]:
+    if isinstance(optimizer, LBFGS):  # which never changes what it has put in its state
+        return {**state, "param_groups": groups}
+    if type(optimizer) is not torch.optim.LBFGS or not state["state"]:
         return {**storable(state), "param_groups": groups}
     # Its lists hold hundreds of tensors that it never writes to, and cloning those would cost more than a step.
     own = state["state"][0]
@@ -101,4 +117,6 @@ def load_optimizer_state(optimizer: Optimizer, state: dict[str, Any]) -> None:
     """Whatever could not be stored stays as it is."""
     present, state = optimizer.state_dict(), storable(state)
     groups = [{**own, **saved} for own, saved in zip(present["param_groups"], state["param_groups"], strict=True)]
+    if isinstance(optimizer, LBFGS):  # PyTorch moves only the state that belongs to one parameter
+        state = on_device(state, optimizer.param_groups[0]["params"][0].device)
     optimizer.load_state_dict({**present, **state, "param_groups": groups})

@@ -11,8 +11,9 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor, nn
-from torch.optim import LBFGS, Adam, Optimizer
+from torch.optim import Adam, Optimizer
 
 from .._checks import check_choice, check_count, check_flag
 from .._group import ALONE, Group
@@ -22,14 +23,13 @@ from .bounds import Bounds
 from .descent import Descent
 from .history import History, StopReason
 from .journal import Journal, Result
+from .lbfgs import LBFGS
 from .stage import Stage
 from .stopping import EarlyStop
 
 OptimizerChoice = str | Optimizer | Callable[[list[Tensor]], Optimizer]
 
-# One iteration a step, so that the loop below sees each. Its own rule decides when to stop.
-_LBFGS = partial(LBFGS, max_iter=1, max_eval=25, line_search_fn="strong_wolfe", tolerance_change=1e-12)
-_NAMED = {"lbfgs": LBFGS, "adam": partial(Adam, lr=0.05)}
+_NAMED = {"lbfgs": torch.optim.LBFGS, "adam": partial(Adam, lr=0.05)}
 
 
 class Trainable(Protocol):
@@ -145,8 +145,8 @@ class Run:
     def build(self, parameters: list[Tensor]) -> Optimizer:
         """The optimiser of a stage."""
         choice: Any = _NAMED[self.optimizer] if isinstance(self.optimizer, str) else self.optimizer
-        if choice is LBFGS:  # whose own defaults have no line search
-            return _LBFGS(parameters, history_size=self.memory)
+        if choice is torch.optim.LBFGS:  # whose own defaults have no line search
+            return LBFGS(parameters, self.memory)
         optimizer = choice if isinstance(choice, Optimizer) else choice(parameters)
         if not isinstance(optimizer, Optimizer):
             raise TypeError(f"optimizer must build a torch optimiser, but gave {type(optimizer).__name__}.")
