@@ -11,6 +11,7 @@ from .._parameters import Constrained
 from ..linalg import State
 from ..linalg.chunks import broadcast_shapes
 from .base import TabulatedFeatures
+from .bumps import bumps
 from .rbf import check_lengthscales, exp_, is_rbf, rbf_parameters, side_by_side, squared_distances
 
 
@@ -52,17 +53,17 @@ class Points(TabulatedFeatures):
         origin = self.z.detach().mean(-2, keepdim=True)
         z = (self.z - origin) / lengthscale
         offset = variance.log() - 0.5 * z.square().sum(-1, keepdim=True)
-        coefficients = side_by_side(z, offset, torch.full_like(offset, -0.5))
-        return variance * exp_(-0.5 * squared_distances(z, z)), (origin, lengthscale, coefficients)
+        coefficients = side_by_side(z / lengthscale, offset)
+        decay = (-0.5 / lengthscale.square()).expand(*lengthscale.shape[:-1], self.num_dims)
+        return variance * exp_(-0.5 * squared_distances(z, z)), (origin, decay, coefficients)
 
     def _cross(self, kernel: Kernel, state: State, x: Tensor) -> Tensor:
         if not state:
             return self.cross_covariance(kernel, x)
         self._check_columns(x)
-        origin, lengthscale, coefficients = state
-        x = (x - origin) / lengthscale
-        norms = x.square().sum(-1, keepdim=True)
-        return exp_(coefficients @ torch.cat([x, torch.ones_like(norms), norms], -1).mT).mT
+        origin, decay, coefficients = state
+        x = (x - origin).mT
+        return bumps(coefficients, torch.nn.functional.pad(x, (0, 0, 0, 1), value=1.0), decay @ x.square()).mT
 
     def _convert(self, shift: Tensor, scale: Tensor) -> None:
         self.z = (self.z - shift) / scale

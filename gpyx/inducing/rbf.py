@@ -59,8 +59,13 @@ def squared_distances(a: Tensor, b: Tensor) -> Tensor:
     return a.square().sum(-1, keepdim=True) + b.square().sum(-1).unsqueeze(-2) - 2 * a @ b.mT
 
 
+def least_exponent(dtype: torch.dtype) -> float:
+    """That which keeps an exponential above the subnormal numbers, whose products are many times slower than others."""
+    return -100.0 if dtype == torch.float64 else -30.0
+
+
 def exp_(exponent: Tensor) -> Tensor:
-    """exp in place, kept above the subnormal numbers, whose products are many times slower than others."""
+    """exp in place, of no less than the :func:`least_exponent`."""
     with torch.no_grad():
-        exponent.clamp_min_(-100.0 if exponent.dtype == torch.float64 else -30.0)
+        exponent.clamp_min_(least_exponent(exponent.dtype))
     return exponent.exp_()

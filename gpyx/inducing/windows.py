@@ -22,6 +22,7 @@ from .._arrays import as_float64, require
 from .._parameters import Constrained, log_scale
 from ..linalg import State
 from .base import TabulatedFeatures
+from .bumps import bumps
 from .rbf import RBF, check_lengthscales, exp_, is_rbf, rbf_parameters, side_by_side, squared_distances
 
 
@@ -106,7 +107,7 @@ def _evaluate(state: State, x: Tensor) -> Tensor:
     origin, envelope, *wave = state
     x = x - origin
     powers = torch.cat([torch.ones_like(x[..., :1]), x, x.square()], -1).mT
-    result = exp_(envelope @ powers)
+    result = bumps(envelope, powers)
     return (result * (wave[0] @ powers[..., : 1 + x.shape[-1], :]).cos() if wave else result).mT
 
 

@@ -39,7 +39,7 @@ class WolfeSearch:
         self._count = 0
 
     def run(self, step: float) -> Trial:
-        """The first trial that meets both conditions, or else the best, which may be the start. ``step`` comes first."""
+        """From this first ``step``, a trial that meets both conditions, or else the best, which may be the start."""
         before, trial = self._start, self._try(step)
         while self._count < self._budget:
             if not self._gains(trial) or (self._count > 2 and trial.loss >= before.loss):
