@@ -14,11 +14,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from gpytorch.kernels import InducingPointKernel, RBFKernel, ScaleKernel
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor
 
 import gpyx
+from gpyx.experiments.benchmark.yardsticks import inducing_points_step
 from gpyx.knots import KnotSearch
 from gpyx.knots.search import Search
 from gpyx.training import Run
@@ -55,8 +55,6 @@ def training(options: argparse.Namespace) -> None:
     n, m = options.rows, options.inducing
     print(f"One loss and gradient: n = {n:,}, m = {m}, d = {DIMS}, float64")
     x, y = regression_data(n, DIMS, options.device)
-    likelihood = GaussianLikelihood()
-    theirs = InducingPointKernel(ScaleKernel(RBFKernel(ard_num_dims=DIMS)), x[:m].clone(), likelihood)
     ours = gpyx.kernels.InducingFeatureKernel(
         ScaleKernel(RBFKernel(ard_num_dims=DIMS)), gpyx.inducing.Points(x[:m]), approximation="vfe"
     )
@@ -65,7 +63,7 @@ def training(options: argparse.Namespace) -> None:
         "InducingGP, VFE": model_step(x, y, m, "vfe"),
         "ExactGP, streamed VFE": training_step(StockGP(x, y, ours), gpyx.mlls.StreamedMarginalLogLikelihood),
         "InducingGP, FITC": model_step(x, y, m, "fitc"),
-        "InducingPointKernel": training_step(StockGP(x, y, theirs, likelihood)),
+        "InducingPointKernel": inducing_points_step(x, y, m),
     }
     references = {"floors": "floor", "of_GPyTorch": "InducingPointKernel"}
     with ExitStack() as stack:

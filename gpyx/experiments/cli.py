@@ -8,12 +8,14 @@ from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
+from typing import NoReturn
 
 import torch
 
 from .._group import Group
 from .._version import __version__
 from ..exceptions import NumericalError
+from .benchmark.report import run_benchmark
 from .config import Config, load_config, parse_config
 from .launch import joined
 from .runner import Result, run_config, summarize
@@ -28,25 +30,34 @@ _DEMO = {
 _DEMO_TEXT = "A sparse spectrum GP on 5,000 generated rows, scored on 1,000 more. The noise alone gives an RMSE of 0.1."
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"gpyx: error: {message}. See {self.prog} --help.\n")
+
+
 def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="gpyx", description="Fit and score Gaussian process models.")
+    parser = _Parser(prog="gpyx", description="Fit and score Gaussian process models.")
     parser.add_argument("--version", action="version", version=f"gpyx {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     demo = commands.add_parser("demo", help="fit and score a model on generated data")
     run = commands.add_parser("run", help="run the experiment that a TOML file describes")
     run.add_argument("config", type=Path, metavar="CONFIG.toml")
     run.add_argument("--data", type=Path, metavar="DIR", help="the folder of .npz files (default: $GPYX_DATA)")
-    for command in (demo, run):
+    benchmark = commands.add_parser("benchmark", help="check and time every family of models on a device")
+    benchmark.add_argument("--dtype", default="float64", metavar="T", help="float64, the default, or float32")
+    for command in (demo, run, benchmark):
         command.add_argument("--device", default="cpu", metavar="D", help="a PyTorch device, such as cuda")
         command.add_argument("--json", action="store_true", help="print the results as one JSON object")
     return parser
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status: 2 for bad input, 1 for a numerical failure, 130 after Ctrl-C."""
+    """Run the command, and return its exit status: 2 for bad input, 1 for a failed model, 130 after Ctrl-C."""
     options = _parser().parse_args(argv)
     try:
         _check_device(options.device)
+        if options.command == "benchmark":
+            return 0 if run_benchmark(options.device, options.dtype, as_json=options.json) else 1
         with joined(options.device) as (group, device), group.agreement(), _silent_unless(group.rank == 0):
             if options.command == "demo" and not options.json:
                 print(_DEMO_TEXT, flush=True)

@@ -13,20 +13,23 @@ from .memory import device_memory
 
 # Elements in one chunk's widest matrix: a few megabytes stay in a CPU's cache, while a GPU needs far more to be busy.
 _CPU_ELEMENTS = 3 * 2**19
-_ACCELERATOR_ELEMENTS = 2**25
+_ACCELERATOR_ELEMENTS = 2**27
 _MIN_ROWS = 512
 _ROW_MULTIPLE = 48
 _KEPT_CHUNKS = 2
 _BYTES_PER_ELEMENT = 32
 """The work on a chunk holds about four such matrices in float64."""
 _DEVICE_SHARE = 1 / 16
+"""A GPU with more memory is also faster, so it needs larger chunks to hide the same launches."""
+_ASSUMED_MEMORY = 2**34
+"""That of an accelerator that does not tell."""
 
 
 class set_chunk_size:
     """Set how many rows a sparse model works on at once, which trades memory for speed. No result depends on it.
 
     It applies to all models, from now on or for the length of a ``with`` block. Without arguments it restores the
-    default, which is 48 MiB on a CPU, and 1 GiB or a sixteenth of the memory on a GPU.
+    default, which is 48 MiB on a CPU, and a sixteenth of the memory on a GPU, up to 4 GiB.
 
     Args:
         rows: The most rows in a chunk.
@@ -70,7 +73,7 @@ def _chosen_rows(width: int) -> int | None:
 @cache
 def _budget(device: torch.device) -> int:
     if device.type != "cpu":
-        memory = device_memory(device) or math.inf
+        memory = device_memory(device) or _ASSUMED_MEMORY
         return int(min(_ACCELERATOR_ELEMENTS, _DEVICE_SHARE * memory / _BYTES_PER_ELEMENT))
     # glibc returns free memory to the system beyond twice the largest block, up to 32 MiB, that it has seen freed.
     # Freeing such a block once, untouched, spares every chunk the page faults of getting its temporaries anew.

@@ -4,7 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpyx
+from gpyx.linalg import chunks
 from gpyx.linalg.chunks import broadcast_shapes, row_slices
+
+from ..suite.device import counting
 
 CPU = torch.device("cpu")
 SHAPES = st.lists(st.integers(0, 3), max_size=3).map(tuple)
@@ -56,3 +59,24 @@ def test_shapes_broadcast_as_in_pytorch(shapes):
             broadcast_shapes(*shapes)
     else:
         assert broadcast_shapes(*shapes) == expected
+
+
+@pytest.mark.parametrize(("gibibytes", "taken"), [(4, 0.25), (24, 1.5), (80, 4), (None, 1)])
+@pytest.mark.parametrize("width", [10, 2000])
+def test_a_chunk_grows_with_the_memory_of_a_gpu(gibibytes, taken, width, monkeypatch):
+    monkeypatch.setattr(chunks, "device_memory", lambda device: gibibytes and gibibytes * 2**30)
+    monkeypatch.setattr(chunks, "_budget", chunks._budget.__wrapped__)
+    rows = row_slices(10**10 // width, width, torch.device("cuda"))[0].stop
+    assert 4 * 8 * rows * width == pytest.approx(taken * 2**30, rel=0.02)
+
+
+@pytest.mark.parametrize("model", [(gpyx.SSGP, "num_frequencies"), (gpyx.InducingGP, "num_inducing")])
+def test_on_an_accelerator_more_rows_take_no_more_launches(accelerator, model):
+    def launches(num_rows):
+        x = torch.linspace(0, 300, num_rows, dtype=torch.float64)
+        sparse = model[0](x, x.sin(), **{model[1]: 60}, seed=0, device=accelerator)
+        with counting() as work:
+            sparse.loss().backward()
+        return work.launches
+
+    assert launches(30_000) == launches(1000)  # a CPU would take the first in several chunks

@@ -12,6 +12,7 @@ from gpyx.training import Run
 from gpyx.training.curvature import Curvature, Pair
 from gpyx.training.descent import keep_only_curvature
 
+from ..suite.device import counting
 from ..suite.tools import regression
 
 pytorchs = partial(torch.optim.LBFGS, max_iter=1, max_eval=25, line_search_fn="strong_wolfe", tolerance_change=1e-12)
@@ -59,18 +60,18 @@ def test_it_tries_the_points_that_pytorchs_does(name, memory):
     assert ours.ignored.tolist() == start
 
 
-def bounded_gp():
+def bounded_kernel():
     kernel = gpytorch.kernels.RBFKernel(
         ard_num_dims=2, lengthscale_constraint=gpytorch.constraints.Interval(0.3, 1.1, transform=None, initial_value=1)
     )
     prior = gpytorch.priors.UniformPrior(0.2, 3.0)
-    return gpyx.GP(*regression(), gpytorch.kernels.ScaleKernel(kernel, outputscale_prior=prior))
+    return gpytorch.kernels.ScaleKernel(kernel, outputscale_prior=prior)
 
 
 def test_it_takes_pytorchs_steps_within_bounds():
     ours, theirs = Run(8), Run(8, pytorchs)
-    ours.minimize(bounded_gp())
-    theirs.minimize(bounded_gp())
+    ours.minimize(gpyx.GP(*regression(), bounded_kernel()))
+    theirs.minimize(gpyx.GP(*regression(), bounded_kernel()))
     assert len(ours.history.losses) == 9
     assert ours.history.losses == pytest.approx(theirs.history.losses, rel=1e-8)
 
@@ -119,3 +120,51 @@ def test_a_straight_slope_ends_within_the_budget():
     landscape = Landscape(lambda v: v.sum(), [0.0, 0.0])
     assert -math.inf < Run(1).minimize(landscape) < -1e6
     assert len(landscape.points) == 26
+
+
+def work_by_iteration(model, iterations, memory):
+    """The waits, with uploads, and the launches of each iteration but the first."""
+    totals = []
+    with counting() as work:
+        run = Run(iterations, memory=memory, tolerance=0)
+        run.minimize(model, until=lambda: totals.append((work.waits + work.uploads, work.launches)))
+    assert len(totals) == iterations
+    return torch.tensor(totals).diff(dim=0).double().T
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        partial(gpyx.SSGP, num_frequencies=4, learn_frequencies=True),
+        partial(gpyx.InducingGP, num_inducing=5),
+        partial(gpyx.InducingGP, num_inducing=5, approximation="fitc"),
+        gpyx.GP,
+        lambda x, y, **options: gpyx.GP(x, y, bounded_kernel(), **options),
+        lambda x, y, **options: gpyx.InducingGP(x, y, bounded_kernel(), num_inducing=5, **options),
+    ],
+    ids=["ssgp", "vfe", "fitc", "dense", "dense within bounds", "vfe within bounds"],
+)
+def test_an_iteration_waits_at_most_ten_times(accelerator, build):
+    waits, _ = work_by_iteration(build(*regression(), seed=0, device=accelerator), 11, memory=100)
+    assert waits.mean() <= 10
+
+
+def test_neither_waits_nor_launches_grow_with_the_memory(accelerator):
+    weights = torch.logspace(0, 2, 50, dtype=torch.float64).to(accelerator)
+    for memory in (2, 100):
+        landscape = Landscape(lambda v: (weights * v * v).sum(), torch.ones(50)).to(accelerator)
+        waits, launches = work_by_iteration(landscape, 30, memory)
+        assert waits.median() == 2
+        assert launches[-10:].median() <= launches[1:10].median() < 80
+
+
+def test_a_checkpoint_resumes_on_the_device(accelerator, tmp_path):
+    def fitted(*limits, **options):
+        for limit in limits:
+            model = gpyx.InducingGP(
+                *regression(), gpytorch.kernels.RBFKernel(), num_inducing=3, seed=0, device=accelerator
+            )
+            model.fit(max_iter=limit, **options)
+        return model.history.losses
+
+    assert fitted(3, 5, checkpoint=tmp_path / "fit") == fitted(5)
