@@ -133,6 +133,11 @@ class InitialValues:
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self._starts = [(parameter, parameter.detach().double().cpu().clone()) for parameter in parameters]
 
+    def keep_only(self, parameters: Iterable[Tensor]) -> None:
+        """Forget all but these."""
+        present = set(parameters)
+        self._starts = [entry for entry in self._starts if entry[0] in present]
+
     def untouched(self, parameter: Tensor) -> bool:
         """Whether ``parameter`` is one of them, is trainable, and still has its starting value."""
         start = next((value for known, value in self._starts if known is parameter), None)

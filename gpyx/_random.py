@@ -1,6 +1,8 @@
 """Random numbers that are repeatable, and that leave the global generators of PyTorch and NumPy alone."""
 
 import zlib
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 import torch
@@ -8,6 +10,13 @@ from torch import Tensor
 
 from ._checks import check_count
 from ._modes import on_host
+
+
+def forked_generators(device: torch.device) -> AbstractContextManager[None]:
+    """A block after which the global generators of the host and of ``device`` are as they were before it."""
+    if device.type == "cpu":
+        return torch.random.fork_rng(devices=[])
+    return torch.random.fork_rng(devices=[device], device_type=device.type)
 
 
 class RandomStream:
@@ -33,6 +42,17 @@ class RandomStream:
     def generator(self, device: torch.device) -> torch.Generator:
         """A new PyTorch generator on ``device``."""
         return torch.Generator(device).manual_seed(self.seed())
+
+    @contextmanager
+    def as_global(self, device: torch.device) -> Iterator[None]:
+        """A block in which the global generator of ``device`` follows this stream. Distributions take no other."""
+        state = self.generator(device).get_state()
+        with forked_generators(device):
+            if device.type == "cpu":
+                torch.set_rng_state(state)
+            else:
+                torch.get_device_module(device).set_rng_state(state, device)
+            yield
 
     def unless(self, seed: int | None) -> "RandomStream":
         """This stream, or a new one if the caller gave a ``seed``."""

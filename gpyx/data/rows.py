@@ -103,7 +103,7 @@ class Rows:
     def split(self, count: int, seed: int) -> tuple["Rows", "Rows"]:
         """``count`` random rows, the same on every rank, and the rest, held as these rows are."""
         chosen = choose_rows(len(self), count, seed)
-        rest = torch.ones(len(self), dtype=torch.bool).index_fill_(0, chosen, False).nonzero().squeeze(-1)
+        rest = chosen.new_ones(len(self), dtype=torch.bool).index_fill_(0, chosen, False).nonzero().squeeze(-1)
         return self.take(chosen), self.take(rest)
 
     def plus(self, per_row: PerRow) -> "Rows":

@@ -178,6 +178,10 @@ class StreamedRows(Rows):
         pieces = self._group.gather(self.take(own).map(lambda each: each.cpu().clone()) if len(own) else None)
         return _joined([piece for piece in pieces if piece is not None], self._shared).to(self._device)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """``torch.load`` can put a pickle's tensors on another device. The sample tells which, and indices go back."""
+        vars(self).update(state, _device=state["_sample"].device, _skipped=state["_skipped"].cpu())
+
     def __repr__(self) -> str:
         return f"StreamedRows({self._sizes})"
 

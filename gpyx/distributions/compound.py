@@ -136,11 +136,7 @@ class Compound(Prediction):
     def _sample(self, n: int, random: RandomStream) -> Tensor:
         mean, variance = self._latent
         given = self._likelihood.conditional(mean + variance.sqrt() * random.normal((n, *self.shape), mean))
-        # PyTorch's distributions draw only from the global generator, which is put back afterwards.
-        on_gpu = self._device.type == "cuda"
-        with torch.random.fork_rng(devices=[self._device] if on_gpu else []):
-            generator = torch.cuda.default_generators[self._device.index] if on_gpu else torch.default_generator
-            generator.manual_seed(random.seed())
+        with random.as_global(self._device):
             return self._shift + self._scale * (given.rsample() if given.has_rsample else given.sample())
 
 

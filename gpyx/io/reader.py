@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .._file_limits import MOST_LEVELS
 from .._files import on_device
+from .._random import forked_generators
 from ..data.rows import Rows
 from .file import Record
 from .introspection import closures_for, constraints_of, helpers_of, priors_of, tensors_of
@@ -70,7 +71,7 @@ class Reader:
 
     def _build(self, record: Record, children: Mapping[str, Any]) -> nn.Module:
         kind = KINDS[record["kind"]]
-        with torch.random.fork_rng(devices=[]):  # some of GPyTorch's parts draw starting values
+        with forked_generators(torch.get_default_device()):  # some of GPyTorch's parts draw starting values
             part = kind.build(self.value(record["options"]), children)
         if kind.whole:
             return part

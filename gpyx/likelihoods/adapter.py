@@ -5,6 +5,7 @@ likelihoods get exact formulas in their place.
 """
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import gpytorch.likelihoods as stock
@@ -54,7 +55,8 @@ class GPyTorchAdapter(Pointwise):
 
     def conditional(self, f: Tensor) -> Distribution:
         # Quadrature and searches reach latent values at which a link underflows. They get no weight, and are no error.
-        with TAKING_TURNS:
+        # Under a default device, constants such as those of the probit's Normal(0, 1) would be made away from f.
+        with TAKING_TURNS, nullcontext() if torch.get_default_device().type == "cpu" else f.device:
             validating = Distribution._validate_args
             Distribution.set_default_validate_args(False)
             try:

@@ -25,6 +25,7 @@ from .._files import plain
 from .._modes import is_transformed, ordinary_tensors, without_autocast
 from .._modules import Fingerprint, Slots, copy_module
 from .._parameters import minus_log_priors
+from .._priors import convert_priors
 from .._random import RandomStream
 from .._warn import warn
 from ..data.read import read_x
@@ -562,11 +563,20 @@ class Model(
         return model
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        device = self.device
         super()._apply(fn, recurse)
+        convert_priors(self, fn)
+        if self.device != device:
+            self._leave_old_device()
         self._rows = self._rows.to(self.device)
         if self._current_snapshot() is None:  # one that still serves is kept, as a new one needs the other ranks
             self._cache = None
         return self
+
+    def _leave_old_device(self) -> None:
+        """After a move, bring along or drop the tensors that are no buffers. A pickle would ask for their device."""
+        if (observation := self._get_observation()) is not None:
+            observation.forget_sites()
 
     def __repr__(self) -> str:
         return summarize(self)

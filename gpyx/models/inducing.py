@@ -4,7 +4,7 @@ The approximations themselves are in :class:`gpyx.kernels.InducingFeatureKernel`
 placing the features, converting them between raw and standardised units, and answering a search for knots.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any, Self
 
@@ -33,6 +33,7 @@ from ..io.writer import Writer, own_obstacles
 from ..kernels.inducing import APPROXIMATIONS, InducingFeatureKernel, column_lengthscales
 from ..knots import KnotSearch
 from ..knots.gains import batched_gain, rank_one_gain
+from ..knots.history import KnotHistory
 from ..knots.proposals import Gain
 from ..knots.residual import ResidualCharge
 from ..knots.search import Search
@@ -337,6 +338,15 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
             f"The {type(targets).__name__} features of a {type(self.mean).__name__} are unknown. Pass mean=False for "
             "those of the function less its prior mean."
         )
+
+    def _leave_old_device(self) -> None:
+        """A search for knots leaves its rounds, and the starts of the parameters that it has replaced."""
+        super()._leave_old_device()
+        for starts in (self._defaults, self._placed):
+            starts.keep_only(self.parameters())
+        if isinstance(self.history, KnotHistory):
+            rounds = [entry._replace(knot=entry.knot.to(self.device)) for entry in self.history.rounds]
+            self.history = replace(self.history, rounds=rounds)
 
     def _write_kernel(self, writer: Writer, path: str) -> Record:
         """``load`` takes the base kernel and the features apart, as the constructor does."""

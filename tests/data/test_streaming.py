@@ -119,9 +119,9 @@ def test_too_few_rows_to_hold_any_out(maps):
     assert (len(held), len(rest)) == (0, 4)
 
 
-def test_rows_are_indexed_on_the_host_whatever_the_default_device(maps):
+def test_rows_are_indexed_on_the_host_whatever_the_default_device(maps, accelerator):
     model = CASES["noise"](maps)
-    with torch.device("meta"):
+    with accelerator:
         rest = model._rows.followed_by(None).split(13, 4)[1]
         found = rest.take(slice(None))
     assert_close(found.y, model._rows.split(13, 4)[1].y)

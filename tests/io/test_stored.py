@@ -95,13 +95,9 @@ def _tensors(module):
 
 
 @pytest.mark.parametrize("name", ["gp", "gp_fixed_noise", "mixture_warped", "btg"])
-def test_nothing_stays_behind_on_the_cpu(name, monkeypatch):
-    """The meta device stands in for a GPU. It has no values, so what would read them is stubbed."""
-    truth = torch.Tensor.__bool__
-    monkeypatch.setattr(torch.Tensor, "cpu", lambda tensor: tensor)
-    monkeypatch.setattr(torch.Tensor, "__bool__", lambda tensor: tensor.is_meta or truth(tensor))
-    model = gpyx.load(FOLDER / "v1" / f"{name}.gpyx", device="meta")
-    assert {tensor.device.type for tensor in (*_tensors(model), model._rows.x, model._rows.y)} == {"meta"}
+def test_nothing_stays_behind_on_the_cpu(name, accelerator):
+    model = gpyx.load(FOLDER / "v1" / f"{name}.gpyx", device=accelerator)
+    assert {tensor.device for tensor in (*_tensors(model), model._rows.x, model._rows.y)} == {accelerator}
 
 
 def test_every_version_has_files_and_a_way_to_the_present():

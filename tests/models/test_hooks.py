@@ -58,9 +58,9 @@ class TestPartlyDense(GaussianContract):
     def make(self, x, y, **options):
         return PartlyDense(x, y, **options)
 
-    @pytest.mark.xfail(strict=True, raises=AssertionError, reason="A feature kernel in a dense sum reads back by chunk")
-    def test_read_backs_do_not_grow_with_the_rows(self, small_chunks):
-        super().test_read_backs_do_not_grow_with_the_rows(small_chunks)
+    def check_waits(self, waits, monkeypatch):
+        """A scaled feature kernel in a dense sum asks for the sign of its scale in each chunk of a prediction."""
+        assert self.on_a_device(21)[1] == waits + 1
 
 
 def test_the_kernel_is_made_from_the_standardised_data_and_the_seed():

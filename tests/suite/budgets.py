@@ -20,3 +20,20 @@ def short_starts(monkeypatch):
         "additive.algorithms._SCAN_STEPS": 2,
     }.items():
         monkeypatch.setattr(f"gpyx.models.{name}", value)
+
+
+def shortest_starts(monkeypatch):
+    """That, with two starts for each scan and a step or two for each search."""
+    short_starts(monkeypatch)
+    for name, value in {
+        "starts._FACTORS": (1.0, 1 / 3),
+        "optima._LEAST_GAIN": 2.0,
+        "pilot._ITERATIONS": 1,
+        "networks.base._BOUNDING_ITERATIONS": 2,
+        "additive.objectives._STAGE_ITERATIONS": 1,
+        "additive.algorithms._MAX_ROUNDS": 1,
+        "additive.algorithms._POWERS": (1.0, 0.0),
+        "additive.algorithms._SPLINE_STEPS": 2,
+        "classes.model._CALIBRATION_ITERATIONS": 2,
+    }.items():
+        monkeypatch.setattr(f"gpyx.models.{name}", value)

@@ -14,7 +14,7 @@ computed with there: take results out with ``.cpu()``.
 
 It refuses operands on two devices, conversion to NumPy, and a generator of the other device. It has no streams, pinned
 memory or memory limit, serves only the thread that entered the block, and does not reach code that asks for CUDA by
-name.
+name. Sparse tensors stay on the host, and may meet any other.
 """
 
 import functools
@@ -33,7 +33,13 @@ DEVICE, HOST = torch.device("lazy", 0), torch.device("cpu")
 
 aten = torch.ops.aten
 _HOST_KERNELS = torch._C.DispatchKeySet(torch._C.DispatchKey.CPU)
+_set_storage = aten.set_.source_Storage_storage_offset.redispatch
 _HostGenerator = torch.Generator
+# Every view comes down to one of these. They touch no memory, so the CPU's kernels serve the device too.
+_RESTRIDING = [
+    getattr(aten, name).default
+    for name in ("as_strided", "view", "_reshape_alias", "unfold", "view_as_real", "view_as_complex")
+] + [aten.set_.source_Storage, aten.set_.source_Storage_storage_offset]
 
 # Operations whose result, or its size, or whose solver's status, the host has to read before it can go on.
 _WAITING = {
@@ -96,6 +102,8 @@ def simulated():
         library = stack.enter_context(torch.library._scoped_library("aten", "IMPL"))
         # torch.tensor and repr switch dispatch modes off while they copy.
         library.impl("_to_copy", lambda *args, **kwargs: _run(aten._to_copy.default, args, kwargs), "Lazy")
+        for op in _RESTRIDING:
+            library.impl(op, functools.partial(op.redispatch, _HOST_KERNELS), "Lazy")
         # As between the CPU and CUDA, a move changes a parameter's data and keeps the object.
         for key in ("Lazy", "AutogradLazy"):
             library.impl("_has_compatible_shallow_copy_type", lambda old, new: True, key)
@@ -106,6 +114,7 @@ def simulated():
             (Tensor, "_reduce_ex_internal", _pickled),
         ]:
             stack.enter_context(mock.patch.object(owner, name, value, create=True))
+        stack.enter_context(mock.patch.object(torch.serialization, "_package_registry", _LOCATIONS))
         stack.callback(_generators.clear)
         _global_generator.manual_seed(torch.initial_seed())
         stack.enter_context(_Mode())
@@ -118,12 +127,11 @@ class _Mode(TorchDispatchMode):
         return False  # which would import the compiler
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        if func is aten.detach.default:  # which touches no memory
-            return func(*args)
-        if _traits(func).composite:  # only inference mode lets these through whole
+        traits = _traits(func)
+        if traits.composite:  # only inference mode lets these through whole
             with self:
                 return func.decompose(*args, **(kwargs or {}))
-        return _run(func, args, kwargs or {})
+        return func(*args, **(kwargs or {})) if traits.view else _run(func, args, kwargs or {})
 
 
 @functools.cache
@@ -134,7 +142,7 @@ def _traits(op):
         keys=[argument.name for argument in arguments],
         written=[argument.name for argument in arguments if argument.is_write],
         composite=op.has_kernel_for_dispatch_key(torch._C.DispatchKey.CompositeImplicitAutograd),
-        view=op.is_view or name == "_unsafe_view",
+        view=op.is_view or name in ("_unsafe_view", "set_"),
         random=torch.Tag.nondeterministic_seeded in op.tags,
         takes_numbers=torch.Tag.pointwise in op.tags or name in _FILLING | _INDEXING or name.startswith("_foreach"),
     )
@@ -146,7 +154,7 @@ def _run(op, args, kwargs):
 
     def unlabeled(value):
         if isinstance(value, Tensor):
-            if value.device != DEVICE:
+            if value.is_cpu:
                 strangers.append(value)
                 return value
             twins.append((value, _host_twin(value)))
@@ -169,7 +177,7 @@ def _run(op, args, kwargs):
             result = op(*host_args, **host_kwargs)
     else:
         result = op(*host_args, **host_kwargs)
-    if _counters and not traits.view:
+    if _counters:
         _count(traits, args, kwargs, result, stays)
 
     def labeled(value):
@@ -178,9 +186,9 @@ def _run(op, args, kwargs):
         for tensor, twin in twins if traits.written else ():
             if value is twin:  # written in place, and perhaps reshaped or resized
                 return tensor if _layout(tensor) == _layout(twin) else _point(tensor, twin, _relabeled(twin))
-        if not stays or traits.written:
+        if not stays or traits.written or value.is_sparse:
             return value
-        return _point(_blank(value.dtype), value, args[0].untyped_storage() if traits.view else _relabeled(value))
+        return _point(_blank(value.dtype, torch.is_inference_mode_enabled()).data, value, _relabeled(value))
 
     return labeled(result)
 
@@ -196,7 +204,7 @@ def _check_operands(op, named):
         if traits.name == "copy_" or (key == "indices" and traits.name in _INDEXING and not named["self"].is_cpu):
             continue
         for value in values if isinstance(values, list | tuple) else [values]:
-            if isinstance(value, Tensor) and value.device != DEVICE:
+            if isinstance(value, Tensor) and value.is_cpu and not value.is_sparse:
                 is_number = value.ndim == 0 and traits.takes_numbers and key not in traits.written
                 if not is_number:
                     raise RuntimeError(f"{op} got tensors on two devices: {key} is on {value.device}.")
@@ -233,13 +241,13 @@ def _caller():
     return f"{name}:{frame.f_lineno}"
 
 
-# Memory. A storage of the device has the address of one of the host, which it keeps alive as its ``memory``.
+# Memory. A storage of the device has the address of a tensor of the host, which it keeps alive as its ``owner``.
 
 
 def _relabeled(host):
     memory = host.untyped_storage()
     storage = torch._C._construct_storage_from_data_pointer(memory.data_ptr(), DEVICE, memory.nbytes())
-    storage.memory = memory
+    storage.owner = host
     return storage
 
 
@@ -249,18 +257,18 @@ def _layout(tensor):
 
 def _point(tensor, like, storage):
     """Make ``tensor`` the view of ``storage`` that ``like`` is of its own."""
-    place = storage, like.storage_offset(), like.shape, like.stride()
-    aten.set_.source_Storage_storage_offset.redispatch(_HOST_KERNELS, tensor, *place)
-    if like.is_conj() or like.is_neg():
-        torch._C._set_conj(tensor, like.is_conj())
-        torch._C._set_neg(tensor, like.is_neg())
+    _set_storage(_HOST_KERNELS, tensor, storage, like.storage_offset(), like.shape, like.stride())
     return tensor
 
 
 def _host_twin(tensor):
-    if tensor._is_zerotensor():
+    owner = getattr(tensor.untyped_storage(), "owner", None)
+    if owner is None:  # autograd's zeros, or a new tensor that is yet to be given a storage
         return torch.zeros(tensor.shape, dtype=tensor.dtype, device=HOST)
-    return _point(torch.empty(0, dtype=tensor.dtype, device=HOST), tensor, tensor.untyped_storage().memory)
+    if owner.dtype == tensor.dtype and not owner.is_complex():
+        return owner.as_strided(tensor.shape, tensor.stride(), tensor.storage_offset())
+    twin = _point(owner.new_empty(0, dtype=tensor.dtype), tensor, owner.untyped_storage())
+    return twin.conj() if tensor.is_conj() else twin._neg_view() if tensor.is_neg() else twin
 
 
 class _Label(Tensor):
@@ -269,10 +277,21 @@ class _Label(Tensor):
     __torch_dispatch__ = classmethod(lambda *args: True)  # it is only ever asked whether it may
 
 
-def _blank(dtype):
+@functools.cache
+def _blank(dtype, for_inference):
     tensor = torch.empty(0, dtype=dtype, device=HOST)
     tensor.data = Tensor._make_wrapper_subclass(_Label, (0,), dtype=dtype, device=DEVICE)
     return tensor
+
+
+def _restored(storage, location):
+    """For ``map_location``."""
+    if location.startswith(DEVICE.type):
+        return torch.empty(0, dtype=torch.uint8, device=HOST).set_(storage).to(DEVICE).untyped_storage()
+    return None
+
+
+_LOCATIONS = [(0, lambda storage: None, _restored), *torch.serialization._package_registry]
 
 
 def _pickled(tensor, protocol, plain=Tensor._reduce_ex_internal):

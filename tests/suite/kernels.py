@@ -11,6 +11,7 @@ from gpytorch.test.base_kernel_test_case import BaseKernelTestCase
 
 import gpyx
 
+from .device import simulated
 from .tools import (
     StockGP,
     close,
@@ -64,12 +65,12 @@ class KernelContract:
         close(other(x).to_dense(), kernel(x).to_dense())
         close(copy.deepcopy(kernel)(x).to_dense(), kernel(x).to_dense())
 
-    def test_makes_no_tensor_without_a_device(self):
+    def test_on_a_device_it_gives_the_same(self):
         x, _ = regression(6)
         kernel = self.make(2).to(x)
         expected = gradients(kernel(x).to_dense(), kernel)
-        with torch.device("meta"):
-            actual = gradients(kernel(x).to_dense(), kernel)
+        with simulated() as device:
+            actual = gradients(kernel.to(device)(x.to(device)).to_dense(), kernel).cpu()
         close(actual, expected)
 
 

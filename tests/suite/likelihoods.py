@@ -31,10 +31,10 @@ class LikelihoodContract:
         model = self.build(*self.data())
         gradcheck_parameters(model, model.loss, eps=1e-5, atol=1e-4)
 
-    def test_predictions_agree_with_themselves_and_keep_to_the_device(self, device):
-        x, y = self.data(device=device)
+    def test_predictions_agree_with_themselves_and_keep_to_the_device(self, accelerator):
+        x, y = self.data(device=accelerator)
         model = self.build(x, y)
-        with torch.device("meta"), Watch() as watch:
+        with Watch() as watch:
             prediction = model.predict(x)
             quantile = prediction.quantile(0.7)
             levels, draws = prediction.cdf(quantile), prediction.sample(2000, seed=0)

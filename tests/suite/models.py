@@ -11,6 +11,7 @@ import torch
 
 import gpyx
 
+from .device import counting, simulated
 from .tools import Watch, close, gradcheck_parameters, perturb, regression
 
 
@@ -214,28 +215,32 @@ class ModelContract:
         outputs = [prediction.log_prob(y), prediction.cdf(y), *prediction.interval(0.9), model.loo().log_prob(y)]
         return [point.grad, *outputs, model(x[:5]).covariance_matrix, prediction.sample(2, seed=0)]
 
-    def test_makes_no_tensor_without_a_device_and_none_in_float32(self, small_chunks):
-        x, y = self.data()
+    def on_a_device(self, n):
+        """The results of :meth:`exercise` on the simulated device, and how often gpyx itself waited for it."""
+        x, y = self.data(n)
         model = self.build(x, y)
-        expected = self.exercise(self.build(x, y), x, y)
-        with torch.device("meta"), Watch() as watch:
-            actual = self.exercise(model, x, y)
+        with simulated() as device:
+            model, x, y = model.to(device), x.to(device), y.to(device)
+            with counting() as work:
+                results = self.exercise(model, x, y)
+            assert {result.device for result in results} == {device}
+            waits = sum(count for place, count in work.waited.items() if place.startswith("gpyx"))
+            return [result.cpu() for result in results], waits
+
+    def test_on_a_device_it_gives_the_same_and_more_rows_bring_no_more_waits(self, small_chunks, monkeypatch):
+        x, y = self.data(14)
+        model = self.build(x, y)
+        with Watch() as watch:
+            expected = self.exercise(model, x, y)
         assert watch.float32 == []
+        actual, waits = self.on_a_device(14)
         for first, second in zip(actual, expected, strict=True):
             close(first, second, self.tolerance)
+        self.check_waits(waits, monkeypatch)
 
-    def test_read_backs_do_not_grow_with_the_rows(self, small_chunks):
-        counts = []
-        for n in (24, 96 if self.extra_read_backs else 48):  # an allowance takes more chunks to exceed
-            x, y = self.data(n)
-            model = self.build(x, y)
-            with Watch() as watch:
-                self.exercise(model, x, y)
-            counts.append(watch.read_backs)
-        assert counts[1] <= counts[0] + self.extra_read_backs
-
-    extra_read_backs = 0
-    """Iterative inference tests its convergence once a sweep, and the number of sweeps varies a little."""
+    def check_waits(self, waits, monkeypatch):
+        """Three chunks of rows must bring no more than the ``waits`` of two."""
+        assert self.on_a_device(21)[1] <= waits
 
 
 class BatchContract:

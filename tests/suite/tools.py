@@ -1,7 +1,5 @@
 """Data, dense oracles and probes for the tests."""
 
-import sys
-
 import gpytorch
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -116,22 +114,12 @@ class ResidualKernel(gpyx.kernels.FeatureKernel):
         return 1.1 - phi.square().sum(-1) + 0.1 * self.weights.square().sum((-2, -1)).unsqueeze(-1)
 
 
-def called_by_gpyx():
-    """Whether the nearest caller outside PyTorch and this file is gpyx, and not, say, a GPyTorch kernel."""
-    frame = sys._getframe()
-    while (name := frame.f_globals["__name__"]) == __name__ or name.split(".")[0] == "torch":
-        frame = frame.f_back
-    return name.startswith("gpyx")
-
-
 class Watch(TorchDispatchMode):
-    """Records what would be a fault or a cost on a GPU: float32 results, gpyx's read-backs, and large tensors."""
-
-    READ_BACKS = ("_local_scalar_dense", "equal", "nonzero", "is_nonzero", "masked_select", "_linalg_check_errors")
+    """Records the operations that give float32, and the number of elements in the largest tensor that is made."""
 
     def __init__(self):
         super().__init__()
-        self.float32, self.read_backs, self.largest = [], 0, 0
+        self.float32, self.largest = [], 0
 
     @classmethod
     def _should_skip_dynamo(cls):
@@ -139,7 +127,6 @@ class Watch(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        self.read_backs += func.overloadpacket.__name__ in self.READ_BACKS and called_by_gpyx()
         for tensor in (result,) if isinstance(result, torch.Tensor) else tree_leaves(result):
             if isinstance(tensor, torch.Tensor):
                 if tensor.dtype == torch.float32 and tensor.numel():  # PyTorch makes empty ones for itself

@@ -29,9 +29,9 @@ class TransformContract:
     def test_the_published_contract(self):
         gpyx.testing.check_transform(self.make(), Y)
 
-    def test_inverse_and_derivative_belong_to_the_map(self, device):
-        transform, y = self.adapted().to(device), Y.to(device).clone().requires_grad_()
-        with torch.device("meta"), Watch() as watch:
+    def test_inverse_and_derivative_belong_to_the_map(self, accelerator):
+        transform, y = self.adapted().to(accelerator), Y.to(accelerator).requires_grad_()
+        with Watch() as watch:
             close(transform.inverse(transform(y)), y.detach(), 1e-12)
             close(transform.log_derivative(y), torch.autograd.grad(transform(y).sum(), y)[0].log(), 1e-12)
         assert watch.float32 == []

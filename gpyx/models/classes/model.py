@@ -250,5 +250,9 @@ class LeastSquaresClassifier(
         if record["posterior"] is not None:  # which remembers the whole model, and so comes last
             self._stored_posterior = StoredPosterior.from_record(record["posterior"], self)
 
+    def _leave_old_device(self) -> None:
+        super()._leave_old_device()
+        self._blocks = None
+
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_blocks": None}

@@ -23,15 +23,16 @@ def skewed(n=15, d=2, **options):
 
 
 class TestBTG(ModelContract, BatchContract):
-    extra_read_backs = 60  # root finding tests for convergence a varying number of times
-
     def make(self, x, y, **options):
         return BTG(x, y, transform=YeoJohnson(), quadrature="qmc", num_nodes=8, **options)
 
-    def test_the_adapted_rule_keeps_to_the_device_and_the_state(self):
+    def check_waits(self, waits, monkeypatch):
+        assert self.on_a_device(96)[1] <= waits + 60  # root finding tests for convergence a varying number of times
+
+    def test_the_adapted_rule_keeps_to_float64_and_the_state(self):
         x, y = self.data()
         model, other = (BTG(x, y, num_nodes=8, seed=seed) for seed in (0, 1))
-        with torch.device("meta"), Watch() as watch:
+        with Watch() as watch:
             expected = model.predict(x[:3])
         assert watch.float32 == []
         other.load_state_dict(model.state_dict())

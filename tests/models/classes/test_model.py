@@ -83,14 +83,13 @@ def test_the_approximation_equals_dense_algebra(small_chunks):
     close(model.loo(latent=True).mean, torch.stack(expected), 1e-7)
 
 
-def test_added_rows_can_take_a_model_beyond_its_exact_size(device):
+def test_added_rows_can_take_a_model_beyond_its_exact_size(accelerator):
     x, y = three_classes()
-    x = x.to(device)
+    x = x.to(accelerator)
     first = perturb(LeastSquaresClassifier(x[:10], y[:10], **SMALL))
     whole = LeastSquaresClassifier(x, y, **SMALL)
     whole.load_state_dict(first.state_dict())
-    with torch.device("meta"):
-        actual = first.condition_on(x[10:], y[10:]).predict(x).probabilities
+    actual = first.condition_on(x[10:], y[10:]).predict(x).probabilities
     close(actual, whole.predict(x).probabilities)
     with pytest.raises(ValueError, match=r"'ash', 'elm', 'oak', but is 'yew' at row 1. For a new class"):
         first.condition_on(x[:2], ["ash", "yew"])

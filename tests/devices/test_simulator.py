@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 import torch
 
-from .suite.device import counting, simulated
-from .suite.tools import close
+from ..suite.device import counting, simulated
+from ..suite.tools import close
 
 
 def spd(device):
@@ -90,14 +90,16 @@ def test_the_global_generator_is_not_the_hosts(accelerator):
 def test_modules_move_copy_and_pickle(accelerator):
     module = torch.nn.Linear(2, 1)
     weight, values = module.weight, module.weight.tolist()
+    file, from_host = io.BytesIO(), io.BytesIO()
+    torch.save(module, from_host)
     assert module.to(accelerator).weight is weight
-    file = io.BytesIO()
     torch.save(module, file)
     for place, other in [
         (accelerator, module),
         (accelerator, copy.deepcopy(module)),
         (accelerator, pickle.loads(pickle.dumps(module))),
         (accelerator, torch.load(io.BytesIO(file.getvalue()), weights_only=False)),
+        (accelerator, torch.load(io.BytesIO(from_host.getvalue()), accelerator, weights_only=False)),
         (torch.device("cpu"), torch.load(io.BytesIO(file.getvalue()), "cpu", weights_only=False)),
     ]:
         assert (other.weight.device, other.weight.tolist()) == (place, values)
