@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from hypothesis import given
@@ -70,11 +72,13 @@ def test_a_chunk_grows_with_the_memory_of_a_gpu(gibibytes, taken, width, monkeyp
     assert 4 * 8 * rows * width == pytest.approx(taken * 2**30, rel=0.02)
 
 
-@pytest.mark.parametrize("model", [(gpyx.SSGP, "num_frequencies"), (gpyx.InducingGP, "num_inducing")])
-def test_on_an_accelerator_more_rows_take_no_more_launches(accelerator, model):
+@pytest.mark.parametrize(
+    "build", [partial(gpyx.SSGP, num_frequencies=60, learn_frequencies=True), partial(gpyx.InducingGP, num_inducing=60)]
+)
+def test_on_an_accelerator_more_rows_take_no_more_launches(accelerator, build):
     def launches(num_rows):
         x = torch.linspace(0, 300, num_rows, dtype=torch.float64)
-        sparse = model[0](x, x.sin(), **{model[1]: 60}, seed=0, device=accelerator)
+        sparse = build(x, x.sin(), seed=0, device=accelerator)
         with counting() as work:
             sparse.loss().backward()
         return work.launches

@@ -13,10 +13,18 @@ def clock(device: torch.device | None = None) -> float:
     """The time in seconds, once ``device`` has finished its work. By default that is any accelerator."""
     accelerator = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
     if accelerator is not None and (device is None or device.type == accelerator.type):
-        torch.accelerator.synchronize(device)
+        try:
+            torch.accelerator.synchronize(device)
+        except RuntimeError:  # not every backend can
+            _read_back(device or accelerator)
     elif device is not None and device.type != "cpu":
-        torch.ones((), device=device).item()  # which queues behind all earlier work
+        _read_back(device)
     return time.perf_counter()
+
+
+def _read_back(device: torch.device) -> None:
+    """Wait for a number that queues behind all earlier work."""
+    torch.ones((), device=device).item()
 
 
 def _seconds(task: Task, calls: int, device: torch.device | None) -> float:

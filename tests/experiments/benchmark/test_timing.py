@@ -1,3 +1,5 @@
+from unittest import mock
+
 import pytest
 import torch
 
@@ -29,6 +31,15 @@ def test_the_clock_waits_for_any_device(accelerator, monkeypatch):
     for device in (gpu, None, torch.device("cpu")):
         timing.clock(device)
     assert asked == [gpu, None]
+
+
+def test_an_accelerator_that_cannot_synchronize_is_read_from(accelerator, monkeypatch):
+    monkeypatch.setattr(torch.accelerator, "is_available", lambda: True)
+    monkeypatch.setattr(torch.accelerator, "current_accelerator", lambda: accelerator)
+    monkeypatch.setattr(torch.accelerator, "synchronize", mock.Mock(side_effect=RuntimeError))
+    with counting() as work:
+        timing.clock()
+    assert work.waits == 1
 
 
 def test_the_floor_takes_the_flops_that_it_is_given(accelerator, monkeypatch):
