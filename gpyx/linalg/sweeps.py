@@ -6,8 +6,9 @@ residuals that it leaves. Those take only O(nm) flops and are in float64, or the
 rounding along its way.
 """
 
+import copy
 from collections.abc import Callable, Iterable
-from functools import cache, cached_property, partial, reduce
+from functools import cache, cached_property, reduce
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from .preconditioner import Preconditioner
 from .products import add_lower_gram, mirrored, triangular_product
 from .sites import NaturalSites
 from .solve import PRECISION_MATRIX, Layout
+from .sums import Sums, System
 
 
 def _total(parts: Iterable[Tensor]) -> Tensor:
@@ -97,7 +99,7 @@ class LowRankSolution:
             self.logdet = _total([*of_rows, log_determinant(self._factor)])
             if not self.logdet.isfinite().all():
                 raise NumericalError(IMPROPER)
-        self._weights = torch.cholesky_solve(projection, self._factor)
+        self._projection, self._weights = projection, torch.cholesky_solve(projection, self._factor)
 
     def _identity(self, like: Tensor) -> Tensor:
         if self._solver.identity is None:
@@ -108,6 +110,26 @@ class LowRankSolution:
     def _whitening(self) -> Tensor:
         return torch.linalg.solve_triangular(self._factor, self._identity(self._factor), upper=False)
 
+    def with_shift(self, shift: Tensor) -> "LowRankSolution":
+        """That of the same precisions with another ``shift``, in O(nm)."""
+        other, solver = copy.copy(self), self._solver
+        vars(other).pop("_correction", None)
+        other._moments, other._sites, projections = (), [], []
+        for index, (rows, (weight, _, total)) in enumerate(zip(solver.layout.slices, self._sites, strict=True)):
+            target = shift[..., rows, :] if total is None else shift[..., rows, :] / total
+            other._sites.append((weight, target, total))
+            projections.append(solver.features(index).phi.double().mT @ target)
+        other._projection = solver.layout.group.sum(_total(projections))
+        other._weights = torch.cholesky_solve(other._projection, self._factor)
+        return other
+
+    def system(self) -> System:
+        """The weights' posterior, for a backward pass. Of the sums, only those of the features are filled in."""
+        whitened, nothing = self._solver.preconditioner is not None, torch.zeros_like(self.logdet)
+        mean = self._weights + self._correction[1] if whitened else self._weights
+        sums = Sums(mirrored(self._gram), self._projection, nothing.unsqueeze(-1), nothing, nothing)
+        return System(sums, self._factor, mean, self._solver.layout.dtype, whitened)
+
     @property
     def rounding(self) -> Tensor:
         strength = self._gram.diagonal(dim1=-2, dim2=-1).sum(-1)
@@ -115,12 +137,10 @@ class LowRankSolution:
             return FLOAT64_ROUNDING * strength
         return product_rounding(self._solver.layout.dtype, strength.device) * strength.abs().sqrt()
 
-    @property
-    def holds(self) -> Callable[[], bool] | None:
-        preconditioner = self._solver.preconditioner
-        return None if preconditioner is None else partial(self._holds, preconditioner)
-
-    def _holds(self, preconditioner: Preconditioner) -> bool:
+    def holds(self) -> bool:
+        """Whether the products were fine enough for these sites. Below float64 it waits for the device."""
+        if (preconditioner := self._solver.preconditioner) is None:
+            return True
         step, layout = self._correction[1], self._solver.layout
         sound = preconditioner.holds(
             self._whitened_gram, self._gram, self._whitening, self._weights + step, step, layout.num_rows
