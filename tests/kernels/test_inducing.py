@@ -6,7 +6,7 @@ from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 import gpyx
 from gpyx.inducing import Frequency, Multiscale, Points, TimeFrequency
 from gpyx.kernels import InducingFeatureKernel
-from gpyx.linalg import evidence, whitened
+from gpyx.linalg import folded, products, whitened
 
 from ..suite.kernels import FeatureKernelContract
 from ..suite.tools import StockGP, close, dense_log_evidence, dense_posterior, gradients, perturb, regression
@@ -90,9 +90,9 @@ def test_every_feature_and_approximation_equals_dense_algebra(kind, approximatio
 @pytest.mark.parametrize("path", ["folded", "folded and streamed", "whitened", "known noise"])
 def test_each_backward_pass_equals_dense_algebra(approximation, batch, path, monkeypatch, request):
     monkeypatch.setattr(whitened, "_FUSED_ELEMENTS", 0)
-    monkeypatch.setattr(whitened, "_BLOCK", 8)
+    monkeypatch.setattr(products, "_BLOCK", 8)
     if path == "whitened":
-        monkeypatch.setattr(evidence, "_MAX_FOLDING_ERROR", 0)
+        monkeypatch.setattr(folded, "_MAX_GRADIENT_ERROR", 0)
     if path != "folded":
         request.getfixturevalue("small_chunks")
     x, y = regression(43, 3, batch)  # the last of the small chunks has one row
