@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ...likelihoods import PoissonLikelihood, ProbitLikelihood
@@ -17,6 +18,7 @@ from ...models import (
     InducingGP,
     LeastSquaresClassifier,
     MarginalizedNetwork,
+    MultitaskGP,
     NetworkMixture,
     VecchiaGP,
 )
@@ -76,6 +78,10 @@ def _counts(y: Tensor) -> Tensor:
     return (2 * y.exp()).round()
 
 
+def _two_tasks(y: Tensor) -> Tensor:
+    return torch.stack([y, y.exp()], -1)
+
+
 def _thirds(y: Tensor) -> Tensor:
     return (y > -0.4).long() + (y > 0.4).long()
 
@@ -94,6 +100,7 @@ FAMILIES = [
     Family("InducingGP, Laplace", _FITC, _MEDIUM, partial(_points, likelihood=PoissonLikelihood), _counts),
     Family("SSWIM", SSWIM, _MEDIUM, _frequencies),
     Family("GP", GP, _DENSE, floor=_dense, rival=exact_step),
+    Family("MultitaskGP", MultitaskGP, Size(1000, 2500), targets=_two_tasks),
     Family("VecchiaGP", VecchiaGP, Size(5000, 20_000)),
     Family("LeastSquaresClassifier", LeastSquaresClassifier, _DENSE, targets=_thirds),
     Family("TAG", TAG, _FEW),
