@@ -10,10 +10,13 @@ from typing import Any
 import gpytorch
 import torch
 from gpytorch.constraints import GreaterThan, Interval, Positive
-from gpytorch.priors import Prior
+from gpytorch.priors import HalfCauchyPrior, HalfNormalPrior, LogNormalPrior, Prior, UniformPrior
 from torch import Tensor
 
 from .exceptions import NumericalError
+
+_VALIDATING = (HalfCauchyPrior, HalfNormalPrior, LogNormalPrior, UniformPrior)
+"""GPyTorch's priors that check their argument by default."""
 
 
 class Constrained:
@@ -111,14 +114,31 @@ def log_scale(lower_bound: Tensor | None = None) -> Interval:
 
 def minus_log_priors(loss: Tensor, model: gpytorch.Module, *, own_only: bool = False) -> Tensor:
     """``loss`` less the log density of every prior that is registered anywhere in the model, or on it alone."""
+    checks = {}
     for name, module, prior, closure, _ in model.named_priors():
         if own_only and module is not model:
             continue
         try:
-            loss = loss - prior.log_prob(closure(module)).sum()
+            value = closure(module)
+            if type(prior) in _VALIDATING and prior._validate_args:  # which would wait for the device once or twice
+                checks[name] = prior.support.check(prior.transform(value)).all()
+                prior = _without_validation(prior)
+            loss = loss - prior.log_prob(value).sum()
         except ValueError as error:
             raise NumericalError(f"A parameter is outside the support of {name}: {error}") from error
+    if checks and not torch._is_all_true(torch.stack(list(checks.values()))):
+        name = next(name for name, inside in checks.items() if not torch._is_all_true(inside))
+        raise NumericalError(f"A parameter is outside the support of {name}.")
     return loss
+
+
+def _without_validation(distribution: Any) -> Any:
+    """A twin that shares its tensors."""
+    twin = object.__new__(type(distribution))
+    vars(twin).update(vars(distribution), _validate_args=False)
+    if "base_dist" in vars(twin):
+        vars(twin)["base_dist"] = _without_validation(twin.base_dist)
+    return twin
 
 
 def is_unchanged(value: Tensor, start: Tensor | list[float]) -> bool:

@@ -110,6 +110,28 @@ def test_shards_give_what_all_rows_give(ranks, name, cuts, chunk):
     assert_close(torch.cat(left_out, -1 if name == "batch" else 0), whole.loo(latent=True).mean)
 
 
+def in_float32(likelihood, cuts=None):
+    """Sorted rows with little noise, so that the ranks' own sums would ask for different routes."""
+    x = torch.linspace(0, 6, 2400)
+    y = x.sin() + 0.01 * torch.randn(2400, generator=torch.Generator().manual_seed(0))
+    rows = shard(cuts, {"x": x, "y": y}) if cuts else {"x": x, "y": y}
+    options = {"likelihood": likelihood()} if likelihood else {"noise": 1e-4}
+    group = dist.group.WORLD if cuts else None
+    model = gpyx.SSGP(**rows, num_frequencies=10, dtype=torch.float32, seed=0, process_group=group, **options)
+    model.kernel.base_kernel.lengthscale = 0.7
+    (loss := model.loss()).backward()
+    return loss.detach(), model.kernel.raw_outputscale.grad, model.loo(latent=True).mean
+
+
+@pytest.mark.parametrize("likelihood", [None, gpyx.likelihoods.LaplaceNoiseLikelihood])
+def test_all_ranks_whiten_together_in_float32(ranks, likelihood):
+    losses, slopes, left_out = zip(*ranks(in_float32, likelihood, (0, 0, 3, 2400)), strict=True)
+    assert losses[0] == losses[1] == losses[2]
+    loss, slope, whole = in_float32(likelihood)
+    assert_close((losses[0], torch.cat(left_out)), (loss, whole), rtol=1e-5, atol=1e-4)
+    assert_close(slopes[0], slope, rtol=0.01, atol=0)
+
+
 def fit(name, cuts, seed):
     model = build(name, cuts, seed=seed).fit(max_iter=3)
     alone = model.predict(tables()["x"][:3], latent=True).mean if dist.get_rank() == 1 else None

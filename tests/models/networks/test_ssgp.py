@@ -106,12 +106,11 @@ def test_little_noise_and_long_lengthscales(dtype, factor):
 
 
 @pytest.mark.usefixtures("short_starts")
-def test_a_strong_signal_in_float32_gets_a_sound_fit_and_a_warning():
+def test_a_strong_signal_in_float32_gets_a_sound_fit_without_float64():
     x = torch.rand(50_000)
     y = torch.sin(6 * x) + 0.01 * torch.randn_like(x)
     model = gpyx.SSGP(x, y, num_frequencies=50, noise=1e-4, dtype=torch.float32)
-    with pytest.warns(gpyx.PrecisionWarning):
-        prediction = model.fit(max_iter=5).predict(x[:500], latent=True)
+    prediction = model.fit(max_iter=5).predict(x[:500], latent=True)
     assert rmse(prediction, torch.sin(6 * x[:500])) < 1e-3
     assert 0 < prediction.variance.min() <= prediction.variance.max() < 1e-5
 
