@@ -7,7 +7,6 @@ The fit reads kin40k.npz from the directory that GPYX_DATA names.
 
 import argparse
 import copy
-import statistics
 import warnings
 from collections import Counter
 from collections.abc import Iterator
@@ -115,23 +114,24 @@ def errors(device: str, rounds: int) -> None:
 
 
 def kin40k(device: str, rounds: int) -> None:
-    print("A whole fit of SSGP with 50 frequencies to kin40k, seed 0")
+    print("A whole fit of SSGP with 50 frequencies to kin40k, with another seed in each round")
     split = split_rows(load_arrays("kin40k", None), np.random.default_rng(0))
     results: dict[torch.dtype, list[tuple[float, ...]]] = {torch.float64: [], torch.float32: []}
     gpyx.SSGP(split.x_train[:100], split.y_train[:100], num_frequencies=2).fit(max_iter=1, progress=False)  # imports
-    for _ in range(rounds):
+    for seed in range(rounds):
         for dtype, own in results.items():
             with fall_backs() as caught:
                 start = harness.clock()
-                model = gpyx.SSGP(split.x_train, split.y_train, num_frequencies=50, dtype=dtype, device=device, seed=0)
-                model.fit(progress=False)
+                options = {"num_frequencies": 50, "dtype": dtype, "device": device, "seed": seed}
+                model = gpyx.SSGP(split.x_train, split.y_train, **options).fit(progress=False)
                 seconds = harness.clock() - start
                 mean = model.predict(split.x_test).mean.cpu().numpy()
             nmse = np.mean((mean - split.y_test) ** 2) / np.mean((split.y_train.mean() - split.y_test) ** 2)
-            own.append((seconds, nmse, len(model.history.losses), len(caught)))
-    for dtype, own in results.items():
-        seconds, nmse, iterations, caught = map(statistics.median, zip(*own, strict=True))
-        print(f"{dtype}: {seconds:.1f} s, NMSE {nmse:.5f}, {iterations:g} losses in its history, {caught:g} fall backs")
+            own.append((seconds, nmse))
+            print(f"seed {seed}, {dtype}: {seconds:.1f} s, NMSE {nmse:.5f}, {len(caught)} fall backs", flush=True)
+    wide, narrow = (np.array(own) for own in results.values())
+    time, error = np.median(narrow[:, 0] / wide[:, 0]), narrow[:, 1].mean() / wide[:, 1].mean()
+    print(f"float32 takes {time:.2f} of float64's time, for {error:.3f} of its mean NMSE")
 
 
 if __name__ == "__main__":

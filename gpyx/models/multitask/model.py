@@ -235,7 +235,7 @@ class MultitaskGP(
             points.add_missed_to_noise(self)
 
     def _optimize(self, run: Run) -> None:
-        """The points are held at first. Under a rough kernel their gradients jump, which stalls all other parameters."""
+        """The points are held at first. Under a rough kernel their gradients jump, which stalls the rest."""
         if self._approximated:
             run.minimize(self, frozen=points.parameters(self))
             if run.early_stop and run.checkpointed_step("points", lambda: points.add_if_too_few(self, run)):
