@@ -17,7 +17,8 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def seeded():
-    torch.manual_seed(0)
+    # torch.manual_seed would format the stack for each backend that is not in use, which takes longer than many a test.
+    (torch.manual_seed if torch.cuda.is_available() else torch.default_generator.manual_seed)(0)
 
 
 @pytest.fixture(params=["cpu", *(["cuda"] if torch.cuda.is_available() else [])])
@@ -56,3 +57,10 @@ def short_starts(monkeypatch):
     from .suite import budgets
 
     budgets.short_starts(monkeypatch)
+
+
+@pytest.fixture
+def shortest_starts(monkeypatch):
+    from .suite import budgets
+
+    budgets.shortest_starts(monkeypatch)

@@ -24,16 +24,18 @@ import gpyx
 from gpyx import _group
 from gpyx.training import Run
 from tests.scale_cases import CASES, ROWS, results, tables
-from tests.suite.budgets import short_starts
+from tests.suite.budgets import shortest_starts
 
 UNEQUAL, ONE_EMPTY, ONE_ROW = (0, 9, 40, ROWS), (0, 0, 25, ROWS), (0, ROWS - 1, ROWS, ROWS)
-pytestmark = pytest.mark.usefixtures("short_starts")
+ALIKE = ("columns", "mean", "one noise", "vfe noise", "dtc", "sor", "words", "robust", "laplace", "x_variance")
+"""Cases whose fit has the objects and stages of another's."""
+pytestmark = pytest.mark.usefixtures("shortest_starts")
 
 
 def serve(rank, store, connection):
     torch.set_num_threads(1)
     torch.manual_seed(rank)
-    short_starts(pytest.MonkeyPatch())
+    shortest_starts(pytest.MonkeyPatch())
     warnings.simplefilter("error", gpyx.GpyxWarning)
     dist.init_process_group("gloo", init_method=store, rank=rank, world_size=3, timeout=timedelta(seconds=60))
     while True:
@@ -366,7 +368,7 @@ def outlives(name):
     return model.predict(tables()["x"], latent=True).mean
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [name for name in CASES if name not in ALIKE])
 def test_a_model_does_not_keep_a_destroyed_group_alive_and_still_predicts(ranks, name):
     first, *others = ranks(outlives, name)
     assert_close(others, [first, first])

@@ -82,6 +82,7 @@ class TestARawFrame:
         assert axes.lines[0].get_ydata()[-1] > 3 * axes.lines[0].get_ydata()[0]
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_the_seed_decides_and_nothing_else_is_touched():
     frame, price = houses(12)
     before, state = frame.copy(), torch.get_rng_state()
@@ -170,6 +171,7 @@ def test_a_rival_must_gain_density_and_keep_the_mean(scores, is_kept, monkeypatc
     ],
     ids=["text", "booleans", "categories", "integers"],
 )
+@pytest.mark.usefixtures("short_starts")
 def test_labels_mean_classes(labels, options, classes):
     x = np.linspace(0, 2.99, 30)
     prediction = gpyx.fit(x, labels(x.astype(int)), seed=0, **options).predict([0.5, 1.5, 2.5])

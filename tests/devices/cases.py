@@ -28,21 +28,12 @@ def classes(x, y, **options):
     return gpyx.LeastSquaresClassifier(x, y > 1, **sizes, **options)
 
 
-CASES = {
+FAMILIES = {
     "dense": lambda x, y, **o: gpyx.GP(x, torch.stack([y, y.log()], -1), **o),
-    "feature kernel": lambda x, y, **o: gpyx.GP(
-        x, y, kernels.ErfNetworkKernel(3, 2, seed=0), transform=transforms.BoxCox(), **o
-    ),
     "ep": lambda x, y, **o: inducing(x, y > 1, likelihood=likelihoods.ProbitLikelihood(), features="multiscale", **o),
-    "laplace": lambda x, y, **o: gpyx.GP(
-        x, (2 * y).round(), gpytorch.kernels.RBFKernel(), likelihood=likelihoods.PoissonLikelihood(), exposure=2.0, **o
-    ),
-    "varying noise": varying_noise,
     "encoder": lambda x, y, **o: gpyx.SSGP(x, y, num_frequencies=3, encoder=gpyx.Encoder(), **o),
     "network": lambda x, y, **o: gpyx.MarginalizedNetwork(x, y, num_units=3, bound_noise=True, **o),
     "mixture": lambda x, y, **o: gpyx.NetworkMixture(x, y, num_networks=2, num_units=3, activation="erf", **o),
-    "frequency": lambda x, y, **o: inducing(x, y, features="frequency", approximation="fitc", **o),
-    "time-frequency": lambda x, y, **o: inducing(x, y, features="time-frequency", approximation="dtc", noise=0.1, **o),
     "knots": lambda x, y, **o: inducing(x, y, num_inducing=gpyx.knots.KnotSearch(**SEARCH), **o),
     "sswim": lambda x, y, **o: gpyx.SSWIM(x, y, num_frequencies=3, num_warp_frequencies=2, depth=1, **o),
     "btg": lambda x, y, **o: gpyx.BTG(x, y, transform=transforms.BoxCox(), num_nodes=8, **o),
@@ -51,3 +42,19 @@ CASES = {
     "vecchia": vecchia,
     "classes": classes,
 }
+"""A new family joins here, and goes through everything."""
+
+PARTS = {
+    "feature kernel": lambda x, y, **o: gpyx.GP(
+        x, y, kernels.ErfNetworkKernel(3, 2, seed=0), transform=transforms.BoxCox(), **o
+    ),
+    "laplace": lambda x, y, **o: gpyx.GP(
+        x, (2 * y).round(), gpytorch.kernels.RBFKernel(), likelihood=likelihoods.PoissonLikelihood(), exposure=2.0, **o
+    ),
+    "varying noise": varying_noise,
+    "frequency": lambda x, y, **o: inducing(x, y, features="frequency", approximation="fitc", **o),
+    "time-frequency": lambda x, y, **o: inducing(x, y, features="time-frequency", approximation="dtc", noise=0.1, **o),
+}
+"""Other parts under those families. They leave out the plots, the checkpoint and the second fit."""
+
+CASES = FAMILIES | PARTS

@@ -18,15 +18,14 @@ import gpyx
 from gpyx import plots
 from gpyx.sklearn import GPClassifier, GPRegressor
 
-from ..suite import budgets
 from ..suite.device import DEVICE, HOST, simulated
 from ..suite.tools import regression
 from ..test_suite_is_complete import exported
-from .cases import CASES
+from .cases import CASES, FAMILIES
 
 X, Y = regression(12)
 Y, NEW = Y.exp(), X[:3].numpy() + 0.1
-pytestmark = pytest.mark.filterwarnings("ignore:.*Raise num_nodes")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*Raise num_nodes"), pytest.mark.usefixtures("shortest_starts")]
 
 
 def build(name, place=HOST, **options):
@@ -72,23 +71,31 @@ def unpickled(model, place):
     return torch.load(io.BytesIO(file.getvalue()), map_location=place, weights_only=False)
 
 
-@pytest.fixture(scope="module", params=CASES)
+@functools.cache
+def _fitted(name, root):
+    (folder := root / f"fitted {name}").mkdir(exist_ok=True)
+    host = build(name).fit(max_iter=1, checkpoint=folder / "host")
+    with simulated():
+        model = build(name, DEVICE).fit(max_iter=1, checkpoint=folder / "device")
+    cold = 1e-5 if name in ("ep", "laplace") else 1e-8  # sweeps that start afresh stop elsewhere
+    return SimpleNamespace(name=name, folder=folder, host=host, model=model, expected=answers(host), cold=cold)
+
+
+@pytest.fixture
 def fitted(request, tmp_path_factory):
     """One case, fitted on the CPU and on the device. The tests leave both models as they are."""
-    name, folder = request.param, tmp_path_factory.mktemp("fitted")
-    with pytest.MonkeyPatch.context() as patch:
-        budgets.shortest_starts(patch)
-        host = build(name).fit(max_iter=1, checkpoint=folder / "host")
-        with simulated():
-            model = build(name, DEVICE).fit(max_iter=1, checkpoint=folder / "device")
-        cold = 1e-5 if name in ("ep", "laplace") else 1e-8  # sweeps that start afresh stop elsewhere
-        yield SimpleNamespace(name=name, folder=folder, host=host, model=model, expected=answers(host), cold=cold)
+    return _fitted(request.param, tmp_path_factory.getbasetemp())
+
+
+each_case = pytest.mark.parametrize("fitted", CASES, indirect=True)
+each_family = pytest.mark.parametrize("fitted", FAMILIES, indirect=True)
 
 
 def test_every_family_has_a_case():
-    assert exported(gpyx, gpyx.Model) - {type(build(name)) for name in CASES} == {gpyx.Model}
+    assert exported(gpyx, gpyx.Model) - {type(build(name)) for name in FAMILIES} == {gpyx.Model}
 
 
+@each_case
 def test_a_model_that_is_built_and_fitted_there(fitted):
     expected = fitted.expected | further_answers(fitted.host)
     with simulated():
@@ -96,6 +103,7 @@ def test_a_model_that_is_built_and_fitted_there(fitted):
         assert str(DEVICE) in repr(fitted.model)
 
 
+@each_family
 def test_a_move_before_the_fit_under_a_default_device_and_one_back_after_it(fitted):
     with simulated():
         with DEVICE:
@@ -106,6 +114,7 @@ def test_a_move_before_the_fit_under_a_default_device_and_one_back_after_it(fitt
     agree(answers(model), fitted.expected, HOST, fitted.cold)
 
 
+@each_case
 def test_files_states_and_pickles_cross_over(fitted, tmp_path):
     with simulated():
         fitted.model.save(tmp_path / "model")
@@ -118,16 +127,18 @@ def test_files_states_and_pickles_cross_over(fitted, tmp_path):
         agree(answers(model), fitted.expected, HOST, fitted.cold)
 
 
+@each_family
 def test_a_checkpoint_resumes_on_the_other_device(fitted, tmp_path):
     """Any family takes up the finished fit. Those whose stages keep most go on from it."""
 
     def resumed(place, source):
-        path, max_iter = shutil.copy(source, tmp_path / "copy"), 2 if fitted.name in ("ep", "mixture", "sswim") else 1
-        return answers(build(fitted.name, place).fit(max_iter=max_iter, checkpoint=path))
+        path = shutil.copy(fitted.folder / source, tmp_path / "copy")
+        return answers(build(fitted.name, place).fit(max_iter=1 + goes_on, checkpoint=path))
 
-    expected = resumed(HOST, fitted.folder / "device")
+    goes_on = fitted.name in ("ep", "mixture", "sswim")
+    expected = resumed(HOST, "device") if goes_on else fitted.expected
     with simulated():
-        agree(resumed(DEVICE, fitted.folder / "host"), expected, DEVICE)
+        agree(resumed(DEVICE, "host"), expected, DEVICE)
 
 
 def drawn(name, model):
@@ -142,6 +153,7 @@ def drawn(name, model):
         pyplot.close("all")
 
 
+@each_family
 def test_plots(fitted):
     matplotlib.use("agg")
     expected = {}
@@ -166,7 +178,6 @@ def test_rows_stream_from_the_host_also_after_a_pickle_is_moved(name, monkeypatc
 
 @pytest.mark.parametrize("name", ["sswim", "frequency"])
 def test_a_fit_streams_from_the_host(name, monkeypatch):
-    budgets.shortest_starts(monkeypatch)
     monkeypatch.setattr("gpyx._arrays._LARGE", X.numel() - 1)
     expected, host = answers(build(name).fit(max_iter=1)), build(name)
     with simulated():
@@ -179,14 +190,13 @@ def test_a_fit_streams_from_the_host(name, monkeypatch):
 
 @pytest.mark.parametrize("targets", [Y, Y > 1], ids=["numbers", "labels"])
 def test_the_automatic_choice(targets, monkeypatch):
-    budgets.shortest_starts(monkeypatch)
     monkeypatch.setattr(gpyx.Model, "fit", functools.partialmethod(gpyx.Model.fit, max_iter=1))
     expected = answers(gpyx.fit(X, targets, seed=0))
     with simulated():
         agree(answers(gpyx.fit(X, targets, seed=0, device=DEVICE)), expected, DEVICE)
 
 
-def test_scikit_learns_estimators(monkeypatch):
+def test_scikit_learns_estimators():
     def results(place):
         options = {"model": "SSGP", "num_frequencies": 3, "max_iter": 1, "random_state": 0, "device": place}
         regressor = GPRegressor(**options).fit(X.numpy(), Y.numpy())
@@ -196,7 +206,6 @@ def test_scikit_learns_estimators(monkeypatch):
         labels = classifier.predict(NEW), classifier.predict_proba(NEW), classifier.decision_function(NEW)
         return *moments, regressor.sample_y(NEW, 2), *labels
 
-    budgets.shortest_starts(monkeypatch)
     expected = results(HOST)
     with simulated():
         torch.testing.assert_close(results(DEVICE), expected)

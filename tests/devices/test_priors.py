@@ -10,7 +10,6 @@ from gpytorch.kernels import IndexKernel, RBFKernel
 import gpyx
 from gpyx._priors import LogStudentTPrior
 
-from ..suite.budgets import shortest_starts
 from ..suite.device import DEVICE, HOST, simulated
 from ..suite.tools import close, regression
 
@@ -83,8 +82,7 @@ def test_btg_integrates_under_it_there(prior):
         close(with_prior(prior, gpyx.BTG, num_nodes=8, device=DEVICE).fit(max_iter=1).predict(X).median.cpu(), expected)
 
 
-def test_the_priors_of_a_loaded_sswim_let_it_be_fitted_there(tmp_path, monkeypatch):
-    shortest_starts(monkeypatch)
+def test_the_priors_of_a_loaded_sswim_let_it_be_fitted_there(tmp_path, shortest_starts):
     gpyx.SSWIM(X, Y, num_frequencies=3, num_warp_frequencies=2, depth=1, seed=0).save(tmp_path / "model")
     expected = gpyx.load(tmp_path / "model").fit(max_iter=1).loss()
     with simulated():

@@ -8,16 +8,18 @@ from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 import gpyx
 
-from ..suite.models import GaussianContract, same
+from ..suite.models import GaussianContract, Variant, same
 from ..suite.tools import ResidualKernel, TanhKernel, close, dense_log_evidence, dense_posterior, perturb, regression
 
 
 class TestDense(GaussianContract):
+    has_whole_searches = True
+
     def make(self, x, y, **options):
         return gpyx.GP(x, y, **options)
 
 
-class TestWithAResidualDiagonal(GaussianContract):
+class TestWithAResidualDiagonal(Variant, GaussianContract):
     def make(self, x, y, **options):
         num_dims = 1 if np.ndim(x) == 1 else np.shape(x)[-1]
         return gpyx.GP(x, y, ScaleKernel(ResidualKernel(num_dims)), **options)

@@ -8,7 +8,7 @@ from gpytorch.kernels import LinearKernel, MaternKernel, RBFKernel, ScaleKernel
 
 import gpyx
 
-from ..suite.models import GaussianContract
+from ..suite.models import GaussianContract, Variant
 from ..suite.tools import close, regression
 
 X, Y = regression(30)
@@ -54,7 +54,7 @@ class PartlyDense(Staged):
         return initializer.scaled(spectrum) + initializer.rbf() if kernel is None else kernel
 
 
-class TestPartlyDense(GaussianContract):
+class TestPartlyDense(Variant, GaussianContract):
     def make(self, x, y, **options):
         return PartlyDense(x, y, **options)
 

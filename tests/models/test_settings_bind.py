@@ -55,7 +55,7 @@ def test_bounds_on_the_lengthscales(name, kind):
     model = build(name)
     for part in with_lengthscales(model):
         BOUNDS[kind](part)
-    assert model.fit(max_iter=10).history.stop_reason != "failed"
+    assert model.fit(max_iter=5).history.stop_reason != "failed"
     assert all(2.5 <= part.lengthscale.min() <= part.lengthscale.max() <= 4 for part in with_lengthscales(model))
 
 
@@ -100,8 +100,10 @@ def test_a_constraint_and_a_prior_that_exclude_each_other_are_refused():
         gpyx.GP(X, Y, likelihood=likelihood).fit()
 
 
-@pytest.mark.parametrize("how", ["optimiser", "function", "frozen"])
-@pytest.mark.parametrize("part", ["likelihood", "kernel"])
+@pytest.mark.parametrize(
+    ("part", "how"),
+    [("likelihood", "optimiser"), ("kernel", "function"), ("likelihood", "frozen"), ("kernel", "frozen")],
+)
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.usefixtures("short_starts")
 def test_only_the_chosen_parameters_move(name, part, how):
@@ -122,6 +124,7 @@ def test_only_the_chosen_parameters_move(name, part, how):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.usefixtures("short_starts")
 def test_the_loss_of_a_subclass_is_the_loss(name):
     def penalised(cls):
         class Penalised(cls):

@@ -10,30 +10,45 @@ def two_folds(monkeypatch):
 
 
 def short_starts(monkeypatch):
-    """That, and a few iterations for the exact pilot, the bound on the noise, and the starts of TAG and TAAG."""
+    """That, and few candidates and iterations for each search. A scan keeps the two ends of its range."""
     two_folds(monkeypatch)
-    for name, value in {
-        "pilot._ITERATIONS": 3,
-        "networks.base._BOUNDING_ITERATIONS": 6,
-        "additive.objectives._STAGE_ITERATIONS": 3,
-        "additive.algorithms._MAX_ROUNDS": 2,
-        "additive.algorithms._SCAN_STEPS": 2,
-    }.items():
-        monkeypatch.setattr(f"gpyx.models.{name}", value)
+    _set(
+        monkeypatch,
+        {
+            "starts._FACTORS": (1.0, 3.0, 1 / 100),
+            "optima._LAST_STEPS": 3,
+            "pilot._ITERATIONS": 2,
+            "networks.base._BOUNDING_ITERATIONS": 6,
+            "additive.objectives._STAGE_ITERATIONS": 2,
+            "additive.algorithms._MAX_ROUNDS": 2,
+            "additive.algorithms._POWERS": (1.0, -2.0, 0.0, 2.0),
+            "additive.algorithms._SCAN_STEPS": 2,
+            "additive.algorithms._SPLINE_STEPS": 3,
+            "classes.model._CALIBRATION_ITERATIONS": 3,
+            "sswim.schedule._CALIBRATION_ITERATIONS": 2,
+            "sswim.schedule._FINAL_ITERATIONS": 3,
+        },
+    )
 
 
 def shortest_starts(monkeypatch):
-    """That, with two starts for each scan and a step or two for each search."""
+    """The least that runs each search, for where an operation is dear: on the simulated device, or across processes."""
     short_starts(monkeypatch)
-    for name, value in {
-        "starts._FACTORS": (1.0, 1 / 3),
-        "optima._LEAST_GAIN": 2.0,
-        "pilot._ITERATIONS": 1,
-        "networks.base._BOUNDING_ITERATIONS": 2,
-        "additive.objectives._STAGE_ITERATIONS": 1,
-        "additive.algorithms._MAX_ROUNDS": 1,
-        "additive.algorithms._POWERS": (1.0, 0.0),
-        "additive.algorithms._SPLINE_STEPS": 2,
-        "classes.model._CALIBRATION_ITERATIONS": 2,
-    }.items():
+    _set(
+        monkeypatch,
+        {
+            "starts._FACTORS": (1.0, 1 / 3),
+            "optima._LEAST_GAIN": 2.0,
+            "pilot._ITERATIONS": 1,
+            "networks.base._BOUNDING_ITERATIONS": 2,
+            "additive.calibration._ENOUGH_HELD_OUT": 1,
+            "additive.objectives._STAGE_ITERATIONS": 1,
+            "additive.algorithms._MAX_ROUNDS": 1,
+            "additive.algorithms._POWERS": (1.0, 0.0),
+        },
+    )
+
+
+def _set(monkeypatch, budgets):
+    for name, value in budgets.items():
         monkeypatch.setattr(f"gpyx.models.{name}", value)

@@ -11,6 +11,7 @@ import torch
 
 import gpyx
 
+from . import budgets
 from .device import counting, simulated
 from .tools import Watch, close, gradcheck_parameters, perturb, regression
 
@@ -28,6 +29,13 @@ class ModelContract:
 
     tolerance = 1e-8
     """How well two computations of one thing agree. Iterative inference needs more room."""
+
+    has_whole_searches = False
+    """Whether degenerate data meets the searches for a start at their full length. One model for each search does."""
+
+    @pytest.fixture
+    def budget(self, monkeypatch):
+        (budgets.two_folds if self.has_whole_searches else budgets.short_starts)(monkeypatch)
 
     def make(self, x, y, **options):
         """A small model. ``options`` are among ``seed``, ``dtype`` and ``device``."""
@@ -106,6 +114,7 @@ class ModelContract:
             model.predict(torch.zeros(3, 5))
 
     @pytest.mark.filterwarnings("ignore::gpyx.GpyxWarning")
+    @pytest.mark.usefixtures("budget")
     @pytest.mark.parametrize("case", ["constant column", "repeated rows"])
     def test_degenerate_inputs_give_finite_answers(self, case):
         x, y = self.data(12)
@@ -243,6 +252,16 @@ class ModelContract:
         assert self.on_a_device(21)[1] <= waits
 
 
+class Variant:
+    """First among the bases of a family's second case. It leaves to the first how the shared arguments are read."""
+
+    test_every_container_gives_the_same_model = None
+    test_columns_are_matched_by_name = None
+    test_bad_data_is_named = None
+    test_known_noise_is_never_reused_for_new_rows = None
+    test_min_noise_is_a_floor_in_raw_units = None
+
+
 class BatchContract:
     """For a model that takes a batch of data sets. It goes with :class:`ModelContract`."""
 
@@ -271,6 +290,7 @@ class GaussianContract(ModelContract, BatchContract):
         close(moved.log_evidence(), plain.log_evidence() - 24 * np.log(1e4), 1e-5)
 
     @pytest.mark.filterwarnings("ignore::gpyx.GpyxWarning")
+    @pytest.mark.usefixtures("budget")
     @pytest.mark.parametrize("rows", [1, 12])
     def test_constant_targets_and_one_row(self, rows):
         x, _ = self.data(rows)

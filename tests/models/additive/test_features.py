@@ -11,7 +11,7 @@ from gpyx.kernels.additive_features import _spread_knots
 from gpyx.metrics import coverage, median_rmse
 from gpyx.models.additive import schedule
 
-from ...suite.models import BatchContract, GaussianContract, ModelContract
+from ...suite.models import BatchContract, GaussianContract, ModelContract, Variant
 from ...suite.tools import close, dense_log_evidence, perturb, regression
 
 
@@ -20,7 +20,7 @@ class TestTAG(GaussianContract):
         return gpyx.TAG(x, y, transform=None, num_features=6, **options)
 
 
-class TestTAAG(ModelContract, BatchContract):
+class TestTAAG(Variant, ModelContract, BatchContract):
     def make(self, x, y, **options):
         return gpyx.TAAG(x, y, num_features=9, **options)
 

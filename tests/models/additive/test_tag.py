@@ -21,6 +21,8 @@ class TestTAG(GaussianContract):
 
 
 class TestTAAG(ModelContract, BatchContract):
+    has_whole_searches = True
+
     def make(self, x, y, **options):
         return gpyx.TAAG(x, y, nugget=True, **options)
 
@@ -62,7 +64,8 @@ def test_importance_is_not_confused_with_wiggliness(refine):
     assert model.interaction() == 0
 
 
-def test_taag_interpolates_and_beats_a_gp():
+def test_taag_interpolates_and_beats_a_gp(monkeypatch):
+    monkeypatch.setattr("gpyx.models.additive.calibration._ENOUGH_HELD_OUT", 12)  # the borehole test fits every fold
     x, y, new, held_out = design("interacting_waves")
     model = gpyx.TAAG(x, y).fit()
     close(model.predict(x).median, y, 1e-3)

@@ -13,7 +13,7 @@ import gpyx
 from gpyx import LeastSquaresClassifier
 from gpyx.data.rows import choose_rows
 
-from ...suite.models import ModelContract
+from ...suite.models import ModelContract, Variant
 from ...suite.tools import close, perturb, regression
 
 
@@ -188,6 +188,8 @@ def test_refuses_what_are_no_classes(y, message):
         LeastSquaresClassifier(np.arange(30), y)
 
 
-class TestApproximated(TestExact):
+class TestApproximated(Variant, TestExact):
+    has_whole_searches = True
+
     def make(self, x, y, **options):
         return LeastSquaresClassifier(x, y, **SMALL, **options)

@@ -5,7 +5,7 @@ import torch
 import gpyx
 from gpyx.metrics import mnlp, rmse
 
-from ...suite.models import GaussianContract
+from ...suite.models import GaussianContract, Variant
 from ...suite.tools import Watch, close, dense_log_evidence, dense_posterior, perturb, regression
 
 
@@ -15,7 +15,7 @@ class TestBoundedCosines(GaussianContract):
         return gpyx.MarginalizedNetwork(x, y, num_units=6, learn_weights=True, bound_noise=bounded, **options)
 
 
-class TestFixedProjectedErf(GaussianContract):
+class TestFixedProjectedErf(Variant, GaussianContract):
     def make(self, x, y, **options):
         return gpyx.MarginalizedNetwork(x, y, num_units=30, activation="erf", projection_dims=1, **options)
 

@@ -5,16 +5,18 @@ import torch
 import gpyx
 from gpyx.metrics import mnlp, rmse
 
-from ...suite.models import GaussianContract
+from ...suite.models import GaussianContract, Variant
 from ...suite.tools import TanhKernel, Watch, close, perturb, regression
 
 
 class TestLearned(GaussianContract):
+    has_whole_searches = True
+
     def make(self, x, y, **options):
         return gpyx.SSGP(x, y, num_frequencies=3, learn_frequencies=True, **options)
 
 
-class TestMoreFeaturesThanRows(GaussianContract):
+class TestMoreFeaturesThanRows(Variant, GaussianContract):
     def make(self, x, y, **options):
         return gpyx.SSGP(x, y, num_frequencies=50, nu=1.5, **options)
 

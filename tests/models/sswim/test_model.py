@@ -8,7 +8,7 @@ from gpyx._random import RandomStream
 from gpyx.metrics import mnlp, rmse
 from gpyx.models.sswim.holdout import EarlyStopping, Holdout, descend_on_minibatches, is_clear
 
-from ...suite.models import GaussianContract, same
+from ...suite.models import GaussianContract, Variant, same
 from ...suite.tools import Watch, close, perturb, regression
 
 SMALL = {"num_frequencies": 32, "num_warp_frequencies": 12, "seed": 0}
@@ -19,7 +19,7 @@ class TestTwoLayers(GaussianContract):
         return gpyx.SSWIM(x, y, num_frequencies=3, num_pseudo_points=6, num_warp_frequencies=3, **options)
 
 
-class TestAnEmbedding(GaussianContract):
+class TestAnEmbedding(Variant, GaussianContract):
     def make(self, x, y, **options):
         sizes = {"num_frequencies": 3, "num_pseudo_points": 6, "num_warp_frequencies": 3}
         return gpyx.SSWIM(x, y, projection_dims=1, **sizes, **options)
@@ -103,6 +103,7 @@ def test_a_minibatch_step_has_the_models_own_loss():
     close(expected, descend_on_minibatches(model, frozen=[], steps=1, rate=0.1, seed=0)[0])
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_the_loss_of_a_subclass_binds_every_stage(either_schedule):
     class Pinned(gpyx.SSWIM):
         def loss(self):
@@ -115,6 +116,7 @@ def test_the_loss_of_a_subclass_binds_every_stage(either_schedule):
     close(model.kernel.base_kernel.lengthscale, [[0.4]], 0.02)
 
 
+@pytest.mark.usefixtures("short_starts")
 @pytest.mark.parametrize("bound", ["constraint", "no transform", "prior"])
 def test_bounds_bind_every_stage(bound, either_schedule):
     model = gpyx.SSWIM(*step(300), depth=1, **SMALL)
@@ -182,6 +184,7 @@ def test_a_fitted_warp_stretches_the_step_halves_the_error_and_is_unsure_far_awa
     assert rmse(model.fit(max_iter=5).predict(x), x.sign()) < 1.2 * before
 
 
+@pytest.mark.usefixtures("short_starts")
 def test_frozen_parameters_stay():
     model = gpyx.SSWIM(*step(100), depth=1, **SMALL)
     base = model.kernel.base_kernel

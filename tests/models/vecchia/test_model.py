@@ -11,7 +11,7 @@ from gpyx.kernels import InducingFeatureKernel, MaternMixtureKernel, SparseSpect
 from gpyx.linalg.vecchia import Conditioning, basis, covariance
 
 from ...suite import vecchia
-from ...suite.models import GaussianContract
+from ...suite.models import GaussianContract, Variant
 from ...suite.tools import TanhKernel, close, dense_log_evidence, gradients, perturb, regression
 
 
@@ -24,7 +24,7 @@ class TestLocal(GaussianContract):
             self.make(*self.data(6, batch=(2,)))
 
 
-class TestGlobalAndLocal(TestLocal):
+class TestGlobalAndLocal(Variant, TestLocal):
     def make(self, x, y, **options):
         spectrum = ScaleKernel(SparseSpectrumKernel(3, 1, active_dims=[0], seed=0))
         return super().make(x, y, global_kernel=spectrum, **options)
