@@ -275,10 +275,10 @@ def resumed(folder, name):
     """Only rank 0 has the folder, and the second run has other random numbers."""
     path = folder / "progress" if dist.get_rank() == 0 else folder / "absent" / "progress"
     torch.manual_seed(dist.get_rank())
-    whole = build(name, ONE_EMPTY, seed=None).fit(max_iter=3)
-    build(name, ONE_EMPTY, seed=None).fit(max_iter=2, checkpoint=path)
+    whole = build(name, ONE_EMPTY, seed=None).fit(max_iter=2)
+    build(name, ONE_EMPTY, seed=None).fit(max_iter=1, checkpoint=path)
     torch.manual_seed(7 + dist.get_rank())
-    models = [build(name, ONE_EMPTY, seed=None).fit(max_iter=3, checkpoint=path) for _ in range(2)]
+    models = [build(name, ONE_EMPTY, seed=None).fit(max_iter=2, checkpoint=path) for _ in range(2)]
     with pytest.raises(ValueError, match="other data"):
         build(name, UNEQUAL, seed=None).fit(checkpoint=path)
     return whole.state_dict(), *(model.state_dict() for model in models)

@@ -4,7 +4,7 @@ The approximations themselves are in :class:`gpyx.kernels.InducingFeatureKernel`
 placing the features, converting them between raw and standardised units, and answering a search for knots.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, Self
 
@@ -345,8 +345,8 @@ class InducingGP(GP, family="InducingGP", attributes=["_request", "_search", "_p
         for starts in (self._defaults, self._placed):
             starts.keep_only(self.parameters())
         if isinstance(self.history, KnotHistory):
-            rounds = [entry._replace(knot=entry.knot.to(self.device)) for entry in self.history.rounds]
-            self.history = replace(self.history, rounds=rounds)
+            rounds = self.history.rounds
+            rounds[:] = [entry._replace(knot=entry.knot.to(self.device)) for entry in rounds]
 
     def _write_kernel(self, writer: Writer, path: str) -> Record:
         """``load`` takes the base kernel and the features apart, as the constructor does."""

@@ -21,7 +21,6 @@ def short_starts(monkeypatch):
             "networks.base._BOUNDING_ITERATIONS": 6,
             "additive.objectives._STAGE_ITERATIONS": 2,
             "additive.algorithms._MAX_ROUNDS": 2,
-            "additive.algorithms._POWERS": (1.0, -2.0, 0.0, 2.0),
             "additive.algorithms._SCAN_STEPS": 2,
             "additive.algorithms._SPLINE_STEPS": 3,
             "classes.model._CALIBRATION_ITERATIONS": 3,
