@@ -28,6 +28,11 @@ def classes(x, y, **options):
     return gpyx.LeastSquaresClassifier(x, y > 1, **sizes, **options)
 
 
+def tasks(x, y, **options):
+    with_gaps = torch.stack([y, y.log().where(x[:, 0] > -1, torch.nan)], -1)
+    return gpyx.MultitaskGP(x, with_gaps, num_terms=1, **options)
+
+
 FAMILIES = {
     "dense": lambda x, y, **o: gpyx.GP(x, torch.stack([y, y.log()], -1), **o),
     "ep": lambda x, y, **o: inducing(x, y > 1, likelihood=likelihoods.ProbitLikelihood(), features="multiscale", **o),
@@ -41,6 +46,7 @@ FAMILIES = {
     "taag": lambda x, y, **o: gpyx.TAAG(x, y, transform=None, **o),
     "vecchia": vecchia,
     "classes": classes,
+    "tasks": tasks,
 }
 """A new family joins here, and goes through everything."""
 
@@ -51,6 +57,7 @@ PARTS = {
     "laplace": lambda x, y, **o: gpyx.GP(
         x, (2 * y).round(), gpytorch.kernels.RBFKernel(), likelihood=likelihoods.PoissonLikelihood(), exposure=2.0, **o
     ),
+    "sparse tasks": lambda x, y, **o: tasks(x, y, num_inducing=3, **o),
     "varying noise": varying_noise,
     "frequency": lambda x, y, **o: inducing(x, y, features="frequency", approximation="fitc", **o),
     "time-frequency": lambda x, y, **o: inducing(x, y, features="time-frequency", approximation="dtc", noise=0.1, **o),
