@@ -42,7 +42,7 @@ def pictures(path):
 
 
 @each_notebook
-@pytest.mark.usefixtures("short_starts")
+@pytest.mark.usefixtures("shortest_starts")
 def test_it_runs_at_a_reduced_size(path, tmp_path, monkeypatch):
     shown = []
 

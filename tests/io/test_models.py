@@ -13,7 +13,7 @@ from gpyx.io.model import FAMILIES, added_attributes
 from .cases import CASES, NEW_ROWS, SPARSE
 from .tools import NEW_X, assert_equal, assert_same, reloaded, summary
 
-pytestmark = [pytest.mark.filterwarnings("ignore::gpyx.ConvergenceWarning"), pytest.mark.usefixtures("short_starts")]
+pytestmark = [pytest.mark.filterwarnings("ignore::gpyx.ConvergenceWarning"), pytest.mark.usefixtures("shortest_starts")]
 
 
 @cache

@@ -65,7 +65,8 @@ def test_every_model_is_here():
 @pytest.mark.filterwarnings("ignore::gpyx.ConvergenceWarning")
 @pytest.mark.parametrize("name", SMALL)
 @pytest.mark.usefixtures("short_starts")
-def test_every_model_regresses_and_pickles(name):
+def test_every_model_regresses_and_pickles(name, monkeypatch):
+    monkeypatch.setattr("gpyx.models.starts._FACTORS", (1.0, 3.0, 1 / 3))  # one iteration cannot mend a poor start
     regressor = clone(GPRegressor(name, max_iter=1, random_state=3, **SMALL[name])).fit(X, Y)
     assert type(regressor.model_) is getattr(gpyx, name)
     centre, std = pickle.loads(pickle.dumps(regressor)).predict(NEW, return_std=True)

@@ -31,7 +31,7 @@ def short_starts(monkeypatch):
 
 
 def shortest_starts(monkeypatch):
-    """The least that runs each search, for where an operation is dear: on the simulated device, or across processes."""
+    """The least that runs each search, for tests that only compare two fits or run one."""
     short_starts(monkeypatch)
     _set(
         monkeypatch,

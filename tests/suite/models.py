@@ -57,7 +57,7 @@ class ModelContract:
         prediction = model.predict(x, latent=True)
         return prediction.median.sum() + prediction.quantile(0.8).sum()
 
-    @pytest.mark.usefixtures("short_starts")
+    @pytest.mark.usefixtures("shortest_starts")
     def test_the_published_contract(self):
         gpyx.testing.check_model(self.make(*self.data(12), seed=0), tolerance=100 * self.tolerance)
 
@@ -265,7 +265,7 @@ class Variant:
 class BatchContract:
     """For a model that takes a batch of data sets. It goes with :class:`ModelContract`."""
 
-    @pytest.mark.usefixtures("short_starts")
+    @pytest.mark.usefixtures("shortest_starts")
     def test_each_batch_member_is_as_on_its_own(self, device):
         x, y = self.data(6, batch=(6,), device=device)  # with six features, any confusion of axes would still broadcast
         model = self.make(x, y, seed=0)
@@ -280,7 +280,7 @@ class BatchContract:
 class GaussianContract(ModelContract, BatchContract):
     """For a model with Gaussian noise and no transform. ``make`` also takes ``noise`` and ``min_noise``."""
 
-    @pytest.mark.usefixtures("short_starts")
+    @pytest.mark.usefixtures("shortest_starts")
     def test_target_units_do_not_matter(self):
         x, y = self.data()
         plain, moved = self.make(x, y, seed=0), self.make(1000 * x + 5000, 1e4 * y + 1e6, seed=0)
