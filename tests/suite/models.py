@@ -11,6 +11,7 @@ import torch
 
 import gpyx
 
+from . import budgets
 from .device import counting, simulated
 from .tools import Watch, close, gradcheck_parameters, perturb, regression
 
@@ -28,6 +29,13 @@ class ModelContract:
 
     tolerance = 1e-8
     """How well two computations of one thing agree. Iterative inference needs more room."""
+
+    has_whole_searches = False
+    """Whether degenerate data meets the searches for a start at their full length. One model for each search does."""
+
+    @pytest.fixture
+    def budget(self, monkeypatch):
+        (budgets.two_folds if self.has_whole_searches else budgets.short_starts)(monkeypatch)
 
     def make(self, x, y, **options):
         """A small model. ``options`` are among ``seed``, ``dtype`` and ``device``."""
@@ -49,7 +57,7 @@ class ModelContract:
         prediction = model.predict(x, latent=True)
         return prediction.median.sum() + prediction.quantile(0.8).sum()
 
-    @pytest.mark.usefixtures("short_starts")
+    @pytest.mark.usefixtures("shortest_starts")
     def test_the_published_contract(self):
         gpyx.testing.check_model(self.make(*self.data(12), seed=0), tolerance=100 * self.tolerance)
 
@@ -106,6 +114,7 @@ class ModelContract:
             model.predict(torch.zeros(3, 5))
 
     @pytest.mark.filterwarnings("ignore::gpyx.GpyxWarning")
+    @pytest.mark.usefixtures("budget")
     @pytest.mark.parametrize("case", ["constant column", "repeated rows"])
     def test_degenerate_inputs_give_finite_answers(self, case):
         x, y = self.data(12)
@@ -243,10 +252,20 @@ class ModelContract:
         assert self.on_a_device(21)[1] <= waits
 
 
+class Variant:
+    """First among the bases of a family's second case. It leaves to the first how the shared arguments are read."""
+
+    test_every_container_gives_the_same_model = None
+    test_columns_are_matched_by_name = None
+    test_bad_data_is_named = None
+    test_known_noise_is_never_reused_for_new_rows = None
+    test_min_noise_is_a_floor_in_raw_units = None
+
+
 class BatchContract:
     """For a model that takes a batch of data sets. It goes with :class:`ModelContract`."""
 
-    @pytest.mark.usefixtures("short_starts")
+    @pytest.mark.usefixtures("shortest_starts")
     def test_each_batch_member_is_as_on_its_own(self, device):
         x, y = self.data(6, batch=(6,), device=device)  # with six features, any confusion of axes would still broadcast
         model = self.make(x, y, seed=0)
@@ -261,7 +280,7 @@ class BatchContract:
 class GaussianContract(ModelContract, BatchContract):
     """For a model with Gaussian noise and no transform. ``make`` also takes ``noise`` and ``min_noise``."""
 
-    @pytest.mark.usefixtures("short_starts")
+    @pytest.mark.usefixtures("shortest_starts")
     def test_target_units_do_not_matter(self):
         x, y = self.data()
         plain, moved = self.make(x, y, seed=0), self.make(1000 * x + 5000, 1e4 * y + 1e6, seed=0)
@@ -271,6 +290,7 @@ class GaussianContract(ModelContract, BatchContract):
         close(moved.log_evidence(), plain.log_evidence() - 24 * np.log(1e4), 1e-5)
 
     @pytest.mark.filterwarnings("ignore::gpyx.GpyxWarning")
+    @pytest.mark.usefixtures("budget")
     @pytest.mark.parametrize("rows", [1, 12])
     def test_constant_targets_and_one_row(self, rows):
         x, _ = self.data(rows)
