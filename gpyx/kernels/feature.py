@@ -176,7 +176,8 @@ class FeatureSum(_Join, AdditiveKernel):
         torch.Size([5, 40])
     """
 
-    _stock, _advice = AdditiveKernel, "Add it with +."
+    _stock = AdditiveKernel
+    _advice = "Add it with +."
 
 
 class FeatureProduct(_Join, ProductKernel):
@@ -200,7 +201,8 @@ class FeatureProduct(_Join, ProductKernel):
         ('FeatureProduct', torch.Size([5, 60]))
     """
 
-    _stock, _advice = ProductKernel, "Multiply by it with *."
+    _stock = ProductKernel
+    _advice = "Multiply by it with *."
 
 
 def _join(own: type[_Join], stock: type[Kernel], *sides: Kernel) -> Kernel:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .._modes import is_transformed
 from .._modules import is_foreign
+from .._random import forked_generators
 from .._warn import warn
 from ..linalg import FeatureMap
 
@@ -24,7 +25,7 @@ def flaw_in_features(kernel: Kernel, features: FeatureMap, x: Tensor, drift: flo
     Two calls may differ by this ``drift``, as a share of the largest feature.
     """
     x = x[..., :_ROWS, :].detach()
-    with torch.random.fork_rng(devices=[x.device] if x.is_cuda else []):
+    with forked_generators(x.device):
         phi, again = features(x).phi, features(x).phi
         apart = [features(x[..., rows, :]).phi for rows in (slice(2), slice(2, None))] if x.shape[-2] > 3 else [phi]
     own = (type(part).__name__ for part in kernel.modules() if is_foreign(part))

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from .._arrays import as_float64
 from .._modules import evaluated
+from .._random import forked_generators
 from ..inducing import InducingFeatures
 from ..kernels.flaws import flaw_in_features
 from ..kernels.lowrank import feature_map, is_low_rank
@@ -62,7 +63,7 @@ def check_kernel(kernel: Kernel, x: Any = None) -> None:
     """
     name, kernel = type(kernel).__name__, moved(kernel)
     x = _rows(x, kernel, lambda rows: feature_map(kernel)(rows) if is_low_rank(kernel) else evaluated(kernel, rows))
-    with attempt(f"{name} must take float64 inputs of shape {tuple(x.shape)}"), torch.random.fork_rng(devices=[]):
+    with attempt(f"{name} must take float64 inputs of shape {tuple(x.shape)}"), forked_generators(x.device):
         if is_low_rank(kernel):
             features = feature_map(kernel)
             ensure((flaw := flaw_in_features(kernel, features, x, drift=0)) is None, flaw)

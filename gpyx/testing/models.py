@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._random import forked_generators
 from .._trials import muted
 from ..models.base import Model
 from .tools import attempt, ensure, ensure_close, ensure_gradients, moved, noise_like
@@ -46,7 +47,7 @@ def check_model(model: Model | Callable[..., Model], x: Any = None, y: Any = Non
         with attempt("The model must be built from x and y"):
             model = model(x, 3 + x[:, 0].sin() + 0.2 * noise_like(x[:, 1], 1) if y is None else y)
     name, model = type(model).__name__, moved(model)
-    with attempt(f"{name} must give its loss and predictions"), muted(), torch.random.fork_rng(devices=[]):
+    with attempt(f"{name} must give its loss and predictions"), muted(), forked_generators(model.device):
         loss = model.loss()
         ensure(loss.shape == () and loss.isfinite(), f"{name}.loss must be one finite number. Sum it over any batch.")
         ensure_close(

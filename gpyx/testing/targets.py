@@ -10,6 +10,7 @@ from torch import Tensor
 from .._arrays import as_float64
 from .._modules import copy_module
 from .._noise import only_adds_noise
+from .._random import forked_generators
 from ..likelihoods.adapter import as_pointwise, probed
 from ..likelihoods.pointwise import Pointwise
 from ..observation import is_gaussian
@@ -39,7 +40,7 @@ def check_likelihood(likelihood: Likelihood, y: Any = None) -> None:
     name, likelihood = type(likelihood).__name__, moved(likelihood)
     y = None if y is None else as_float64(y, "y")
     f = torch.linspace(-3, 2, 6 if y is None else y.shape[-1], dtype=torch.float64, device=getattr(y, "device", None))
-    with attempt(f"{name} must give a distribution of y for each latent value"), torch.random.fork_rng(devices=[]):
+    with attempt(f"{name} must give a distribution of y for each latent value"), forked_generators(f.device):
         if is_gaussian(likelihood):
             message = f"{name}.marginal must only add noise to the covariance. Move anything else into the kernel."
             ensure(only_adds_noise(likelihood, f), message)

@@ -271,5 +271,6 @@ NEW_TABLES = dict.fromkeys(TABLES, every_column(95)[0].iloc[-5:])
 """The new inputs of the models that take no plain numbers."""
 
 NEW_ROWS = {name: {"noise": 0.1} for name in ("gp_fixed_noise", "ssgp_batch", "inducing_mapped")}
+NEW_ROWS["gp_product_without_noise"] = {"noise": 0.1}
 NEW_ROWS["inducing_counts"] = {"exposure": 2.0}
 """The keywords that new rows need."""

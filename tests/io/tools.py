@@ -49,7 +49,8 @@ def assert_same(first, second, where="model"):
         assert (type(first), first.dtype, first.requires_grad) == (type(second), second.dtype, second.requires_grad), (
             where
         )
-        assert torch.equal(first, second), where
+        assert torch.equal(first.isnan(), second.isnan()), where  # which are the gaps among several tasks
+        assert torch.equal(first[~first.isnan()], second[~second.isnan()]), where
     elif isinstance(first, dict):
         assert first.keys() == second.keys(), where
         for key in first:

@@ -24,6 +24,7 @@ from ...data.rows import Rows
 from ...observation.tasks import entries_of
 from ...training import Run
 from ..gp import GP
+from ..starts import take_start
 from .alone import Tasks
 from .points import exact_kernel
 
@@ -73,7 +74,9 @@ def _alone_if_unrelated(tasks: Tasks, task: int) -> GP | None:
     if _helped(tasks, task, alone, rest).log_evidence() - alone.log_evidence() > _LEAST_GAIN:
         return None
     kernel = copy_module(model.kernel.own_kernels[task])
-    exact_kernel(kernel).load_state_dict(alone.kernel.state_dict())
+    scaled, base, found = exact_kernel(kernel), exact_kernel(kernel).base_kernel, alone.kernel.base_kernel
+    values = {(base, name): getattr(found, name) for name in ("lengthscale", "weights")}
+    take_start(kernel, values | {(scaled, "outputscale"): alone.kernel.outputscale})
     alone = tasks.fitted(tasks.rows(task, tasks.observed[task]), kernel, alone.likelihood)
     with torch.no_grad():
         joint, others = (each.log_evidence() - each._response.log_jacobian(each._rows) for each in (model, rest))
@@ -91,4 +94,5 @@ def _helped(tasks: Tasks, task: int, alone: GP, rest: Any) -> GP:
     own, columns = AdditiveKernel(copy_module(alone.kernel)), torch.arange(x.shape[-1], device=x.device)
     own.active_dims = columns[:width]
     line = LinearKernel(active_dims=columns[width:], variance_constraint=log_scale())
-    return tasks.fitted(Rows(x, few.y, few.per_row), AdditiveKernel(own, line), alone.likelihood)
+    # With the line second, GPyTorch would factorise the other term to add it.
+    return tasks.fitted(Rows(x, few.y, few.per_row), AdditiveKernel(line, own), alone.likelihood)

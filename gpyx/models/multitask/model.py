@@ -115,7 +115,7 @@ class MultitaskGP(
     """Its ``kernels`` are the k_q, its ``covariances`` give the B_q when called, and its ``own_kernels`` are the kₜ."""
     likelihood: Any
     """A ``GaussianLikelihood`` with a batch of the k standardised noise variances, or ``None`` under known noise."""
-    _approximated: tuple[int, ...] = ()
+    _approximated: tuple[int, ...]
     """The positions, among the kernel's parts, of those to which the model has given inducing points."""
     _posterior: Any
     _stored_posterior: Any
@@ -172,7 +172,7 @@ class MultitaskGP(
         return plain if transform is None else TransformedTasks(plain, transform)
 
     def _make_kernel(self, initializer: Initializer, kernel: Kernel | None) -> Kernel:
-        self._placement_seed = initializer.random.seed()
+        self._placement_seed, self._approximated = initializer.random.seed(), ()
         built = build_kernel(initializer, self._request)
         refuse_buried_vecchia(built)
         is_many = len(entries_of(self._rows)) > self._request.max_exact
@@ -241,7 +241,8 @@ class MultitaskGP(
             if run.early_stop and run.checkpointed_step("points", lambda: points.add_if_too_few(self, run)):
                 run.minimize(self, frozen=points.parameters(self))
         run.minimize(self)
-        if run.early_stop and run.checkpointed_step("detach", lambda: detach_unrelated(self, run)):
+        is_done = run.early_stop or run.history.stop_reason == "converged"
+        if is_done and run.checkpointed_step("detach", lambda: detach_unrelated(self, run)):
             run.history.losses.append(self.loss().item())
 
     def _may_stop_early(self) -> bool:
@@ -274,9 +275,9 @@ class MultitaskGP(
         the other tasks at the same input still count.
         """
         whole = super().loo(latent)
-        return (
-            self._of_tasks(whole, entries_of(self._rows).observed.long().argmax(-1, True)) if self._is_long else whole
-        )
+        if not self._is_long:
+            return whole
+        return self._of_tasks(whole, entries_of(self._rows).observed.long().argmax(-1, keepdim=True))
 
     def condition_on(self, x: Any, y: Any, *, task: Any = None, noise: Any = None) -> Self:  # type: ignore[override]
         """A new model that has also seen these rows. See :meth:`Model.condition_on`.

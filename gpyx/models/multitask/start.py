@@ -125,11 +125,6 @@ def start_from_tasks_alone(model: Any, run: Run) -> bool:
             start[exact_kernel(part).base_kernel, "lengthscale"] = lengthscale
         start[noise_module(model.likelihood), "noise"] = noises
         take_start(model, {key: value for key, value in start.items() if is_unset(model, *key)})
-        print(
-            "smooth",
-            [round(each.kernel.base_kernel.weights[-1].item(), 2) for each in alone],
-            [round(each.kernel.base_kernel.weights[0].item(), 2) for each in alone],
-        )
         return bool(torch.stack([each.kernel.base_kernel.weights[0] for each in alone]).median() > _ROUGH_SHARE)
 
 
