@@ -21,6 +21,8 @@ _LEAST_DAMPING = 0.02
 _MAX_GROWTH = 1.5
 # The most sweeps that are queued at once: at the start or once one has been rejected, and otherwise.
 _FIRST_AHEAD, _MOST_AHEAD = 4, 8
+# The steps that a queued sweep has for the peak of a quadrature. They double whenever a sweep is taken again.
+_FIRST_PEAK_STEPS, _MOST_PEAK_STEPS = 6, 48
 # Nearly noiseless sites leave a mismatch that is rounding, and is excused up to this much.
 _MAX_EXCUSED = 1e-2
 
@@ -94,8 +96,12 @@ class EP(Approximation):
         sites = torch.stack([torch.zeros_like(problem.y)] * 2, -2) if start is None else torch.cat(start, -1).mT
         group, history = problem.covariance.group, Anderson(problem.covariance.group)
         damping, least = self.damping, _LEAST_DAMPING * self.damping
+        peak_steps = _FIRST_PEAK_STEPS
 
         def step(state: _State, checked: bool) -> tuple[_State, Tensor]:
+            nonlocal peak_steps
+            if checked:
+                peak_steps = min(2 * peak_steps, _MOST_PEAK_STEPS)
             last, history = state.sweep, copy.copy(state.history)
             proposed = sites
             if last is not None:
@@ -104,7 +110,7 @@ class EP(Approximation):
                     proposed = _without_negative_precision(proposed, last.cavity[0])
             try:
                 with group.agreement():
-                    sweep = _sweep(solve, problem, proposed, checked)
+                    sweep = _sweep(solve, problem, proposed, peak_steps, checked)
             except NumericalError:
                 if last is None or not checked:
                     raise
@@ -153,7 +159,7 @@ def _without_negative_precision(sites: Tensor, at: Tensor) -> Tensor:
     return torch.stack([precision - excess, shift.addcmul(excess, at, value=-1)], -2)
 
 
-def _sweep(solve: Solver, problem: Problem, sites: Tensor, checked: bool) -> _Sweep:
+def _sweep(solve: Solver, problem: Problem, sites: Tensor, peak_steps: int, checked: bool) -> _Sweep:
     precision, shift = sites.unbind(-2)
     solution = solve(natural(precision, shift), checked)
     variance = solution.variance.squeeze(-1)
@@ -161,7 +167,8 @@ def _sweep(solve: Solver, problem: Problem, sites: Tensor, checked: bool) -> _Sw
     cavity_variance = (variance / remaining).clamp_min(LEAST_VARIANCE)
     cavity_mean = solution.mean.squeeze(-1).addcmul(cavity_variance, alpha, value=-1)
 
-    log_mass, mean, variance = problem.likelihood.tilted(problem.y, cavity_mean + problem.mean, cavity_variance)
+    tilted = problem.likelihood.tilted if checked else partial(problem.likelihood.tilted_or_nan, steps=peak_steps)
+    log_mass, mean, variance = tilted(problem.y, cavity_mean + problem.mean, cavity_variance)
     mean = mean - problem.mean
     of_precision = variance.reciprocal() - cavity_variance.reciprocal() - precision
     of_slope = (precision * mean - shift).addcdiv(mean - cavity_mean, cavity_variance)

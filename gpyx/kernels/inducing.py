@@ -19,6 +19,7 @@ from ..inducing.rbf import is_rbf, rbf_parameters
 from ..linalg import FeatureMap, Features, Inputs, State, cholesky
 from ..linalg.cholesky import add_diagonal, inverse_factor
 from ..linalg.chunks import broadcast_shapes
+from ..linalg.magnified import Magnification
 from ..linalg.whitened import Whitened
 from .feature import FeatureKernel
 
@@ -102,7 +103,10 @@ class InducingFeatureKernel(FeatureKernel):
         return self.jitter or (1e-11 if all(tensor.dtype == torch.float64 for tensor in self.parameters()) else 1e-6)
 
     def _prepare(self) -> State:
-        """L⁻¹, and then what the features prepare. All are in float64, since L⁻¹ magnifies K_uu's rounding."""
+        return self._factorize()[0]
+
+    def _factorize(self) -> tuple[State, Tensor]:
+        """L⁻¹ with what the features prepare, and K_uu's diagonal. All are in float64, as L⁻¹ magnifies rounding."""
         if has_undrawn_weights(self.base_kernel):  # which a twin must not draw in its place
             self.inducing._prepare(self.base_kernel)
         slots = Slots(self)
@@ -117,7 +121,7 @@ class InducingFeatureKernel(FeatureKernel):
         # A variable without variance, such as the origin under a linear kernel, gets its share of the others'.
         level = diagonal.where(diagonal > 0, diagonal.amax(-2, keepdim=True))
         factor = cholesky(add_diagonal(covariance, self._jitter() * level), "The covariance of the inducing variables")
-        return inverse_factor(factor), *state
+        return (inverse_factor(factor), *state), diagonal.detach()
 
     def _feature_map(self) -> FeatureMap:
         return self._whitened_map() if type(self).features is InducingFeatureKernel.features else super()._feature_map()
@@ -129,9 +133,13 @@ class InducingFeatureKernel(FeatureKernel):
         return (self.base_kernel(x.expand(*phi.shape[:-2], -1, -1), diag=True) - phi.square().sum(-1)).clamp_min(0)
 
     def _whitened_map(self) -> FeatureMap:
-        prepared, slots = self._prepare(), Slots(self)
+        (prepared, diagonal), slots = self._factorize(), Slots(self)
         function = partial(_unwhitened, self._residual_role, slots, len(prepared))
-        return FeatureMap(Whitened(function, self._residual_role), (*prepared, *slots.tensors()))
+        state = (*prepared, *slots.tensors())
+        if all(tensor.dtype == torch.float64 for tensor in state):
+            return FeatureMap(Whitened(function, self._residual_role), state)
+        magnification = Magnification((prepared[0].detach().square() * diagonal.mT).sum((-2, -1)))
+        return FeatureMap(Whitened(function, self._residual_role, magnification), state, 1.0, (magnification,))
 
     def features(self, x: Tensor) -> Tensor:
         """The whitened features φ(x) = L⁻¹ K_ux, where L Lᵀ = K_uu, from shape (..., n, d) to (..., n, m)."""

@@ -28,6 +28,7 @@ _PEAK_EDGES = (-20.0, -10.0, -6.5, -4.0, -2.0, 0.0, 2.0, 4.0, 6.5, 10.0, 20.0)
 _GEOMETRIC_POWERS = tuple(step / 6 for step in range(7))
 _ELEMENTS_PER_VALUE = 2048  # 256 nodes, and several temporaries
 _HERMITE_NODES = 64
+_MAX_PEAK_ERROR = 1e-6  # in its widths
 LEAST_VARIANCE = 1e-14
 
 
@@ -96,20 +97,37 @@ class Pointwise(ABC):
 
     def tilted(self, y: Tensor, mean: Tensor, variance: Tensor) -> Tilted:
         """By panels that resolve the Gaussian, the likelihood and the peak of their product, however far apart."""
+        return self._by_panels(y, mean, variance, None)
+
+    def tilted_or_nan(self, y: Tensor, mean: Tensor, variance: Tensor, steps: int) -> Tilted:
+        """The same for a log-concave likelihood, with nothing read back. It is NaN where ``steps`` miss the peak."""
+        if type(self).tilted is not Pointwise.tilted:
+            return self.tilted(y, mean, variance)
+        return self._by_panels(y, mean, variance, steps)
+
+    def _by_panels(self, y: Tensor, mean: Tensor, variance: Tensor, steps: int | None) -> Tilted:
         with torch.no_grad():
             centre, width = self.landmark(y)
-            peak, peak_width = self._peak(y, mean, variance, centre)
+            peak, peak_width = self._peak(y, mean, variance, centre, width, steps)
         return Tilted(*self._by_rows(_tilted, y, mean, variance, centre, width, peak, peak_width))
 
-    def _peak(self, y: Tensor, mean: Tensor, variance: Tensor, centre: Tensor) -> tuple[Tensor, Tensor]:
+    def _peak(
+        self, y: Tensor, mean: Tensor, variance: Tensor, centre: Tensor, width: Tensor, steps: int | None
+    ) -> tuple[Tensor, Tensor]:
         def descent(f: Tensor) -> tuple[Tensor, Tensor]:
             _, slope, curvature = self.derivatives(y, f)
             return (f - mean) / variance - slope, 1 / variance + curvature
 
         reach = _REACH * variance.sqrt()
         lower, upper = torch.minimum(mean, centre) - reach, torch.maximum(mean, centre) + reach
-        peak = solve_increasing(descent, lower, upper, tolerance=1e-9)
-        return peak, torch.fmax(descent(peak)[1], 1 / variance).rsqrt()
+        # Few steps need a good start: the peak that a Gaussian in the landmark's place would give.
+        start = None if steps is None else mean + (centre - mean) * variance / (variance + width.square())
+        peak = solve_increasing(descent, lower, upper, tolerance=1e-9, start=start, steps=steps)
+        slope, curvature = descent(peak)
+        peak_width = torch.fmax(curvature, 1 / variance).rsqrt()
+        if steps is not None:
+            peak = peak.masked_fill(~(slope.abs() * peak_width < _MAX_PEAK_ERROR), math.nan)
+        return peak, peak_width
 
     def predictive_cdf(self, y: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
         """P(Y ≤ y) for f ~ N(mean, variance), differentiable in those two."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .chunks import broadcast_shapes
+from .magnified import Magnification
 
 State = tuple[Tensor, ...]
 Inputs = tuple[Tensor, ...]
@@ -84,6 +85,8 @@ class FeatureMap:
     function: FeatureFunction
     state: State = ()
     scale: Tensor | float = 1.0
+    magnifications: tuple[Magnification, ...] = ()
+    """Those of any inducing features below float64 that ``function`` computes."""
 
     def __call__(self, *inputs: Tensor) -> Features:
         return self.function(self.state, inputs).scaled(self.scale)
@@ -120,7 +123,8 @@ class FeatureMap:
             if isinstance(part.scale, Tensor):
                 state += (part.scale,)
             parts.append((part.function, span, None if isinstance(part.scale, Tensor) else part.scale))
-        return FeatureMap(partial(_combine, join, parts), state)
+        magnifications = tuple(each for part in maps for each in part.magnifications)
+        return FeatureMap(partial(_combine, join, parts), state, magnifications=magnifications)
 
 
 def given_features(state: State, inputs: Inputs) -> Features:

@@ -14,6 +14,7 @@ from .dense import dense_terms
 from .evidence import streamed_terms
 from .features import FeatureMap, Features, Inputs
 from .interface import Marginals, Posterior, Solver, Terms
+from .magnified import is_too_coarse, pending, refine, warn_of_crowding
 from .natural import DenseSolution
 from .posterior import LowRankPosterior
 from .precision import product_rounding
@@ -22,6 +23,7 @@ from .solve import Layout, sample_slices, solve_system, warn_of_float64
 from .sums import outer_square
 from .sweeps import LowRankSolution, LowRankSolver
 
+_ROWS_FOR_SIGNAL = 16
 _LEAST_REMAINING = 1e3
 """In units of the products' rounding, the least share of a marginal's precision that its cavity may keep."""
 
@@ -77,11 +79,31 @@ class LowRankCovariance:
         for rows in self.slices():
             yield rows, self._features(rows)
 
+    @torch.no_grad()
+    def refine_for(self, sites: Sites) -> bool:
+        """Switch inducing features to float64 if their rounding matters beside these ``sites``, and say if it did."""
+        coarse = pending(self.feature_map.magnifications)
+        if not coarse or (dtype := self.first_row.phi.dtype) == torch.float64:
+            return False
+        first = self._features(slice(0, min(_ROWS_FOR_SIGNAL, self.inputs[0].shape[-2])))
+        signal, residual = first.phi.square().sum(-1, keepdim=True), first.residual()
+        signal = signal if residual is None else signal + residual
+        at_hand = sites if self.streamed_rows is None else sites_at(sites, self.slices()[0])
+        weight = sites_at(widened(at_hand), slice(None)).absorb(None).weight
+        strength = signal.mean((-2, -1)) * weight.abs().mean((-2, -1))
+        if not self.group.any(bool(is_too_coarse(coarse, strength, dtype).any())):
+            return False
+        refine(coarse)
+        warn_of_crowding(dtype)
+        return True
+
     def terms(self, sites: Sites, solution: LowRankSolution | None = None) -> Terms:
         """With the solver's ``solution`` for these sites, no sums are taken, and only the gradients are right."""
         phi = self.first_row.phi
         if self._is_wide() and self.first_row.penalized is None:
             return dense_terms(self._matrix(), sites)
+        if not isinstance(sites, NaturalSites):  # for which the solver has seen to it
+            self.refine_for(sites)
         feature_map = self.feature_map
         if solution is not None or (isinstance(sites, NaturalSites) and isinstance(feature_map.scale, Tensor)):
             # The scale joins the features, as these sites pass no gradient on, and the solver has rounded them so.
@@ -102,6 +124,7 @@ class LowRankCovariance:
         return Terms(quadratic, logdet + self.num_rows * self.group.once(log_scale[..., 0, 0]), penalty)
 
     def _matrix(self) -> Tensor:
+        refine(self.feature_map.magnifications)  # which costs less than their m × m algebra, as the rows are fewer
         features = self.feature_map(*self.inputs)
         matrix = outer_square(features.phi.double())
         return matrix if features.diagonal is None else add_diagonal(matrix, features.diagonal.double())
@@ -114,6 +137,7 @@ class LowRankCovariance:
 
     def extend(self, earlier: LowRankPosterior | None, sites: Sites) -> LowRankPosterior:
         """The posterior given the rows that ``earlier`` has seen, and these."""
+        self.refine_for(sites)
         sums, seen = (None, 0) if earlier is None else (earlier.system.sums, earlier.num_rows)
         num_rows = seen + self.num_rows
         system = solve_system(self._features, widened(sites), self._layout()._replace(num_rows=num_rows), sums)
@@ -121,6 +145,8 @@ class LowRankCovariance:
 
     @torch.no_grad()
     def solver(self, *, in_float64: bool = False) -> Solver:
+        if in_float64:
+            refine(self.feature_map.magnifications)
         if self._is_wide():
             return partial(DenseSolution, self._matrix())
         layout = self._layout()._replace(dtype=torch.float64) if in_float64 else self._layout()
@@ -130,10 +156,11 @@ class LowRankCovariance:
             phi, diagonal, _, _ = self._features(rows)
             return Features(phi.detach().to(layout.dtype), None if diagonal is None else diagonal.detach().double())
 
-        return LowRankSolver(features, layout, keep=self._worth_keeping())
+        return LowRankSolver(features, layout, pending(self.feature_map.magnifications), keep=self._worth_keeping())
 
     def cavities(self, sites: Sites, posterior: Posterior) -> Marginals:
         assert isinstance(posterior, LowRankPosterior)
+        self.refine_for(sites)
         sites = widened(sites)
 
         def at(rows: slice) -> tuple[Tensor, ...]:

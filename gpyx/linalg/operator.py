@@ -21,6 +21,7 @@ from .chunks import broadcast_shapes
 from .exact import ByCholesky, exact
 from .features import FeatureFunction, FeatureMap, Features, add_present, given_features
 from .lowrank import LowRankCovariance
+from .magnified import Magnification
 from .roots import narrow_root
 from .sites import Observations
 
@@ -50,10 +51,12 @@ class FeatureOperator(LinearOperator):
         batch: torch.Size,
         right: Tensor | None = None,
         diagonal: Tensor | None = None,
+        magnifications: tuple[Magnification, ...] = (),
     ) -> None:
-        super().__init__(left, scale, *state, function=function, batch=batch, right=right, diagonal=diagonal)
+        options: dict[str, Any] = {"batch": batch, "right": right, "diagonal": diagonal}
+        super().__init__(left, scale, *state, function=function, magnifications=magnifications, **options)
         self.left, self.right, self.added = left, right, diagonal
-        self.feature_map = FeatureMap(function, state, scale)
+        self.feature_map = FeatureMap(function, state, scale, magnifications)
         self._batch = batch
         self._constant_parts: _Parts | None = None
 
@@ -71,6 +74,7 @@ class FeatureOperator(LinearOperator):
         scale = feature_map.scale if isinstance(feature_map.scale, Tensor) else left.new_full((1, 1), feature_map.scale)
         shapes = [tensor.shape[:-2] for tensor in (left, right, diagonal, scale) if tensor is not None]
         options: dict[str, Any] = {"batch": broadcast_shapes(batch, *shapes), "right": right, "diagonal": diagonal}
+        options["magnifications"] = feature_map.magnifications
         return cls(left, scale, *feature_map.state, function=feature_map.function, **options)
 
     @classmethod

@@ -6,6 +6,7 @@ on the arguments alone, and all batch members and all ranks take the same.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -26,6 +27,8 @@ _LEAST_SAMPLE = 512
 _LEAST_STRIDE = 4
 """A sample that is a larger share of the rows than this saves too little."""
 _RUNS = 16
+_MAX_STEP_ERROR = 1e-2
+"""The most that the step from a rough mean may add to the rounding of the quadratic form, without another pass."""
 PRECISION_MATRIX = "The precision matrix of the features' weights"
 
 
@@ -93,6 +96,22 @@ def _foretold(features: Callable[[slice], Features], sites: Sites, layout: Layou
     return Sums(*(scale * part for part in sums)).over(layout.group)
 
 
+def _with_exact_quadratic(
+    system: System, features: Callable[[slice], Features], sites: Sites, layout: Layout
+) -> System:
+    """The system with yᵀ(K + S)⁻¹y from the residuals of its mean, in float64 and O(nm) flops.
+
+    That form is least at the true mean, so the rounding of the mean counts only in the second order.
+    """
+    with torch.no_grad():
+        mean, total = system.mean.detach(), torch.zeros_like(system.sums.quadratic)
+        for phi, (weight, target, _, quadratic), _ in weighted(features, layout.slices, sites, torch.float64):
+            latent = phi @ mean
+            total = total + (quadratic - latent * (2 * target - weight * latent)).sum(-2)
+        change = layout.group.sum(total) + mean.square().sum(-2) - system.terms().quadratic
+    return replace(system, sums=system.sums._replace(quadratic=system.sums.quadratic + change.detach()))
+
+
 def _in_low_precision(
     features: Callable[[slice], Features], sites: Sites, layout: Layout, earlier: Sums | None
 ) -> System | None:
@@ -118,10 +137,12 @@ def _in_low_precision(
         rough = preconditioner.restored(whitened).plus(earlier)
         system, factored = _attempt(rough, dtype, preconditioned=True)
         step = system.mean - preconditioner.centre
-        if agreed(
-            factored & preconditioner.holds(whitened.gram, rough.gram, system.whitening, system.mean, step, num_rows)
-        ):
-            return system
+        sound = preconditioner.holds(whitened.gram, rough.gram, system.whitening, system.mean, step, num_rows)
+        error = product_rounding(dtype, step.device) * (system.factor.mT @ step).square().sum(-2)
+        holds, is_far = torch.stack([(factored & sound).all(), (error > _MAX_STEP_ERROR).any()]).tolist()
+        if group.all(holds):
+            mend = earlier is None and group.any(is_far)
+            return _with_exact_quadratic(system, features, sites, layout) if mend else system
     return None
 
 

@@ -7,7 +7,7 @@ rounding along its way.
 """
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache, cached_property, reduce
 
 import torch
@@ -17,6 +17,7 @@ from ..exceptions import NumericalError
 from .cholesky import cholesky, cholesky_or_nan, log_determinant
 from .chunks import map_rows, take_rows
 from .features import Features
+from .magnified import Magnification, is_too_coarse
 from .natural import FLOAT64_ROUNDING, IMPROPER
 from .precision import product_rounding, rounded
 from .preconditioner import Preconditioner
@@ -33,11 +34,19 @@ def _total(parts: Iterable[Tensor]) -> Tensor:
 class LowRankSolver:
     """Solves for constant ``features`` in the layout's precision, with a float64 diagonal. It may ``keep`` them."""
 
-    def __init__(self, features: Callable[[slice], Features], layout: Layout, *, keep: bool) -> None:
+    def __init__(
+        self,
+        features: Callable[[slice], Features],
+        layout: Layout,
+        magnifications: Sequence[Magnification] = (),
+        *,
+        keep: bool,
+    ) -> None:
         def chunk(index: int) -> Features:
             return features(layout.slices[index])
 
         self.layout, self.numbers = layout, {rows.start: index for index, rows in enumerate(layout.slices)}
+        self.magnifications = magnifications
         self.identity: Tensor | None = None
         self.features = chunks = cache(chunk) if keep else chunk
         self.summed, self.preconditioner = chunks, None
@@ -145,6 +154,9 @@ class LowRankSolution:
         sound = preconditioner.holds(
             self._whitened_gram, self._gram, self._whitening, self._weights + step, step, layout.num_rows
         )
+        if self._solver.magnifications:
+            strength = self._gram.diagonal(dim1=-2, dim2=-1).abs().sum(-1) / layout.num_rows
+            sound = sound & ~is_too_coarse(self._solver.magnifications, strength, layout.dtype)
         return layout.group.all(bool(sound.all()))
 
     @cached_property

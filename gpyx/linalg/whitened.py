@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._derivatives import Fused
 from .features import FeatureFunction, Features, Inputs, State
+from .magnified import Magnification
 from .products import row_products, strips, triangular_product
 
 _FUSED_ELEMENTS = 2**14
@@ -61,6 +62,12 @@ class Whitened:
     """Gives K_xu in place of Φ, and k(x, x) in place of the residual. It does not read L⁻¹."""
     role: str | None
     """The field of :class:`Features` that holds the residual, if there is one."""
+    magnification: Magnification | None = None
 
     def __call__(self, state: State, inputs: Inputs) -> Features:
-        return whiten(state[0], self.unwhitened(state, inputs))
+        if self.magnification is None or not self.magnification.in_float64:
+            return whiten(state[0], self.unwhitened(state, inputs))
+        state, wide = (tuple(tensor.double() for tensor in tensors) for tensors in (state, inputs))
+        phi, *residuals = whiten(state[0], self.unwhitened(state, wide))
+        dtype = inputs[0].dtype
+        return Features(phi.to(dtype), *(None if part is None else part.to(dtype) for part in residuals))

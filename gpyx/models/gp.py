@@ -48,6 +48,7 @@ from ..linalg.vecchia import NOT_GAUSSIAN
 from ..observation import ObservationModel, choose_observation
 from ..observation.gaussian import GaussianObservation, starts_noise
 from ..training import Run
+from ..training.objective import is_being_tried
 from .arguments import check_parts, check_takes_variance, encode_training_table, input_variance, resolve_device
 from .base import Keywords, Model
 from .evaluation import Evaluation, Parts, StreamedEvaluation, mean_at
@@ -362,7 +363,9 @@ class GP(
         with group.agreement(), group.sharing(self), collecting_loss_terms(adding, terms) if adding else nullcontext():
             evidence = group.settled(self._evaluation().log_evidence())
         evidence = sum(terms, evidence)
-        _require_finite(evidence, "The evidence")
+        # The check waits for the device. A loss that a subclass has written may count on its error.
+        if not (is_being_tried(self.loss) and type(self).loss is GP.loss):
+            _require_finite(evidence, "The evidence")
         return evidence.to(self.dtype)
 
     def loss(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any, NamedTuple
 
 import torch
@@ -23,6 +24,13 @@ class Evaluation(NamedTuple):
 
 Measure = Callable[[Evaluation], Tensor]
 """A number that follows from a point and its gradients. It must not use the loss, which is not read yet."""
+
+_tried: ContextVar[Callable[[], Tensor] | None] = ContextVar("tried", default=None)
+
+
+def is_being_tried(loss: Callable[[], Tensor]) -> bool:
+    """Whether an optimiser is trying a point of this ``loss``, and will itself find out if the result is not finite."""
+    return _tried.get() == loss
 
 
 class Objective:
@@ -112,11 +120,14 @@ class Objective:
         found = None if is_new else self._look_up(point)
         if found is not None and measure is not None:
             self._measured = self.read(measure(found))
+        token = _tried.set(self._loss)
         try:
             self.last = found or self._evaluate(point, measure)
         except NO_ANSWER:
             self.failed = True
             return self._best.loss + abs(self.last.loss - self._best.loss) + max(1.0, abs(self._best.loss))
+        finally:
+            _tried.reset(token)
         self.failed = False
         if self.last.loss < self._best.loss:
             self._best = self.last

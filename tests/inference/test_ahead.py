@@ -6,9 +6,10 @@ import torch
 
 import gpyx
 from gpyx.inference import EP, Laplace, ahead, ep, laplace
-from gpyx.likelihoods import LaplaceNoiseLikelihood, PoissonLikelihood, ProbitLikelihood
+from gpyx.likelihoods import LaplaceNoiseLikelihood, LogitLikelihood, PoissonLikelihood, ProbitLikelihood
 from gpyx.linalg import DenseCovariance, FeatureMap, LowRankCovariance, NaturalSites
 from gpyx.linalg.features import given_features
+from gpyx.training.run import Run
 
 from ..suite.device import counting
 from ..suite.tools import close, regression
@@ -113,3 +114,38 @@ def test_improper_sites_give_nan_unchecked_and_an_error_checked(dense):
     assert solve(sites, False).logdet.isnan()
     with pytest.raises(gpyx.NumericalError):
         solve(sites)
+
+
+@pytest.mark.parametrize("counts", [False, True])
+def test_a_sweep_by_quadrature_takes_under_one_wait(counts, accelerator, monkeypatch):
+    x, f = regression(30)
+    y, kind = ((2 + f).exp().floor(), PoissonLikelihood) if counts else (f > 0, LogitLikelihood)
+    host, moved = (gpyx.SSGP(x, y, likelihood=kind(), inference="ep", num_frequencies=3, seed=0) for _ in range(2))
+    moved.to(accelerator)
+    calls = calls_of(monkeypatch, ep, "_sweep")
+    with torch.no_grad():
+        expected, needed = host.loss(), len(calls)
+        with counting() as work:
+            loss = moved.loss()
+    close(loss.cpu(), expected, 1e-10)
+    assert work.waits < needed
+    assert work.uploads <= 5  # each table of nodes or edges, once for good
+
+
+def test_a_sweep_that_misses_a_peak_is_taken_again_and_the_next_get_more_steps(monkeypatch):
+    expected = hard("laplace", inference="ep").loss()
+    run_ahead_on_the_cpu(monkeypatch)
+    monkeypatch.setattr(ep, "_FIRST_PEAK_STEPS", 1)
+    sweeps = calls_of(monkeypatch, ep, "_sweep")
+    close(hard("laplace", inference="ep").loss(), expected, 1e-10)
+    assert 1 <= sum(checked for *_, checked in sweeps) <= 4
+
+
+def test_an_iteration_of_lbfgs_on_float32_ep_takes_at_most_ten_waits(accelerator):
+    x, f = regression(40)
+    kernel = gpyx.kernels.InducingFeatureKernel(gpytorch.kernels.RBFKernel(), gpyx.inducing.Points(x[:5]))
+    model = gpyx.GP(x, f > 0, kernel, likelihood=ProbitLikelihood(), dtype=torch.float32, device=accelerator)
+    with counting() as work:
+        Run(4).minimize(model)
+    assert work.waits <= 10 * 4
+    assert sum(count for site, count in work.waited.items() if site.startswith("gpyx.models.gp:")) == 1  # at the start

@@ -266,3 +266,9 @@ def test_under_a_tenth_of_the_flops_are_in_float64(likelihood, accelerator):
         model.loss().backward()
     assert work.flops[torch.float64] < 0.1 * work.flops.total()
     assert likelihood or work.waits <= 3
+
+
+def test_targets_that_the_features_cannot_fit_keep_their_quadratic_form():
+    phi, f = smooth(8000, 40)
+    values, noise = f + 0.3 * normal(8000, 1, seed=4).double(), torch.full((1, 1), 1e-4, dtype=torch.float64)
+    assert abs(given(phi).terms(Observations(values, noise)).quadratic - by_qr(phi, values, noise)[0]) < 1e-3

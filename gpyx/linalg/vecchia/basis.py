@@ -11,6 +11,7 @@ from ..chunks import row_slices, worth_keeping
 from ..features import FeatureFunction, FeatureMap, Features, Inputs, State
 from ..lazy import recomputed
 from ..lowrank import LowRankCovariance
+from ..sites import Observations
 from .kriging import combine, gather
 
 _HELD_CHUNKS = 6
@@ -72,6 +73,14 @@ class Basis:
         if self._held is not None:
             return FeatureMap(_from_held, (self._held.phi.contiguous(),), own.scale)
         return FeatureMap(partial(_from_rows, own.function), (self.x, *own.state), own.scale)
+
+    def refine_for(self, sites: Observations) -> bool:
+        """As :meth:`LowRankCovariance.refine_for`. Features that are held are then computed again."""
+        refined = LowRankCovariance(self.feature_map, (self.x,)).refine_for(sites)
+        if refined:
+            for name in ("_held", "diagonal", "combined"):
+                vars(self).pop(name, None)
+        return refined
 
     def whitened(self, index: Tensor, weights: Tensor) -> LowRankCovariance:
         """The low-rank covariance of those sums."""

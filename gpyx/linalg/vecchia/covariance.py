@@ -106,6 +106,12 @@ class VecchiaCovariance:
             )
         return Whitened(self.basis.whitened(index, weights), Observations(values, variance))
 
+    def _with_fine_features(self, sites: Sites) -> tuple[Observations, Whitened]:
+        """The residuals and their terms, whose variances tell whether the global features are rounded too coarsely."""
+        residuals = self._residuals(sites)
+        whitened = self.whitened(residuals)
+        return self._with_fine_features(sites) if self.basis.refine_for(whitened.sites) else (residuals, whitened)
+
     def conditional_variances(self, sites: Sites) -> Tensor:
         """The variance dᵢ of each term, (terms, 1)."""
         return self.whitened(self._residuals(sites)).sites.variance
@@ -118,7 +124,7 @@ class VecchiaCovariance:
         return values.square() / variance
 
     def terms(self, sites: Sites) -> Terms:
-        covariance, (values, variance) = self.whitened(self._residuals(sites))
+        covariance, (values, variance) = self._with_fine_features(sites)[1]
         importance = self.conditioning.importance
         if importance is None:
             terms = covariance.terms(Observations(values, variance))
@@ -128,9 +134,11 @@ class VecchiaCovariance:
         return Terms(*(part * (self.num_rows / covariance.num_rows) for part in terms))
 
     def condition(self, sites: Sites, earlier: Posterior | None = None) -> VecchiaPosterior:
-        residuals = self._residuals(sites)
-        # Without features there are no weights to find, and a prediction needs only its own neighbours.
-        covariance, whitened = self.whitened(residuals) if self.basis.size else self._no_terms(residuals)
+        if self.basis.size:
+            residuals, (covariance, whitened) = self._with_fine_features(sites)
+        else:  # there are no weights to find, and a prediction needs only its own neighbours
+            residuals = self._residuals(sites)
+            covariance, whitened = self._no_terms(residuals)
         count = self.num_prediction_neighbors
         return VecchiaPosterior(self.local, self.basis, residuals, covariance.condition(whitened), self.search, count)
 
