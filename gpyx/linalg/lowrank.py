@@ -85,11 +85,14 @@ class LowRankCovariance:
         coarse = pending(self.feature_map.magnifications)
         if not coarse or (dtype := self.first_row.phi.dtype) == torch.float64:
             return False
-        first = self._features(slice(0, min(_ROWS_FOR_SIGNAL, self.inputs[0].shape[-2])))
-        signal, residual = first.phi.square().sum(-1, keepdim=True), first.residual()
+        held, count = self.streamed_rows is None, self.inputs[0].shape[-2]
+        stride = max(count // _ROWS_FOR_SIGNAL, 1) if held else None  # streamed rows are read only in ranges
+        few = self._features(slice(0, count if held else min(_ROWS_FOR_SIGNAL, count), stride))
+        signal, residual = few.phi.square().sum(-1, keepdim=True), few.residual()
         signal = signal if residual is None else signal + residual
-        at_hand = sites if self.streamed_rows is None else sites_at(sites, self.slices()[0])
-        weight = sites_at(widened(at_hand), slice(None)).absorb(None).weight
+        # FITC's diagonal acts as more noise. Only rows from all over the data tell how little of it there is.
+        diagonal = few.diagonal.amin(-2, keepdim=True) if held and few.diagonal is not None else None
+        weight = sites_at(widened(sites), slice(0, count) if held else self.slices()[0]).absorb(diagonal).weight
         strength = signal.mean((-2, -1)) * weight.abs().mean((-2, -1))
         if not self.group.any(bool(is_too_coarse(coarse, strength, dtype).any())):
             return False
