@@ -52,23 +52,27 @@ def _separately(x: np.ndarray, y: np.ndarray, new: np.ndarray, device: str) -> g
     return gpyx.GP(x[seen], y[seen], device=device, seed=0).fit().predict(new)
 
 
+def company(task: int, device: str) -> list[float]:
+    """One line of the part ``scarce``. Errors are in units of the company's standard deviation."""
+    data = np.load(Path(os.environ.get("GPYX_DATA", "data")) / "stock.npz")
+    prices, days = np.c_[data["x"], data["y"]], np.arange(950.0)
+    seen = np.isin(days * 100 // 950, np.random.default_rng(task).choice(100, 10, replace=False))
+    y, truth = prices.copy(), prices[~seen, task]
+    y[~seen, task] = np.nan
+    start = harness.clock()
+    joint = gpyx.MultitaskGP(days, y, device=device, seed=0).fit().predict(days[~seen], task=task)
+    row = [harness.clock() - start]
+    for prediction in (_separately(days, y[:, task], days[~seen], device), joint):
+        covered = (prediction.cdf(truth) - 0.5).abs() < 0.475
+        row += [_rmse(prediction.mean, truth) / prices[:, task].std(), covered.double().mean().item()]
+    row.append(row[3] / row[1])
+    print(f"company {task + 1:<4}", _SCARCE.format(*row), flush=True)
+    return row
+
+
 def scarce(device: str, rounds: int) -> None:
     print("Each of ten companies in turn, seen in ten random runs of 9 or 10 of the 950 days, beside the other nine")
-    data = np.load(Path(os.environ.get("GPYX_DATA", "data")) / "stock.npz")
-    prices, days, results = np.c_[data["x"], data["y"]], np.arange(950.0), []
-    for task in range(10):
-        seen = np.isin(days * 100 // 950, np.random.default_rng(task).choice(100, 10, replace=False))
-        y, truth = prices.copy(), prices[~seen, task]
-        y[~seen, task] = np.nan
-        start = harness.clock()
-        joint = gpyx.MultitaskGP(days, y, device=device, seed=0).fit().predict(days[~seen], task=task)
-        row = [harness.clock() - start]
-        for prediction in (_separately(days, y[:, task], days[~seen], device), joint):
-            covered = (prediction.cdf(truth) - 0.5).abs() < 0.475
-            row += [_rmse(prediction.mean, truth) / prices[:, task].std(), covered.double().mean().item()]
-        results.append([*row, row[3] / row[1]])
-        print(f"company {task + 1:<4}", _SCARCE.format(*results[-1]), flush=True)
-    print("mean        ", _SCARCE.format(*np.mean(results, 0)), "\n")
+    print("mean        ", _SCARCE.format(*np.mean([company(task, device) for task in range(10)], 0)), "\n")
 
 
 _SCARCE = "{:3.0f} s   alone: RMSE {:.2f}, coverage {:.1%}   jointly: RMSE {:.2f}, coverage {:.1%}   ratio {:.2f}"

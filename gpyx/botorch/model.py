@@ -152,9 +152,12 @@ class Surrogate(BoTorchModel, FantasizeMixin):
 
     def _typical(self, x: Tensor) -> dict[str, Tensor]:
         """The known noise or exposure of new rows: as in BoTorch, the mean of the training rows'."""
-        known = self.model._rows.at_hand().per_row
-        names = [name for name in ("noise", "exposure") if name in known and known[name].numel()]
-        return {name: known[name].mean(-2, keepdim=True).expand(*x.shape[:-1], -1).squeeze(-1) for name in names}
+        rows = self.model._rows.at_hand()
+        known = {name: rows.per_row[name] for name in ("noise", "exposure") if name in rows.per_row and len(rows)}
+        if known and rows.y.isnan().any():  # each task's is the mean over its own observations
+            known = {name: table.where(~rows.y.isnan(), torch.nan) for name, table in known.items()}
+        means = {name: table.nanmean(-2, keepdim=True) for name, table in known.items() if table.numel()}
+        return {name: mean.expand(*x.shape[:-1], -1).squeeze(-1) for name, mean in means.items()}
 
     def _own_noise(self, x: Tensor) -> Tensor:
         if not self.model._has_additive_noise():

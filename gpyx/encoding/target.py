@@ -48,7 +48,7 @@ def _values(column: Column, title: str) -> np.ndarray:
     if (gaps := column.gaps).any():
         raise ValueError(
             f"The target {title} is missing at row {gaps.argmax()}, and in {gaps.sum()} of {len(gaps)} rows in all. "
-            "Drop those rows from x and y."
+            "Drop those rows from x and y. For several outputs with gaps, use gpyx.MultitaskGP."
         )
     if column.levels is not None:
         levels = np.fromiter(column.levels, object, len(column.levels))

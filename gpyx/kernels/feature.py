@@ -128,6 +128,18 @@ class _Join(FeatureKernel):
     def _is_plain_join(self) -> bool:
         return type(self).features is _Join.features
 
+    def _has_dense_part(self) -> bool:
+        """Which can be put into ``kernels`` later. The join is then GPyTorch's."""
+        return self._is_plain_join() and not all(map(is_low_rank, self.kernels))
+
+    def _has_own_forward(self) -> bool:
+        return super()._has_own_forward() or self._has_dense_part()
+
+    def _operator(self, x1: Tensor, x2: Tensor | None = None, *, penalized: bool = True) -> LinearOperator:
+        if self._has_dense_part():
+            return to_linear_operator(self._stock.forward(self, x1, x1 if x2 is None else x2))
+        return super()._operator(x1, x2, penalized=penalized)
+
     @property
     def is_stationary(self) -> bool:
         return self._is_plain_join() and all(kernel.is_stationary for kernel in self.kernels)
@@ -152,7 +164,7 @@ class _Join(FeatureKernel):
         return to_linear_operator(self._stock.forward(self, x1, x1 if x2 is None else x2, **params))
 
     def _omitted_covariance(self, x: Tensor) -> LinearOperator | None:
-        return joined_omission(self, x)
+        return None if self._has_dense_part() else joined_omission(self, x)
 
 
 class FeatureSum(_Join, AdditiveKernel):

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..linalg import FeatureMap, Features, Inputs, State
 from ..linalg.chunks import broadcast_shapes
+from ..linalg.features import root_of
 from ..spectra import fourier_features
 
 
@@ -46,12 +47,12 @@ def _fourier(kernel: Any, state: State, inputs: Inputs) -> Features:
 
 def index_root(kernel: IndexKernel) -> Tensor:
     """[W, diag √v], (..., k, rank + k), for the covariance W Wᵀ + diag(v) of an ``IndexKernel``."""
-    return Features.joined([Features(kernel.covar_factor), Features(torch.diag_embed(kernel.var.sqrt()))]).phi
+    return Features.joined([Features(kernel.covar_factor), Features(torch.diag_embed(root_of(kernel.var)))]).phi
 
 
 STOCK_FEATURES: dict[type, Callable[[Any], FeatureMap]] = {
-    LinearKernel: lambda kernel: FeatureMap(partial(_linear, kernel), (kernel.variance.sqrt(),)),
-    ConstantKernel: lambda kernel: FeatureMap(_constant, (kernel.constant.sqrt().unsqueeze(-1),)),
+    LinearKernel: lambda kernel: FeatureMap(partial(_linear, kernel), (root_of(kernel.variance),)),
+    ConstantKernel: lambda kernel: FeatureMap(_constant, (root_of(kernel.constant).unsqueeze(-1),)),
     IndexKernel: lambda kernel: FeatureMap(_index, (index_root(kernel),)),
     RFFKernel: lambda kernel: FeatureMap(partial(_fourier, kernel), (kernel.lengthscale,), 1 / kernel.num_samples),
 }

@@ -63,6 +63,11 @@ class TaskKernel(Kernel):
     def num_tasks(self) -> int:
         return self.covariances[0].num_tasks
 
+    @property
+    def num_loadings(self) -> int:
+        """How many each task has, in all shared terms together."""
+        return sum(covariance.rank for covariance in self.covariances)
+
     def parts(self) -> list[Any]:
         """The shared kernels, and then the tasks' own."""
         return [*self.kernels, *self.own_kernels]

@@ -40,6 +40,10 @@ class Hadamard(LinearOperator):
     def _getitem(self, *index: Any) -> "Hadamard":
         return Hadamard(*(factor._getitem(*index) for factor in self._factors))
 
+    def _get_indices(self, row: Tensor, column: Tensor, *batch: Tensor) -> Tensor:
+        """The inherited method would copy a lazy kernel's inputs for each entry."""
+        return self.to_dense()[(*batch, row, column)]
+
 
 class Kronecker(KroneckerProductLinearOperator):
     """The Kronecker product of two operators, which becomes dense without a product with the identity."""
@@ -47,3 +51,8 @@ class Kronecker(KroneckerProductLinearOperator):
     def to_dense(self) -> Tensor:
         outer, inner = (factor.to_dense() for factor in self.linear_ops)
         return (outer[..., :, None, :, None] * inner[..., None, :, None, :]).flatten(-4, -3).flatten(-2)
+
+    def _get_indices(self, row: Tensor, column: Tensor, *batch: Tensor) -> Tensor:
+        outer, inner = (factor.to_dense().expand(*self.batch_shape, -1, -1) for factor in self.linear_ops)
+        rows, columns = inner.shape[-2:]
+        return outer[(*batch, row // rows, column // columns)] * inner[(*batch, row % rows, column % columns)]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,6 +20,11 @@ def add_present(tensors: Iterable[Tensor | None]) -> Tensor | None:
     """The sum of the tensors that are not ``None``, if there are any."""
     present = [tensor for tensor in tensors if tensor is not None]
     return reduce(torch.add, present) if present else None
+
+
+def root_of(variance: Any) -> Any:
+    """The square root, with a finite gradient at zero."""
+    return (variance + torch.finfo(variance.dtype).tiny).sqrt() if isinstance(variance, Tensor) else variance**0.5
 
 
 class Features(NamedTuple):
@@ -41,7 +46,7 @@ class Features(NamedTuple):
         """The features of ``scale`` times the kernel."""
         if isinstance(scale, float) and scale == 1:
             return self
-        return Features(self.phi * scale**0.5, *(None if part is None else part * scale for part in self[1:]))
+        return Features(self.phi * root_of(scale), *(None if part is None else part * scale for part in self[1:]))
 
     @staticmethod
     def joined(parts: Sequence["Features"]) -> "Features":

@@ -18,8 +18,11 @@ from .cholesky import try_cholesky
 def narrow_root(operator: LinearOperator) -> Tensor | None:
     """An exact Φ with fewer columns than rows and Φ Φᵀ = ``operator``, if its form shows one."""
     root = None
-    if isinstance(operator, RootLinearOperator) and type(operator.root) is DenseLinearOperator:
-        root = operator.root.tensor
+    if isinstance(operator, RootLinearOperator) and _is_scaled_dense(operator.root):
+        root = operator.root.to_dense()
+    elif not is_transformed() and type(operator) is ConstantMulLinearOperator:
+        root, scale = narrow_root(operator.base_linear_op), operator.expanded_constant
+        root = None if root is None or not (scale > 0).all() else root * scale.sqrt()
     elif not is_transformed() and type(operator) is InterpolatedLinearOperator:
         root = _of_indexed(operator)
     elif not is_transformed() and type(operator) is DenseLinearOperator:
@@ -27,13 +30,17 @@ def narrow_root(operator: LinearOperator) -> Tensor | None:
     return root if root is not None and root.shape[-1] < root.shape[-2] else None
 
 
+def _is_scaled_dense(operator: LinearOperator) -> bool:
+    while isinstance(operator, ConstantMulLinearOperator):
+        operator = operator.base_linear_op
+    return type(operator) is DenseLinearOperator
+
+
 def _of_indexed(operator: InterpolatedLinearOperator) -> Tensor | None:
     """For the same rows and columns of a small dense matrix, as from an ``IndexKernel``."""
-    base = inner = operator.base_linear_op
-    while isinstance(inner, ConstantMulLinearOperator):
-        inner = inner.base_linear_op
+    base = operator.base_linear_op
     indices, values = operator.left_interp_indices, operator.left_interp_values
-    if type(inner) is not DenseLinearOperator or base.shape[-1] >= operator.shape[-1] or values.requires_grad:
+    if not _is_scaled_dense(base) or base.shape[-1] >= operator.shape[-1] or values.requires_grad:
         return None
     if not (torch.equal(indices, operator.right_interp_indices) and torch.equal(values, operator.right_interp_values)):
         return None

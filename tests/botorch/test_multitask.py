@@ -7,6 +7,7 @@ from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
 
+from gpyx import MultitaskGP
 from gpyx.botorch import as_botorch_model
 
 from ..models.multitask.tools import build, table
@@ -51,3 +52,12 @@ def test_several_objectives_and_paths():
     assert candidates.grad.isfinite().all() and candidates.grad.any()
     paths = draw_matheron_paths(view, torch.Size([4000]))(NEW[0])
     close(paths.mean(0).mT / model(NEW[0]).stddev, model(NEW[0]).mean / model(NEW[0]).stddev, 0.06)
+
+
+def test_known_noise_is_averaged_over_the_observations_of_each_task():
+    levels = torch.tensor([0.01, 25.0, 0.5], dtype=torch.float64)
+    row, task = (~Y.isnan()).nonzero().unbind(-1)
+    long = MultitaskGP(X[row], Y[row, task], task=task, noise=levels[task])
+    for model in (long, MultitaskGP(X, Y, noise=levels.where(~Y.isnan(), torch.nan))):
+        noisy, latent = (as_botorch_model(model).posterior(NEW, observation_noise=on).variance for on in (True, False))
+        close(noisy - latent, levels.expand_as(noisy))

@@ -164,3 +164,33 @@ def test_a_file_takes_the_same_expression_whichever_class_it_gives(tmp_path):
         loaded = reloaded(model, tmp_path, kernel=TanhKernel() * spectrum() + LinearKernel())
     assert (type(loaded.kernel), type(loaded.kernel.kernels[0])) == (FeatureSum, FeatureProduct)
     close(loaded.predict(x).mean, model.predict(x).mean)
+
+
+@pytest.mark.parametrize("join", [FeatureSum, FeatureProduct])
+def test_a_dense_part_can_be_put_in_later(join):
+    (x, y), kernel = regression(12), join(SparseSpectrumKernel(2, 2, seed=0), LinearKernel())
+    kernel.kernels.append(gpytorch.kernels.RBFKernel())
+    model, plain = (gpyx.GP(x, y, each) for each in (kernel, join._stock(*kernel.kernels)))
+    close(model.loss(), plain.loss())
+    close(model.predict(x[:3] + 1).variance, plain.predict(x[:3] + 1).variance)
+
+
+def test_a_variance_of_zero_has_a_gradient():
+    kernel = ScaleKernel(SparseSpectrumKernel(2, 2, seed=0)) + LinearKernel() + ConstantKernel()
+    kernel.kernels[0].raw_outputscale.data.fill_(-1000)
+    kernel.kernels[1].raw_variance.data.fill_(-1000)
+    model = gpyx.GP(*regression(30), kernel)
+    assert all(gradient.isfinite().all() for gradient in torch.autograd.grad(model.loss(), [*kernel.parameters()]))
+
+
+@pytest.mark.parametrize("inner", [LinearKernel, lambda: RFFKernel(2, 2)])
+def test_a_scaled_kernel_of_gpytorch_stays_low_rank(inner):
+    x, first, second = (
+        regression(30)[0],
+        ScaleKernel(SparseSpectrumKernel(2, 2)).double(),
+        ScaleKernel(inner()).double(),
+    )
+    one, other = first(x).to_dense(), second(x).to_dense()
+    for kernel, expected in ((first * second, one * other), (first + second, one + other)):
+        assert isinstance(operator := kernel(x).evaluate_kernel(), gpyx.linalg.FeatureOperator)
+        close(operator.to_dense(), expected)

@@ -11,6 +11,7 @@ from ..autograd import without_graph
 from ..chunks import map_rows, row_slices, take_rows, worth_keeping
 from ..features import Features
 from ..interface import Marginals, Terms
+from ..magnified import refine
 from ..sites import Observations
 from ..sums import outer_square
 from .entries import Entries, without_rows
@@ -48,7 +49,9 @@ class LowRankTasks:
         return torch.stack(totals)
 
     def _sums(self, sites: Observations) -> tuple[Tensor, Tensor, Tensor]:
-        """The sums over all rows, log|S| and the penalty."""
+        """The sums over all rows, log|S| and the penalty. They, and any inducing features, are taken in float64."""
+        for each in (*self.features.shared, *self.features.own):
+            refine(each.magnifications)
         size, num_rows = sum(self.features.sizes) + 1, len(self.x)
         tables = (self.x, *(table.double().expand(self.entries.observed.shape) for table in sites))
         width = size * max(len(self.entries) // num_rows, 1)

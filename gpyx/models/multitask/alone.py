@@ -3,12 +3,13 @@
 from typing import Any, NamedTuple
 
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import AdditiveKernel, Kernel, LinearKernel, ScaleKernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
 from ..._modules import copy_module
+from ..._parameters import log_scale
 from ...data.rows import Rows
 from ...data.spacing import spread, thinned
 from ...kernels import MaternMixtureKernel
@@ -19,7 +20,7 @@ from ..gp import GP
 from ..initialization import Initializer
 from ..optima import FEW_INPUTS, best_optima
 
-_SAMPLE_ROWS = 256
+SAMPLE_ROWS = 256
 _ITERATIONS, _TOLERANCE = 40, 0.2
 _LEAST_NOISE = 1e-3
 """At the start, as a share of the task's variance."""
@@ -57,7 +58,7 @@ class Tasks:
             self._floors = likelihood.noise_covar.raw_noise_constraint.lower_bound.expand_as(likelihood.noise)
         self.observed = entries_of(model._rows).rows
         """The numbers of each task's rows."""
-        self.samples = [thinned(rows[:, None], _SAMPLE_ROWS)[:, 0] for rows in self.observed]
+        self.samples = [thinned(rows[:, None], SAMPLE_ROWS)[:, 0] for rows in self.observed]
 
     def rows(self, task: int, chosen: Tensor) -> Rows:
         """With their noise, unless the model learns one for each task."""
@@ -95,3 +96,27 @@ class Tasks:
             likelihood = GaussianLikelihood().to(model.device, model.dtype)
             set_noise_floor(likelihood, self._floors[task], start.noise)
         return self.fitted(rows, kernel, likelihood)
+
+    def without(self, task: int) -> Any:
+        """The joint model, which has not seen this task."""
+        rows, hidden = self.model._rows, self.model._rows.y.clone()
+        hidden[:, task] = torch.nan
+        return self.model._on_rows(Rows(rows.x, hidden, rows.per_row))
+
+    def helped(self, task: int, alone: GP, *, latent: bool = False) -> tuple[GP, Kernel]:
+        """The GP ``alone`` with a linear term in the other tasks; and its kernel in x.
+
+        The others are predicted without this task: in their gaps, or if ``latent`` at every row, to take out noise.
+        """
+        sample, few, rest = self.samples[task], self.rows(task, self.samples[task]), self.without(task)
+        with torch.no_grad():
+            predicted = rest._snapshot()._posterior.marginals(few.x.to(alone.dtype)).mean
+        others = predicted.double() if latent else self.values[sample].where(~rest._rows.y[sample].isnan(), predicted)
+        others, width = torch.cat([others[:, :task], others[:, task + 1 :]], -1), few.x.shape[-1]
+        x = torch.cat([few.x, (others - others.mean(0)) / others.shape[-1] ** 0.5], -1)
+        own, columns = AdditiveKernel(copy_module(alone.kernel)), torch.arange(x.shape[-1], device=x.device)
+        own.active_dims = columns[:width]
+        line = LinearKernel(active_dims=columns[width:], variance_constraint=log_scale())
+        # With the line second, GPyTorch would factorise the other term to add it.
+        helped = self.fitted(Rows(x, few.y, few.per_row), AdditiveKernel(line, own), alone.likelihood)
+        return helped, helped.kernel.kernels[1].kernels[0]

@@ -29,7 +29,9 @@ def _plain(label: Any, row: int) -> Hashable:
 
 def find_tasks(task: Any) -> Names:
     """The distinct labels in ascending order, with numbers before text."""
-    labels = {_plain(label, row) for row, label in enumerate(_read_labels(task).reshape(-1))}
+    if not (given := _read_labels(task)).ndim:
+        raise ValueError(f"task must hold the label of each row, such as a column of a data frame, got {task!r}.")
+    labels = {_plain(label, row) for row, label in enumerate(given)}
     return tuple(sorted(labels, key=lambda label: (isinstance(label, str), label)))
 
 

@@ -48,6 +48,7 @@ from ..rescue import rescue_lengthscales
 from . import points
 from .detach import detach_unrelated
 from .labels import as_columns, task_codes
+from .scarce import refit_scarce
 from .start import Request, build_kernel, is_unset, start_from_tasks_alone
 from .stored import StoredSums
 
@@ -91,7 +92,7 @@ class MultitaskGP(
         num_terms: The number of shared terms of the default kernel. The default is 2.
         rank: The number of columns of each W, which is how many patterns the tasks can share in one term.
         num_inducing: The number of inducing points of each kernel, for any number of observations.
-        max_exact: The most observations, of all tasks together, for which the model is exact.
+        max_exact: The most observations, of all tasks together, with which the model is built as an exact one.
         mean: The prior mean, with one value or k for each row. The default is a learned constant for each task.
         likelihood: A ``GaussianLikelihood``, for a prior or a constraint on the standardised noise. With
             ``batch_shape=torch.Size([k])`` each task has its own, as by default.
@@ -176,16 +177,16 @@ class MultitaskGP(
         built = build_kernel(initializer, self._request)
         refuse_buried_vecchia(built)
         is_many = len(entries_of(self._rows)) > self._request.max_exact
-        if self.num_inducing is not None or (is_many and not has_exact_entries(self._rows)):
+        if self.num_inducing is not None or has_penalty(built) or (is_many and not has_exact_entries(self._rows)):
             initializer._require_room("num_inducing", self.num_inducing)
             self._approximated = points.approximate(built, initializer.x, self.num_inducing, self._placement_seed)
         return built
 
     def _takes_features(self, x: Tensor) -> bool:
-        parts = self.kernel.parts()
-        if not all(uses_features(part, x, len(entries_of(self._rows))) for part in parts):
-            return False
-        return has_penalty(self.kernel) or not has_exact_entries(self._rows)
+        parts, count = self.kernel.parts(), len(entries_of(self._rows))
+        if has_penalty(self.kernel):  # which has no dense form
+            return all(map(is_low_rank, parts))
+        return all(uses_features(part, x, count) for part in parts) and not has_exact_entries(self._rows)
 
     def _check_size(self, num_rows: int) -> None:
         """It is the entries that count, in :meth:`_check_parts` and :meth:`_check_more`."""
@@ -197,6 +198,8 @@ class MultitaskGP(
             require_kernel_fits(part, self.kernel.num_tasks, self.device)
         for part in self.kernel.kernels:
             check_kernel(part, x)
+        if getattr(self.mean, "batch_shape", ()):
+            raise TypeError("The mean of a MultitaskGP has no batch_shape. For one of each task, use MultitaskMean.")
         check_mean(self.mean, x, self.kernel.num_tasks)
         if not self._takes_features(x):
             self._require_dense_fits(len(entries_of(self._rows)), f"An exact {type(self).__name__}")
@@ -242,8 +245,16 @@ class MultitaskGP(
                 run.minimize(self, frozen=points.parameters(self))
         run.minimize(self)
         is_done = run.early_stop or run.history.stop_reason == "converged"
-        if is_done and run.checkpointed_step("detach", lambda: detach_unrelated(self, run)):
-            run.history.losses.append(self.loss().item())
+        if is_done and self._may_revise():
+            if run.checkpointed_step("detach", lambda: detach_unrelated(self, run)):
+                run.history.losses.append(self.loss().item())
+            refit_scarce(self, run)
+
+    def _may_revise(self) -> bool:
+        """Whether fits to single tasks may replace what the joint fit found. They know of nothing that a user adds."""
+        are_free = all(raw.requires_grad or name.endswith("rates") for name, raw in self.kernel.named_parameters())
+        priors = [prior for part in (self.kernel, self.likelihood) if part for prior in part.named_priors()]
+        return len(self.kernel.own_kernels) > 0 and are_free and not priors
 
     def _may_stop_early(self) -> bool:
         """Not while a user's frequencies or weights are learned."""

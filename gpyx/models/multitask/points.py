@@ -37,7 +37,7 @@ def exact_kernel(kernel: Any) -> Any:
 
 
 def _most_points(kernel: TaskKernel) -> int:
-    most = _MOST_SHARED_WEIGHTS // sum(covariance.rank for covariance in kernel.covariances)
+    most = _MOST_SHARED_WEIGHTS // kernel.num_loadings
     return max(min(most, _MOST_POINTS), _FEWEST_POINTS)
 
 
@@ -118,6 +118,14 @@ def place(model: Any, run: Run, *, generously: bool) -> None:
         if is_unset:
             count = min(_most_points(model.kernel), len(model._rows)) if generously else count
             need.meet(count if resize else len(need.kernel.inducing), model._placement_seed)
+
+
+@torch.no_grad()
+def place_again(model: Any, changed: list[Any]) -> None:
+    """Place as many points afresh for these kernels."""
+    for need, _ in _needs(model, _MISSED_AT_END) if model._approximated else []:
+        if need.kernel in changed:
+            need.meet(len(need.kernel.inducing), model._placement_seed)
 
 
 @torch.no_grad()

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from gpytorch.means import ConstantMean
+from gpytorch.priors import LogNormalPrior
 from sklearn.model_selection import cross_val_score
 
 import gpyx
@@ -58,6 +60,8 @@ def test_the_forms_of_the_data_give_one_model():
         (lambda: MultitaskGP(X, Y, task=[0] * 14), "one value for each row"),
         (lambda: MultitaskGP(X, X[:, 0], task=[0, 1] * 6), "each of the 14 rows, got 12"),
         (lambda: MultitaskGP(X, X[:, 0], task=[0, 1] * 6 + [None, 1]), "None at row 12"),
+        (lambda: MultitaskGP(X, X[:, 0], task="variable"), "the label of each row"),
+        (lambda: MultitaskGP(X, Y, mean=ConstantMean(batch_shape=torch.Size([3]))), "MultitaskMean"),
         (lambda: MultitaskGP(X, Y, rank=4), "at most the number of tasks"),
         (lambda: MultitaskGP(X, Y, stock.RBFKernel(), num_terms=2), "kernel has 1"),
         (lambda: MultitaskGP(X, Y, noise=0.0, num_inducing=3), "cannot interpolate"),
@@ -100,12 +104,53 @@ def test_a_scarce_task_borrows_and_an_unrelated_one_stands_alone(max_exact):
     close(model.loss(), model.history.losses[-1])
 
 
+def test_a_task_seen_in_a_few_runs_keeps_a_kernel_of_its_own():
+    """Four random walks have one in common. Loadings that maximise the evidence would cover 42% of the first."""
+    random = np.random.default_rng(24)
+    x, walks = np.arange(150.0), random.normal(size=(150, 5)).cumsum(0)
+    hidden = ~np.isin(x // 5, random.choice(30, 4, replace=False))
+    y = 2 * walks[:, :1] + walks[:, 1:] + 0.1 * random.normal(size=(150, 4))
+    truth, y[hidden, 0] = y[hidden, 0].copy(), np.nan
+    assert gpyx.metrics.coverage(MultitaskGP(x, y, seed=0).fit().predict(x[hidden], task=0), truth) > 0.85
+
+
+def test_the_source_of_a_noisy_rare_task_is_not_detached():
+    torch.manual_seed(1)
+    x = torch.linspace(0, 12, 40).double()
+    f = x.sin() + 0.6 * (2.3 * x).sin()
+    y = torch.stack([f, f, (1.6 * x + 1).cos(), (3.1 * x).sin()], -1) + 0.1 * torch.randn(40, 4)
+    seen = torch.linspace(2, 20, 6).long()
+    y[:, 1], y[seen, 1] = torch.nan, (f + 0.3 * torch.randn(40))[seen]
+    assert MultitaskGP(x, y, seed=0).fit().task_correlation()[0, 1] > 0.7
+
+
+def test_a_prior_is_not_overruled_by_fits_to_single_tasks():
+    x, _, y = waves(25)
+    model = MultitaskGP(x, y[:, 1:], num_terms=1, seed=0)
+    model.likelihood.noise_covar.register_prior("prior", LogNormalPrior(0.0, 0.02), "noise")
+    close(model.fit().likelihood.noise, [[1.0], [1.0]], 0.05)
+
+
 def test_a_constant_task_is_predicted_and_does_the_others_no_harm():
     x, truth, y = waves(40)
     y[:, 2] = 7.5
     prediction = MultitaskGP(x, y, seed=0).fit().predict(x)
     close(prediction.mean[:, 2], [7.5] * 40, 1e-4)
     assert (prediction.mean[:, 0].numpy() - truth[:, 0]).std() < 0.1
+
+
+@pytest.mark.parametrize("kind", ["exact", "inducing points"])
+def test_a_task_can_be_indexed_out_of_the_joint_distribution(kind):
+    joint = build(kind, X, Y)(X)
+    close(joint[:, 1].covariance_matrix, joint.covariance_matrix[1::3, 1::3])
+    close(joint.to_data_independent_dist().covariance_matrix[2], joint.covariance_matrix[6:9, 6:9], 1e-3)
+
+
+def test_a_term_under_vfe_brings_the_others_to_features():
+    sparse = gpyx.kernels.InducingFeatureKernel(stock.RBFKernel(), gpyx.inducing.Points(X[:4]), approximation="vfe")
+    model = MultitaskGP(X, Y, [sparse, stock.RBFKernel()])
+    assert len(model.kernel.kernels[1].inducing) == len(X) and model.loss().isfinite()
+    assert MultitaskGP(X, Y, [stock.RFFKernel(100), stock.RBFKernel()], max_exact=0).loss().isfinite()
 
 
 def test_the_correlation_is_that_of_the_prior():
