@@ -192,5 +192,6 @@ def test_a_scaled_kernel_of_gpytorch_stays_low_rank(inner):
     )
     one, other = first(x).to_dense(), second(x).to_dense()
     for kernel, expected in ((first * second, one * other), (first + second, one + other)):
-        assert isinstance(operator := kernel(x).evaluate_kernel(), gpyx.linalg.FeatureOperator)
+        operator = kernel(x).evaluate_kernel()
+        assert isinstance(operator, gpyx.linalg.FeatureOperator)
         close(operator.to_dense(), expected)

@@ -53,7 +53,8 @@ def _estimate_own_kernels(tasks: Tasks, scarce: list[int]) -> list[int]:
             fits = (first, tasks.helped(task, alone, latent=True))
             helped, found = max(fits, key=lambda fit: fit[0].log_evidence().item())
             matrix = evaluated(found, alone._rows.x.to(alone.dtype))
-            if matrix.diagonal().mean() - matrix.mean() > helped._evaluation().sites().variance.mean():
+            noise = helped._rows.per_row["noise"] if helped.likelihood is None else helped.likelihood.noise
+            if matrix.diagonal().mean() - matrix.mean() > noise.mean():
                 points.exact_kernel(kernel.own_kernels[task]).load_state_dict(found.state_dict())
                 changed.append(task)
     points.place_again(tasks.model, [kernel.own_kernels[task] for task in changed])
