@@ -44,6 +44,31 @@ class Optimum(NamedTuple):
     noise: Tensor
 
 
+class Helped(NamedTuple):
+    """A GP of one task with a linear term in the k − 1 others, which are its last inputs, less their ``centre``."""
+
+    model: GP
+    centre: Tensor
+
+    @property
+    def own(self) -> Any:
+        """The kernel of the other inputs."""
+        return self.model.kernel.kernels[1].kernels[0]
+
+    def noise(self) -> Tensor:
+        """The noise variance, for all rows or for each."""
+        likelihood: Any = self.model.likelihood
+        return self.model._rows.per_row["noise"] if likelihood is None else likelihood.noise
+
+    def slopes(self) -> Tensor:
+        """The posterior mean of the linear term's coefficients, (k − 1,)."""
+        count, first = len(self.centre), self.model._rows.x[:1]
+        steps = torch.eye(count, dtype=first.dtype, device=first.device) / count**0.5
+        moved = first + torch.nn.functional.pad(steps, (first.shape[-1] - count, 0, 1, 0))
+        means = self.model.predict(moved, latent=True).mean
+        return means[1:] - means[0]
+
+
 class Tasks:
     """The model's standardised rows less its mean, from which one task at a time can be fitted."""
 
@@ -103,8 +128,8 @@ class Tasks:
         hidden[:, task] = torch.nan
         return self.model._on_rows(Rows(rows.x, hidden, rows.per_row))
 
-    def helped(self, task: int, alone: GP, *, latent: bool = False) -> tuple[GP, Kernel]:
-        """The GP ``alone`` with a linear term in the other tasks; and its kernel in x.
+    def helped(self, task: int, alone: GP, *, latent: bool = False) -> Helped:
+        """The GP ``alone`` with a linear term in the other tasks.
 
         The others are predicted without this task: in their gaps, or if ``latent`` at every row, to take out noise.
         """
@@ -119,4 +144,4 @@ class Tasks:
         line = LinearKernel(active_dims=columns[width:], variance_constraint=log_scale())
         # With the line second, GPyTorch would factorise the other term to add it.
         helped = self.fitted(Rows(x, few.y, few.per_row), AdditiveKernel(line, own), alone.likelihood)
-        return helped, helped.kernel.kernels[1].kernels[0]
+        return Helped(helped, others.mean(0))

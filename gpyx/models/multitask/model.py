@@ -1,6 +1,7 @@
 """:class:`MultitaskGP`: several related outputs, each of which may be missing at any row."""
 
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, Self
 
 import torch
@@ -48,7 +49,7 @@ from ..rescue import rescue_lengthscales
 from . import points
 from .detach import detach_unrelated
 from .labels import as_columns, task_codes
-from .scarce import refit_scarce
+from .scarce import shrink_scarce
 from .start import Request, build_kernel, is_unset, start_from_tasks_alone
 from .stored import StoredSums
 
@@ -246,9 +247,9 @@ class MultitaskGP(
         run.minimize(self)
         is_done = run.early_stop or run.history.stop_reason == "converged"
         if is_done and self._may_revise():
-            if run.checkpointed_step("detach", lambda: detach_unrelated(self, run)):
-                run.history.losses.append(self.loss().item())
-            refit_scarce(self, run)
+            for step in (detach_unrelated, shrink_scarce):
+                if run.checkpointed_step(step.__name__, partial(step, self, run)):
+                    run.history.losses.append(self.loss().item())
 
     def _may_revise(self) -> bool:
         """Whether fits to single tasks may replace what the joint fit found. They know of nothing that a user adds."""

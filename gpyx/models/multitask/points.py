@@ -121,10 +121,10 @@ def place(model: Any, run: Run, *, generously: bool) -> None:
 
 
 @torch.no_grad()
-def place_again(model: Any, changed: list[Any]) -> None:
-    """Place as many points afresh for these kernels."""
+def place_again(model: Any, kernel: Any) -> None:
+    """Place as many points afresh for one kernel, which has changed."""
     for need, _ in _needs(model, _MISSED_AT_END) if model._approximated else []:
-        if need.kernel in changed:
+        if need.kernel is kernel:
             need.meet(len(need.kernel.inducing), model._placement_seed)
 
 

@@ -1,61 +1,70 @@
-"""Keeping the intervals of a seldom observed task honest.
+"""Keeping a seldom observed task from overfitting.
 
 A task that was seen in a few runs has about as many loadings as independent observations. Loadings that maximise the
-evidence then explain the task's own variation too, its own kernel shrinks, and its intervals between the runs are far
-too narrow. Restricted maximum likelihood has the remedy: estimate the variances with the coefficients integrated out.
-So such a task takes its own kernel from a GP with a linear term in the other tasks, and the rest is fitted again.
-That term has no intercept, so the kernel also carries the doubt about the task's mean.
+evidence then follow chance, and explain the task's own variation too, which leaves its intervals far too narrow. So
+the task is fitted as βᵀf + g, where f is the other tasks' predictions, g has its own kernel, and β is integrated out
+under a Gaussian prior. It takes that kernel, and the mix of the others' loadings that the posterior mean of β gives.
+The linear term has no intercept, so the kernel also carries the doubt about the task's mean.
 """
 
-from contextlib import ExitStack
 from typing import Any
 
 import torch
+from gpytorch.means import ConstantMean
 
 from ..._modules import evaluated
 from ..._trials import trying
 from ...observation.tasks import entries_of
 from ...training import Run
 from . import points
-from .alone import SAMPLE_ROWS, Tasks
+from .alone import SAMPLE_ROWS, Helped, Tasks
+from .detach import NATS_FOR_A_LOADING
 
 _SCARCE_SHARE = 0.5
 """Of the observations of the task that has most."""
-_SMALL_START = 0.01
-"""Either the kernel or the linear term can explain a task, so a second fit starts with this much of the kernel."""
+_FLAT_START = 30.0
+"""Either the kernel or the linear term can explain a task, so a second fit starts with lengthscales this much longer."""
 
 
-def refit_scarce(model: Any, run: Run) -> None:
-    """If any task is scarce, give it that kernel, and fit all else but the inducing points. Detached tasks stay so."""
-    kernel, counts = model.kernel, entries_of(model._rows).counts
-    factors = [covariance.raw_factor for covariance in kernel.covariances]
-    attached = torch.cat(factors, -1).ne(0).any(-1, keepdim=True)
-    most = min(_SCARCE_SHARE * max(counts), SAMPLE_ROWS)
-    scarce = [task for task, count in enumerate(counts) if count <= most and attached[task]]
-    changed = scarce and run.checkpointed_step("scarce", lambda: _estimate_own_kernels(Tasks(model, run), scarce))
-    if not changed:
-        return
-    own = [raw for task in changed for raw in kernel.own_kernels[task].parameters()]
-    with ExitStack() as hooks:
-        for factor in factors:
-            hooks.enter_context(factor.register_hook(lambda gradient: gradient * attached))
-        run.minimize(model, frozen=[*points.parameters(model), *own])
-
-
-def _estimate_own_kernels(tasks: Tasks, scarce: list[int]) -> list[int]:
-    """Replace these tasks' kernels, and say whose. One that the others explain but for its noise keeps what it has."""
-    kernel, changed = tasks.model.kernel, []
-    for task in scarce:
-        with trying():
-            alone = tasks.alone(task, tasks.optimum(task))
-            first = tasks.helped(task, alone, latent=True)
-            alone.kernel.outputscale = _SMALL_START * alone.kernel.outputscale.detach()
-            fits = (first, tasks.helped(task, alone, latent=True))
-            helped, found = max(fits, key=lambda fit: fit[0].log_evidence().item())
-            matrix = evaluated(found, alone._rows.x.to(alone.dtype))
-            noise = helped._rows.per_row["noise"] if helped.likelihood is None else helped.likelihood.noise
-            if matrix.diagonal().mean() - matrix.mean() > noise.mean():
-                points.exact_kernel(kernel.own_kernels[task]).load_state_dict(found.state_dict())
-                changed.append(task)
-    points.place_again(tasks.model, [kernel.own_kernels[task] for task in changed])
+def shrink_scarce(model: Any, run: Run) -> bool:
+    """Whether any task has changed. It needs a learned constant mean, and detached tasks stay as they are."""
+    counts, means = entries_of(model._rows).counts, getattr(model.mean, "base_means", ())
+    most, changed = min(_SCARCE_SHARE * max(counts), SAMPLE_ROWS), False
+    for task, (count, mean) in enumerate(zip(counts, means, strict=False)):
+        is_attached = any(covariance.raw_factor[task].any() for covariance in model.kernel.covariances)
+        if count <= most and is_attached and type(mean) is ConstantMean and mean.raw_constant.requires_grad:
+            with trying():
+                changed |= _take_if_supported(model, task, _best_fit(Tasks(model, run), task))
     return changed
+
+
+def _best_fit(tasks: Tasks, task: int) -> Helped:
+    alone = tasks.alone(task, tasks.optimum(task))
+    first = tasks.helped(task, alone, latent=True)
+    base = alone.kernel.base_kernel
+    base.lengthscale = _FLAT_START * base.lengthscale.detach()
+    return max(first, tasks.helped(task, alone, latent=True), key=lambda fit: fit.model.log_evidence().item())
+
+
+@torch.no_grad()
+def _take_if_supported(model: Any, task: int, fit: Helped) -> bool:
+    """Not if the others explain all but the noise, nor if the joint model is much better, as on one scale of two."""
+    own = evaluated(fit.own, fit.model._rows.x[:, : -len(fit.centre)].to(model.dtype))
+    if own.diagonal().mean() - own.mean() < fit.noise().mean():
+        return False
+    kernel, state = model.kernel, {name: value.clone() for name, value in model.state_dict().items()}
+    most, slopes = model.loss() + NATS_FOR_A_LOADING * kernel.num_loadings, fit.slopes().to(model.dtype)
+    is_supported = False
+    try:
+        for covariance in kernel.covariances:
+            factor = covariance.raw_factor
+            factor[task] = slopes @ torch.cat([factor[:task], factor[task + 1 :]])
+        mean = model.mean.base_means[task]
+        mean.constant = mean.constant - slopes @ fit.centre.to(model.dtype)
+        points.exact_kernel(kernel.own_kernels[task]).load_state_dict(fit.own.state_dict())
+        points.place_again(model, kernel.own_kernels[task])
+        is_supported = bool(model.loss() <= most)
+    finally:
+        if not is_supported:
+            model.load_state_dict(state)
+    return is_supported
