@@ -33,6 +33,7 @@ _WITHOUT_UNITS = ("alpha", "concentration", "deg_free", "dispersion", "interacti
 _TABLES = ("raw_unit_frequencies", "raw_unit_weights", "raw_unit_biases", "raw_projection", "warp.")
 """What the kernel's formula stands for."""
 _OF_EACH_TASK = ("kernel.own_kernels.", "kernel.covariances.")
+"""The formula stands for these too."""
 
 
 class Summarizer:
@@ -194,10 +195,10 @@ class Summarizer:
         for path, raw in self._model.named_parameters():
             place, _, key = path.rpartition(".")
             owner, name = self._model.get_submodule(place), key.removeprefix("raw_")
-            if id(raw) in self._shown or isinstance(owner, TabulatedFeatures):
+            if id(raw) in self._shown or isinstance(owner, TabulatedFeatures) or path.startswith(_OF_EACH_TASK):
                 continue
             models = batch.numel() if raw.shape[: len(batch)] == batch else 1
-            if path.startswith(_OF_EACH_TASK) or not (room and 0 < raw.numel() <= MOST * models):
+            if not (room and 0 < raw.numel() <= MOST * models):
                 left_out += raw.numel()
                 continue
             value, room = getattr(owner, name, None), room - 1

@@ -26,6 +26,9 @@ KERNELS = {
     "ArcSineKernel": lambda **batch: kernels.ArcSineKernel(ard_num_dims=2, **batch),
     "CosineNetworkKernel": lambda **batch: kernels.CosineNetworkKernel(3, 2, seed=0, **batch),
     "ErfNetworkKernel": lambda **batch: kernels.ErfNetworkKernel(30, 2, seed=0, **batch),
+    "FeatureProduct": lambda **batch: kernels.FeatureProduct(
+        *(kernels.SparseSpectrumKernel(1, active_dims=[i], seed=i, **batch) for i in range(2))
+    ),
     "FeatureSum": lambda **batch: kernels.FeatureSum(
         *(ScaleKernel(kernels.SparseSpectrumKernel(2, active_dims=[i], seed=i, **batch), **batch) for i in range(2))
     ),

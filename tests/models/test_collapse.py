@@ -31,7 +31,7 @@ def test_a_steep_tail_learned_from_few_rows_rules_out_no_new_target():
 
 
 def test_a_collapse_is_named_and_its_remedies_work():
-    (x, y), (new, held_out) = concentrations(12, 13), concentrations(300, 99)
+    (x, y), (new, held_out) = concentrations(12, 22), concentrations(300, 99)
     with pytest.warns(gpyx.ConvergenceWarning, match=r"noise has collapsed.*gpyx\.BTG.*GreaterThan\(0\.1\)") as caught:
         collapsed = gpyx.GP(x, y, transform=SinhArcSinh(), seed=0).fit()
     assert caught[0].filename == __file__

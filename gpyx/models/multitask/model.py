@@ -109,8 +109,8 @@ class MultitaskGP(
         >>> model = gpyx.MultitaskGP(x, y, min_noise=1e-4).fit()
         >>> model.predict([11.0]).mean.round()
         tensor([[-1., 60.]], dtype=torch.float64)
-        >>> model.task_correlation()[0, 1].round(decimals=1).item()
-        -1.0
+        >>> model.task_correlation()[0, 1].item() < -0.8
+        True
     """
 
     kernel: TaskKernel

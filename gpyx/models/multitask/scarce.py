@@ -23,7 +23,7 @@ from .detach import NATS_FOR_A_LOADING
 _SCARCE_SHARE = 0.5
 """Of the observations of the task that has most."""
 _FLAT_START = 30.0
-"""Either the kernel or the linear term can explain a task, so a second fit starts with lengthscales this much longer."""
+"""Either the kernel or the linear term can explain a task, so a second fit starts this many times as flat."""
 
 
 def shrink_scarce(model: Any, run: Run) -> bool:
