@@ -147,9 +147,12 @@ def hadamard(device: str, rounds: int) -> None:
         middle = harness.clock()
         theirs = _rmse(_by_gpytorch(x, y, new, device), f).mean()
         own, other = middle - start, harness.clock() - middle
+        same = gpyx.MultitaskGP(x, y, gpytorch.kernels.RBFKernel(ard_num_dims=2), rank=4, device=device, seed=0)
+        best = _rmse(same.fit().predict(new).mean, f).mean()
         print(
             f"seed {seed}: gpyx {own:.1f} s, {ours:.4f}   GPyTorch {other:.0f} s, {theirs:.4f}   "
-            f"{other / own:.1f} times as fast, at {ours / theirs:.2f} of its RMSE",
+            f"{other / own:.1f} times as fast, at {ours / theirs:.2f} of its RMSE   "
+            f"its kernel, fitted to convergence by gpyx: {best:.4f}",
             flush=True,
         )
 

@@ -9,8 +9,9 @@ product of each kernel's features with those of its task covariance. But the row
 each task, and vₜ is integrated out one task at a time, so the cost grows with k and not with k³.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from linear_operator import LinearOperator
@@ -50,6 +51,24 @@ class TaskFeatures:
     def variances(self) -> Tensor:
         """The diagonal of each task covariance, (terms, k)."""
         return torch.stack([each.matrix().diagonal() for each in self.loadings])
+
+    def tensors(self) -> list[Tensor]:
+        """All that the features depend on."""
+        parts = [part for each in (*self.shared, *self.own) for part in (*each.state, each.scale)]
+        parts += [part for each in self.loadings for part in each if part is not None]
+        return [part for part in parts if isinstance(part, Tensor)]
+
+    def with_tensors(self, tensors: Iterator[Tensor]) -> "TaskFeatures":
+        """The same with others in place of its :meth:`tensors`."""
+
+        def swapped(part: Any) -> Any:
+            return next(tensors) if isinstance(part, Tensor) else part
+
+        shared, own = (
+            [replace(each, state=tuple(map(swapped, each.state)), scale=swapped(each.scale)) for each in maps]
+            for maps in (self.shared, self.own)
+        )
+        return TaskFeatures(shared, [Loadings(*map(swapped, each)) for each in self.loadings], own, self.sizes)
 
     def of_task(self, task: int, shared: Sequence[Features], x: Tensor) -> Features:
         """Ψₜ and the variance that it misses at the rows ``x``, where the shared maps gave these features."""

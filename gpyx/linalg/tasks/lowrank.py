@@ -1,5 +1,6 @@
 """The covariance of several tasks under feature kernels, whose rows are summed a chunk at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -7,10 +8,10 @@ import torch
 from torch import Tensor
 
 from ..._group import ALONE
-from ..autograd import without_graph
 from ..chunks import map_rows, row_slices, take_rows, worth_keeping
 from ..features import Features
 from ..interface import Marginals, Terms
+from ..lazy import recomputed
 from ..magnified import refine
 from ..sites import Observations
 from ..sums import outer_square
@@ -31,9 +32,12 @@ class LowRankTasks:
     def num_rows(self) -> int:
         return len(self.entries)
 
-    def _chunk_sums(self, span: slice, x: Tensor, *sites: Tensor) -> Tensor:
-        """For each task, the sums of :class:`TaskSystem` in a row, then its share of log|S| and of VFE's penalty."""
-        features = self.features
+    def _chunk_sums(self, state: Sequence[Tensor], span: slice) -> Tensor:
+        """For each task, the sums of :class:`TaskSystem` in a row, then its share of log|S| and of VFE's penalty.
+
+        The ``state`` is the chunk's inputs, values and noise, and then the features' tensors.
+        """
+        x, sites, features = state[0], state[1:3], self.features.with_tensors(iter(state[3:]))
         shared, totals = [each(x) for each in features.shared], []
         for task, rows in enumerate(self.entries.within(span)):
             if not len(rows):
@@ -55,13 +59,16 @@ class LowRankTasks:
         size, num_rows = sum(self.features.sizes) + 1, len(self.x)
         tables = (self.x, *(table.double().expand(self.entries.observed.shape) for table in sites))
         width = size * max(len(self.entries) // num_rows, 1)
+        state = self.features.tensors()
         if worth_keeping(num_rows, width, self.x.device):
-            totals = self._chunk_sums(slice(0, num_rows), *tables)
+            totals = self._chunk_sums((*tables, *state), slice(0, num_rows))
         else:
             slices = row_slices(num_rows, width, self.x.device)
             pieces = (table.split([span.stop - span.start for span in slices]) for table in tables)
             chunks = zip(slices, *pieces, strict=True)
-            totals = reduce(torch.add, (without_graph(self._chunk_sums, *chunk) for chunk in chunks))
+            # A node for each chunk, or the gradient of each would be as long as the tables.
+            parts = (recomputed(self._chunk_sums, (*own, *state), [span], total=True) for span, *own in chunks)
+            totals = reduce(torch.add, parts)
         return totals[:, :-2].unflatten(-1, (size, size)), totals[:, -2].sum(), totals[:, -1].sum()
 
     def terms(self, sites: Observations) -> Terms:
