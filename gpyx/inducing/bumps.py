@@ -16,6 +16,7 @@ from ..linalg.chunks import broadcast_shapes, even_slices
 from .rbf import exp_, least_exponent
 
 _FUSED_ELEMENTS = 2**14
+"""On fewer, plain operations are as fast."""
 _TILE_ELEMENTS = 2**17
 """For each thread."""
 _TILE_ROWS = 32
@@ -89,7 +90,5 @@ def bumps(coefficients: Tensor, powers: Tensor, shared: Tensor | None = None) ->
     The gradient saves a product if the ``powers`` are constants, so a term that all bumps have in common and that holds
     parameters is given apart, as ``shared``. Its batch shape must include theirs.
     """
-    is_small = (
-        coefficients.shape[:-1].numel() * powers.shape[-1] < _FUSED_ELEMENTS
-    )  # where plain operations are as fast
+    is_small = coefficients.shape[:-1].numel() * powers.shape[-1] < _FUSED_ELEMENTS
     return (_Bumps.plain if is_small else _Bumps.apply)(coefficients, powers, shared)

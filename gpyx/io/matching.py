@@ -90,7 +90,8 @@ class Matches:
 
     def _check_class(self, name: str, module: nn.Module, where: str) -> None:
         record, kind, own = self._parts[name], kind_of(module), type(module).__name__
-        if record["kind"] not in (kind and kind.name, _ALSO_WRITTEN_AS.get(kind and kind.name, kind and kind.name)):
+        written = kind and kind.name
+        if record["kind"] not in (written, _ALSO_WRITTEN_AS.get(written, written)):
             raise _differs(where, f"is a {own}", f"is a {self._class(name)}{'' if record['kind'] else ' of your own'}")
         if kind is None and own != record["class"]:
             message = f"{where} is a {own}, and receives the state of a {record['class']}."

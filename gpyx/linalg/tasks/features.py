@@ -22,7 +22,7 @@ from ..cholesky import add_diagonal, cholesky, inverse_factor, log_determinant
 from ..chunks import map_rows, row_slices
 from ..dense import dense_terms
 from ..exact import ExactSum
-from ..features import FeatureMap, Features, add_present
+from ..features import FeatureMap, Features, add_present, root_of
 from ..interface import Marginals
 from ..operator import FeatureOperator
 from ..sites import Observations
@@ -97,7 +97,8 @@ class TaskFeatures:
         if self.own:
             return like.new_ones(self.num_tasks, self.sizes[-1]).double()
         roots = [
-            like.new_zeros(self.num_tasks) if each.variance is None else each.variance.sqrt() for each in self.loadings
+            like.new_zeros(self.num_tasks) if each.variance is None else root_of(each.variance)
+            for each in self.loadings
         ]
         return torch.cat(
             [root[:, None].expand(-1, size) for root, size in zip(roots, self.sizes, strict=True)], -1

@@ -20,7 +20,7 @@ from ..gp import GP
 from ..initialization import Initializer
 from ..optima import FEW_INPUTS, best_optima
 
-SAMPLE_ROWS = 256
+MOST_ROWS_ALONE = 256
 _ITERATIONS, _TOLERANCE = 40, 0.2
 _LEAST_NOISE = 1e-3
 """At the start, as a share of the task's variance."""
@@ -44,7 +44,7 @@ class Optimum(NamedTuple):
     noise: Tensor
 
 
-class Helped(NamedTuple):
+class TaskRegression(NamedTuple):
     """A GP of one task with a linear term in the k − 1 others, which are its last inputs, less their ``centre``."""
 
     model: GP
@@ -52,7 +52,7 @@ class Helped(NamedTuple):
 
     @property
     def own(self) -> Any:
-        """The kernel of the other inputs."""
+        """The task's own kernel, which sees x and not the other tasks."""
         return self.model.kernel.kernels[1].kernels[0]
 
     def noise(self) -> Tensor:
@@ -83,7 +83,7 @@ class Tasks:
             self._floors = likelihood.noise_covar.raw_noise_constraint.lower_bound.expand_as(likelihood.noise)
         self.observed = entries_of(model._rows).rows
         """The numbers of each task's rows."""
-        self.samples = [thinned(rows[:, None], SAMPLE_ROWS)[:, 0] for rows in self.observed]
+        self.samples = [thinned(rows[:, None], MOST_ROWS_ALONE)[:, 0] for rows in self.observed]
 
     def rows(self, task: int, chosen: Tensor) -> Rows:
         """With their noise, unless the model learns one for each task."""
@@ -128,7 +128,7 @@ class Tasks:
         hidden[:, task] = torch.nan
         return self.model._on_rows(Rows(rows.x, hidden, rows.per_row))
 
-    def helped(self, task: int, alone: GP, *, latent: bool = False) -> Helped:
+    def regressed(self, task: int, alone: GP, *, latent: bool = False) -> TaskRegression:
         """The GP ``alone`` with a linear term in the other tasks.
 
         The others are predicted without this task: in their gaps, or if ``latent`` at every row, to take out noise.
@@ -143,5 +143,5 @@ class Tasks:
         own.active_dims = columns[:width]
         line = LinearKernel(active_dims=columns[width:], variance_constraint=log_scale())
         # With the line second, GPyTorch would factorise the other term to add it.
-        helped = self.fitted(Rows(x, few.y, few.per_row), AdditiveKernel(line, own), alone.likelihood)
-        return Helped(helped, others.mean(0))
+        regression = self.fitted(Rows(x, few.y, few.per_row), AdditiveKernel(line, own), alone.likelihood)
+        return TaskRegression(regression, others.mean(0))

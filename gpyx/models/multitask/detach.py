@@ -29,6 +29,7 @@ from .points import exact_kernel
 _LEAST_GAIN = 1.5
 """In the first test. By the χ² rule for a variance, about one unrelated task in twenty-five gains more."""
 NATS_FOR_A_LOADING = 2.0
+"""The evidence that a freely fitted loading has to gain."""
 _FEW_FOR_A_LOADING = 10
 _CLOSE_TIE = 0.5
 """The share of its variance that one task explains of another."""
@@ -60,7 +61,7 @@ def detach_unrelated(model: Any, run: Run) -> bool:
 def _alone_if_unrelated(tasks: Tasks, task: int) -> GP | None:
     """The fit to all of the task's rows alone, if it fails both tests."""
     model, alone = tasks.model, tasks.alone(task, tasks.optimum(task))
-    if tasks.helped(task, alone).model.log_evidence() - alone.log_evidence() > _LEAST_GAIN:
+    if tasks.regressed(task, alone).model.log_evidence() - alone.log_evidence() > _LEAST_GAIN:
         return None
     kernel = copy_module(model.kernel.own_kernels[task])
     scaled, base, found = exact_kernel(kernel), exact_kernel(kernel).base_kernel, alone.kernel.base_kernel

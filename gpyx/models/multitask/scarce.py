@@ -17,7 +17,7 @@ from ..._trials import trying
 from ...observation.tasks import entries_of
 from ...training import Run
 from . import points
-from .alone import SAMPLE_ROWS, Helped, Tasks
+from .alone import MOST_ROWS_ALONE, TaskRegression, Tasks
 from .detach import NATS_FOR_A_LOADING
 
 _SCARCE_SHARE = 0.5
@@ -29,7 +29,7 @@ _FLAT_START = 30.0
 def shrink_scarce(model: Any, run: Run) -> bool:
     """Whether any task has changed. It needs a learned constant mean, and detached tasks stay as they are."""
     counts, means = entries_of(model._rows).counts, getattr(model.mean, "base_means", ())
-    most, changed = min(_SCARCE_SHARE * max(counts), SAMPLE_ROWS), False
+    most, changed = min(_SCARCE_SHARE * max(counts), MOST_ROWS_ALONE), False
     for task, (count, mean) in enumerate(zip(counts, means, strict=False)):
         is_attached = any(covariance.raw_factor[task].any() for covariance in model.kernel.covariances)
         if count <= most and is_attached and type(mean) is ConstantMean and mean.raw_constant.requires_grad:
@@ -38,16 +38,16 @@ def shrink_scarce(model: Any, run: Run) -> bool:
     return changed
 
 
-def _best_fit(tasks: Tasks, task: int) -> Helped:
+def _best_fit(tasks: Tasks, task: int) -> TaskRegression:
     alone = tasks.alone(task, tasks.optimum(task))
-    first = tasks.helped(task, alone, latent=True)
+    first = tasks.regressed(task, alone, latent=True)
     base = alone.kernel.base_kernel
     base.lengthscale = _FLAT_START * base.lengthscale.detach()
-    return max(first, tasks.helped(task, alone, latent=True), key=lambda fit: fit.model.log_evidence().item())
+    return max(first, tasks.regressed(task, alone, latent=True), key=lambda fit: fit.model.log_evidence().item())
 
 
 @torch.no_grad()
-def _take_if_supported(model: Any, task: int, fit: Helped) -> bool:
+def _take_if_supported(model: Any, task: int, fit: TaskRegression) -> bool:
     """Not if the others explain all but the noise, nor if the joint model is much better, as on one scale of two."""
     own = evaluated(fit.own, fit.model._rows.x[:, : -len(fit.centre)].to(model.dtype))
     if own.diagonal().mean() - own.mean() < fit.noise().mean():

@@ -81,7 +81,7 @@ def _factors(num_terms: int) -> list[float]:
 
 def _shares(kernel: TaskKernel, correlation: Tensor, signals: Tensor, sizes: Sequence[Any]) -> dict[Any, Tensor]:
     """Values that divide each task's signal variance among the terms, whose kernels have the variances ``sizes``."""
-    start, directions = {}, _principal_directions(correlation, kernel.covariances[0].rank)
+    start, directions = {}, _pivoted_root(correlation, kernel.covariances[0].rank)
     for covariance, size in zip(kernel.covariances, sizes, strict=True):
         own = signals / (size * len(sizes))
         start[covariance, "factor"] = directions * (_SHARED_SHARE * own).sqrt().unsqueeze(-1)
@@ -92,7 +92,7 @@ def _shares(kernel: TaskKernel, correlation: Tensor, signals: Tensor, sizes: Seq
     return start
 
 
-def _principal_directions(correlation: Tensor, rank: int) -> Tensor:
+def _pivoted_root(correlation: Tensor, rank: int) -> Tensor:
     """The first columns of a pivoted root of a correlation matrix, (k, rank). None is zero, where it would stay."""
     left, columns = correlation + 0.05 * torch.eye(len(correlation)).to(correlation), []
     for _ in range(rank):
